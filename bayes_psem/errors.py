@@ -1,0 +1,75 @@
+"""The errors and the warning that users meet."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class PsemError(Exception):
+    """A problem with the model, the data or the fit, described for the user."""
+
+
+class SpecError(PsemError):
+    """The model text, or an option, is wrong."""
+
+
+class DataError(PsemError):
+    """The data cannot be read, or do not suit the model."""
+
+
+class FitError(PsemError):
+    """No trustworthy estimate was found."""
+
+
+class PsemWarning(UserWarning):
+    """Something that the user should know before trusting a result."""
+
+
+def warn(message: str) -> None:
+    """Issue a `PsemWarning` that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("bayes_psem.", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PsemWarning, stacklevel=level)
+
+
+def nearest(name: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The choice that `name` is most likely a misspelling of."""
+    folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them."""
+    choices = list(choices)
+    if (close := nearest(name, choices)) is not None:
+        return f"Did you mean '{close}'?"
+    return f"Choose from {listed(choices, 20)}." if choices else "There are none."
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """Quoted items, cut short after `most`."""
+    quoted = [f"'{item}'" for item in items]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def choose(option: str, value: object, choices: Iterable[str]) -> str:
+    """Check that an option has one of its allowed values."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise SpecError(f"Unknown {option} {value!r}. Choose from {listed(choices, 20)}.")
+    return value
+
+
+def whole(option: str, value: object, least: int = 1) -> int:
+    """Check that an option is a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value.__index__())

@@ -1,0 +1,1 @@
+"""The causal graph: districts, separation, the MAG and the basis set."""

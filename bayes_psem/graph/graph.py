@@ -1,0 +1,129 @@
+"""`Graph`, the causal diagram that users query."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+from bayes_psem.errors import SpecError, suggest
+from bayes_psem.graph.dag import Dag, causal_order, components
+from bayes_psem.graph.mag import Edges, Pair, latent_projection, maximal_ancestral
+from bayes_psem.spec import Spec, parse
+
+
+@dataclass(frozen=True)
+class Claim:
+    """`a` and `b` are independent given `given`."""
+
+    a: str
+    b: str
+    given: frozenset[str]
+
+    def __str__(self) -> str:
+        return f"{self.a} _||_ {self.b}" + " | " * bool(self.given) + ", ".join(sorted(self.given))
+
+
+class Graph:
+    """The graph of a model text. It needs no data.
+
+    >>> graph = Graph("m ~ x; y ~ m")
+    >>> [str(claim) for claim in graph.basis_set()]
+    ['x _||_ y | m']
+
+    Attributes:
+        nodes: Every variable, causes first.
+        directed: Arrows, as (cause, effect).
+        bidirected, undirected: Pairs joined by dependent errors, and (in a MAG) by selection.
+        given, modelled: The observed variables without and with an equation.
+        latents, selections: The unmeasured variables.
+    """
+
+    def __init__(self, text: str | Spec) -> None:
+        spec = text if isinstance(text, Spec) else parse(text)
+        self.nodes = causal_order({node: spec.parents(node) for node in spec.nodes})
+        self.latents, self.selections = spec.latents, spec.selections
+        self._observed = tuple(n for n in self.nodes if n not in spec.latents + spec.selections)
+        self.modelled = tuple(node for node in self._observed if node in spec.equation_of)
+        self.given = tuple(node for node in self._observed if node not in spec.equation_of)
+        self.directed = tuple((p, node) for node in self.nodes for p in spec.parents(node))
+        self.bidirected = tuple((tie.a, tie.b) for tie in spec.ties)
+        self.undirected: tuple[Pair, ...] = ()
+        self._spec = spec
+        self._dag = self._generating_dag(join_given=True)
+
+    def _generating_dag(self, join_given: bool) -> Dag:
+        """The graph with an unnamed common cause for each kind of free association."""
+        spec = self._spec
+        parents: dict[Hashable, list[Hashable]] = {n: [*spec.parents(n)] for n in spec.nodes}
+        joined = [*(tie.pair for tie in spec.ties), *spec.shared_effects]
+        for hidden, members in enumerate([*joined, self.given] if join_given else joined):
+            for node in members:
+                parents[node].append(hidden)
+        return Dag(parents, spec.selections)
+
+    @cached_property
+    def _projection(self) -> Edges:
+        return latent_projection(self._spec, self._observed)
+
+    @cached_property
+    def _mag(self) -> Edges:
+        dag = self._generating_dag(join_given=False)
+        return maximal_ancestral(dag, self._observed, self._projection)
+
+    @property
+    def districts(self) -> tuple[frozenset[str], ...]:
+        """The sets of modelled variables whose errors or random effects are dependent."""
+        ties = self._projection.bidirected if self.latents else self.bidirected
+        links = [*ties, *self.undirected, *self._spec.shared_effects]
+        return tuple(map(frozenset, components(self.modelled, links)))
+
+    def to_mag(self) -> Graph:
+        """The maximal ancestral graph: the observed variables, with the same independences."""
+        mag = copy.copy(self)
+        mag.nodes, mag.latents, mag.selections = self._observed, (), ()
+        mag.directed, mag.bidirected, mag.undirected = self._mag
+        return mag
+
+    def _mask(self, names: str | Iterable[str]) -> int:
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            if name not in self.nodes:
+                raise SpecError(f"No variable '{name}'. {suggest(str(name), self.nodes)}")
+        return self._dag.mask(names)
+
+    def m_separated(
+        self, a: str | Iterable[str], b: str | Iterable[str], given: str | Iterable[str] = ()
+    ) -> bool:
+        """Whether the graph implies that `a` and `b` are independent given `given`."""
+        first, second, held = self._mask(a), self._mask(b), self._mask(given)
+        if first & second or (first | second) & (held | self._dag.selected):
+            raise SpecError("The two variables must differ, and cannot also be conditioned on.")
+        return self._dag.separated(first, second, held)
+
+    def basis_set(self) -> list[Claim]:
+        """One claim for each pair that some set of observed variables separates."""
+        return list(self._claims)
+
+    @cached_property
+    def _claims(self) -> tuple[Claim, ...]:
+        dag, given = self._dag, set(self.given)
+        adjacent = {frozenset(pair) for edges in self._mag for pair in edges}
+        parents = dict.fromkeys(self._observed, 0)
+        for cause, effect in self._mag.directed:
+            parents[effect] |= dag.mask([cause])
+        observed, claims = dag.mask(self._observed), []
+        for a, b in combinations(self._observed, 2):
+            if frozenset((a, b)) in adjacent or {a, b} <= given:
+                continue
+            held = dag.separator(dag.mask([a]), dag.mask([b]), parents[a] | parents[b], observed)
+            assert held is not None, "a pair that is not adjacent in a MAG is separable"
+            claims.append(Claim(a, b, dag.names(held)))
+        return tuple(claims)
+
+    def __repr__(self) -> str:
+        kinds = {"->": self.directed, "<->": self.bidirected, "--": self.undirected}
+        edges = [f"{a} {mark} {b}" for mark, pairs in kinds.items() for a, b in pairs]
+        return f"Graph({', '.join(edges or self.nodes)})"

@@ -1,0 +1,22 @@
+"""Limits on the size of a request. Each is far above real use; docs/files.md lists them."""
+
+from bayes_psem.errors import DataError
+
+TEXT_LENGTH = 200_000
+NESTING = 50
+EXPRESSION_DEPTH = 150
+VARIABLES = 500
+TERMS = 2_000
+DEGREE = 20
+LEVELS = 1_000
+GROUPS = 100
+MEMORY = 8 * 2**30
+
+
+def check_memory(numbers: float, what: str, cure: str) -> None:
+    """Refuse to hold `numbers` floats at once if that passes the memory limit."""
+    if 8 * numbers > MEMORY:
+        raise DataError(
+            f"{what} would need about {8 * numbers / 2**30:,.0f} GB of memory, and the limit is "
+            f"{MEMORY / 2**30:.0f} GB. {cure}"
+        )

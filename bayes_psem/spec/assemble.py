@@ -1,0 +1,184 @@
+"""Gather statements into one consistent `Spec`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+
+from bayes_psem import limits
+from bayes_psem.errors import SpecError, nearest, suggest, warn
+from bayes_psem.spec.lines import Line, Part, read_family, read_lines
+from bayes_psem.spec.parser import Parser
+from bayes_psem.spec.statements import Declaration, Equation, Nonlinear, Spec, Tie
+from bayes_psem.spec.tokens import quote, statements
+
+ROLES = ("latent", "selection", "covariate")
+
+
+def parse(
+    text: str, columns: Collection[str] | None = None, family: Mapping[str, str] | None = None
+) -> Spec:
+    """Read model text. `columns` tells variables from parameters inside `nl()`."""
+    if not isinstance(text, str):
+        raise SpecError(f"The model must be text, not {type(text).__name__}.")
+    return assemble([*read_lines(text), *_family_option(family)], columns)
+
+
+def _family_option(family: Mapping[str, str] | None) -> Iterable[Declaration]:
+    if family is not None and not isinstance(family, Mapping):
+        raise SpecError("family= maps responses to families, as in {'y': 'poisson'}.")
+    for node, word in (family or {}).items():
+        found = list(statements(word)) if isinstance(word, str) else []
+        if len(found) != 1:
+            raise SpecError(f"The family of '{node}' must be a name, such as 'poisson'.")
+        parser = Parser(found[0])
+        yield read_family(str(node), parser)
+        parser.finish()
+
+
+def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
+    """Check statements against each other, and join each response's into one `Equation`."""
+    equations = _equations(line for line in lines if isinstance(line, Equation))
+    if not equations:
+        raise SpecError("The model has no equation. Write at least one, as in 'y ~ x'.")
+    for part in (line for line in lines if isinstance(line, Part)):
+        equations[part.node] = _with_part(equations.get(part.node), part)
+    declared = _declarations(line for line in lines if isinstance(line, Declaration))
+    latents, selections, covariates = (
+        tuple(name for name, d in declared.items() if d.word == role) for role in ROLES
+    )
+    ties = _ties(line for line in lines if isinstance(line, Tie))
+    elsewhere = {*equations, *declared, *(name for tie in ties for name in tie.pair)}
+    for equation in equations.values():
+        elsewhere.update(name for expr in equation.expressions() for name in expr.names)
+    resolved = tuple(_resolve(e, elsewhere, columns) for e in equations.values())
+    spec = promote(Spec(resolved, ties, latents, selections, covariates))
+    for declaration in declared.values():
+        _check_declaration(spec, declaration)
+    if len(spec.nodes) > limits.VARIABLES:
+        raise SpecError(
+            f"The model has {len(spec.nodes):,} variables; the limit is {limits.VARIABLES}."
+        )
+    families = {name: d for name, d in declared.items() if d.word not in ROLES}
+    spec = replace(
+        spec, equations=tuple(replace(e, family=families.get(e.node)) for e in spec.equations)
+    )
+    _check_ties(spec)
+    return spec
+
+
+def promote(spec: Spec) -> Spec:
+    """Model as `x ~ 1` each given variable that `~~` joins to a modelled one."""
+    modelled = {*spec.equation_of, *spec.latents, *spec.selections}
+    promoted: list[str] = []
+    while joined := [t.pair - modelled for t in spec.ties if len(t.pair - modelled) == 1]:
+        promoted += joined[0]
+        modelled |= joined[0]
+    equations = spec.equations + tuple(map(Equation.without_causes, promoted))
+    return replace(spec, equations=equations, promoted=(*spec.promoted, *promoted))
+
+
+def _equations(lines: Iterable[Equation]) -> dict[str, Equation]:
+    equations: dict[str, Equation] = {}
+    for equation in lines:
+        if (first := equations.get(equation.node)) is not None:
+            one, two = first.formula, equation.formula
+            merged = replace(
+                one,
+                terms=tuple(dict.fromkeys(one.terms + two.terms)),
+                offsets=tuple(dict.fromkeys(one.offsets + two.offsets)),
+                random=tuple(dict.fromkeys(one.random + two.random)),
+            )
+            raise equation.response.at.error(
+                f"'{equation.node}' already has an equation, on line {first.response.at.number}. "
+                f"Write the two as one: {replace(first, formula=merged).main_line}"
+            )
+        equations[equation.node] = equation
+    return equations
+
+
+def _with_part(equation: Equation | None, part: Part) -> Equation:
+    if equation is None:
+        raise part.at.error(f"'{part.node}' needs a main equation too: {quote(part.node)} ~ 1")
+    if part.name in dict(equation.parts):
+        raise part.at.error(f"{part.node}[{part.name}] already has a formula.")
+    return replace(equation, parts=(*equation.parts, (part.name, part.formula)))
+
+
+def _declarations(lines: Iterable[Declaration]) -> dict[str, Declaration]:
+    declared: dict[str, Declaration] = {}
+    for line in lines:
+        if declared.setdefault(line.name, line) != line:
+            raise line.at.error(f"This contradicts '{declared[line.name]}'.")
+        if line.word in ROLES and line.link:
+            raise line.at.error(f"A {line.word} variable has no link.")
+    return declared
+
+
+def _ties(lines: Iterable[Tie]) -> tuple[Tie, ...]:
+    ties: dict[frozenset[str], Tie] = {}
+    for tie in lines:
+        first = ties.setdefault(tie.pair, tie)
+        if first.copula_text != tie.copula_text or (first.a != tie.a and tie.rotation % 180):
+            raise tie.at.error(f"This contradicts '{first}'.")
+    return tuple(ties.values())
+
+
+def _resolve(equation: Equation, elsewhere: set[str], columns: Collection[str] | None) -> Equation:
+    """Settle which names inside `nl()` are parameters."""
+    curve = equation.formula.nonlinear
+    if curve is None:
+        return equation
+    starts = dict.fromkeys(name for name, _ in equation.parts) | dict(curve.starts)
+    for name in curve.expr.names:
+        if name in starts or name in elsewhere or columns is None or name in columns:
+            continue
+        starts[name] = None
+        # One or two letters are how parameters are named, and are close to every short column.
+        cased = [column for column in columns if column.casefold() == name.casefold()]
+        close = cased[0] if cased else nearest(name, columns, 0.74) if len(name) > 2 else None
+        if close is not None:
+            place = next(n.at for n in curve.expr.walk() if (n.kind, n.head) == ("name", name))
+            warn(
+                place.mark(
+                    f"'{name}' is not a column, so it is estimated as a parameter. Did you mean "
+                    f"'{close}'? If it is a parameter, give it a start: {quote(name)}=1."
+                )
+            )
+    ordered = tuple((name, starts[name]) for name in curve.expr.names if name in starts)
+    formula = replace(equation.formula, nonlinear=Nonlinear(curve.expr, ordered))
+    return replace(equation, formula=formula)
+
+
+def _check_declaration(spec: Spec, declaration: Declaration) -> None:
+    name, word, error = declaration.name, declaration.word, declaration.at.error
+    used = {*spec.nodes, *(p for e in spec.equations for p in e.predictors)}
+    if word == "selection" and not spec.parents(name):
+        raise error(
+            f"The selection variable '{name}' has no causes. Say what the sampling depends on, "
+            f"as in {quote(name)} ~ a + b."
+        )
+    if name not in used:
+        raise error(f"'{name}' is in no equation. {suggest(name, sorted(used))}")
+    if word == "covariate" and name in spec.nodes:
+        raise error(f"The covariate '{name}' is not a node, so it can have no equation or '~~'.")
+    if word not in ROLES and name not in spec.equation_of:
+        role = nearest(word, ROLES)
+        raise error(
+            f"No declaration '{word}'. Did you mean '{role}'?"
+            if role
+            else f"'{name}' has a family but no equation. To model it, add {quote(name)} ~ 1."
+        )
+
+
+def _check_ties(spec: Spec) -> None:
+    for tie in spec.ties:
+        if tie.a in spec.parents(tie.b) or tie.b in spec.parents(tie.a):
+            raise tie.at.error(
+                f"'{tie.a}' and '{tie.b}' are joined by both an arrow and '~~', and the data "
+                "cannot tell the two apart. Keep one of them."
+            )
+        if tie.a not in spec.equation_of and tie.copula != "gaussian":
+            raise tie.at.error(
+                f"A {tie.copula} copula needs modelled variables. Add {quote(tie.a)} ~ 1."
+            )

@@ -1,0 +1,107 @@
+"""Expression trees, and how they are written as labels and as model text."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from bayes_psem.spec.tokens import Span, quote
+
+FUNCTIONS = (
+    *("I", "log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "abs", "logit", "expit"),
+    *("sin", "cos", "tan", "asin", "atan", "tanh", "scale", "center"),
+)
+"""All that arithmetic in model text can call. Each takes one argument."""
+
+SYNONYMS = {
+    "ln": "log",
+    "arcsin": "asin",
+    "arctan": "atan",
+    "centre": "center",
+    "plogis": "expit",
+    "inv_logit": "expit",
+    "qlogis": "logit",
+    "factor": "C",
+    "as.factor": "C",
+}
+
+BINDING = {"|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "neg": 5, "**": 6}
+
+
+@dataclass(frozen=True)
+class Expr:
+    """One node of an expression.
+
+    `kind` is name, number, text, call, keyword (an argument written `head=value`) or operator.
+    """
+
+    kind: str
+    head: str
+    args: tuple[Expr, ...] = ()
+    at: Span = field(default=Span(), compare=False, repr=False)
+    depth: int = field(default=1, compare=False, repr=False)
+
+    def calls(self, *functions: str) -> bool:
+        """Whether this is a call of one of the functions."""
+        return self.kind == "call" and self.head in functions
+
+    def applies(self, *operators: str) -> bool:
+        """Whether this is one of the operators."""
+        return self.kind == "operator" and self.head in operators
+
+    def walk(self) -> Iterator[Expr]:
+        """This node and all below it, from left to right."""
+        yield self
+        for arg in self.args:
+            yield from arg.walk()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names in it, each once."""
+        if self.kind == "name":
+            return (self.head,)
+        return tuple(dict.fromkeys(node.head for node in self.walk() if node.kind == "name"))
+
+    @property
+    def number(self) -> float | None:
+        """Its value, if it is a number with or without a sign."""
+        if self.applies("neg") and (inner := self.args[0].number) is not None:
+            return -inner
+        return float(self.head) if self.kind == "number" else None
+
+    @property
+    def label(self) -> str:
+        """As labels write it, without backticks."""
+        return self._write(str)
+
+    def __str__(self) -> str:
+        return self._write(quote)
+
+    def _write(self, name: Callable[[str], str], least: int = 0) -> str:
+        if self.kind == "name":
+            return name(self.head)
+        if self.kind == "keyword":
+            return f"{name(self.head)}={self.args[0]._write(name, 2)}"
+        if self.kind == "call":
+            return f"{self.head}({', '.join(arg._write(name) for arg in self.args)})"
+        if self.kind != "operator":
+            return self.head
+        binding = BINDING[self.head]
+        if self.head == "neg":
+            text = "-" + self.args[0]._write(name, binding)
+        else:
+            power = self.head == "**"
+            symbol = self.head if self.head in ("**", "/", ":") else f" {self.head} "
+            left = self.args[0]._write(name, binding + power)
+            text = left + symbol + self.args[1]._write(name, binding + (-1 if power else 1))
+        return f"({text})" if binding < least else text
+
+
+def variable(name: str) -> Expr:
+    """The expression that is just this name."""
+    return Expr("name", name)
+
+
+def number_text(value: float) -> str:
+    """One spelling for each number, so that `2` and `2.0` give the same label."""
+    return repr(float(value)).removesuffix(".0")

@@ -1,0 +1,187 @@
+"""The algebra of right-hand sides: sums and crossings of terms, as R defines them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from bayes_psem import limits
+from bayes_psem.errors import suggest
+from bayes_psem.spec.expressions import FUNCTIONS, Expr
+from bayes_psem.spec.statements import Formula, Nonlinear, Random, Term
+
+Summands = list[tuple[bool, Expr]]
+
+_OUTERMOST = ("C", "poly", "offset", "nl")
+
+
+def check_arithmetic(expr: Expr) -> Expr:
+    """Check that an expression is arithmetic on names and numbers, with listed functions."""
+    for node in expr.walk():
+        if node.calls(*_OUTERMOST):
+            raise node.at.error(f"{node.head}() cannot stand inside another expression.")
+        if node.kind == "call" and node.head not in FUNCTIONS:
+            raise node.at.error(
+                f"No function '{node.head}'. {suggest(node.head, FUNCTIONS + _OUTERMOST)} "
+                "If the brackets are part of a column's name, put the name in backticks."
+            )
+        if node.kind == "call":
+            only_argument(node)
+        if node.kind == "text":
+            raise node.at.error("Put a column's name in backticks, not in quotes.")
+        if node.applies(":", "|", "||"):
+            raise node.at.error(f"'{node.head}' is not arithmetic, and cannot be used here.")
+    return expr
+
+
+def only_argument(call: Expr) -> Expr:
+    """The argument of a call that takes just one."""
+    if len(call.args) != 1 or call.args[0].kind == "keyword":
+        raise call.at.error(f"{call.head}() takes one argument.")
+    return call.args[0]
+
+
+def summands(expr: Expr, added: bool = True) -> Summands:
+    """The parts of a sum, each with whether it is added."""
+    if expr.applies("+", "-"):
+        left, right = expr.args
+        return [*summands(left, added), (added == (expr.head == "+"), right)]
+    return [(not added, expr.args[0])] if expr.applies("neg") else [(added, expr)]
+
+
+def _factor(expr: Expr) -> Expr:
+    if expr.calls("C"):
+        if only_argument(expr).kind != "name":
+            raise expr.at.error("C() takes the name of a column.")
+        return expr
+    if expr.calls("poly"):
+        last = expr.args[-1] if len(expr.args) == 2 else None
+        last = last.args[0] if last and (last.kind, last.head) == ("keyword", "degree") else last
+        if last is None or last.number not in range(1, limits.DEGREE + 1):
+            raise expr.at.error(f"Write poly(x, d), with a degree d from 1 to {limits.DEGREE}.")
+        if expr.args[0].kind == "keyword":
+            raise expr.at.error("Write poly(x, d), with the variable first.")
+        expr = Expr("call", "poly", (check_arithmetic(expr.args[0]), last), expr.at)
+    elif expr.calls(*_OUTERMOST):
+        raise expr.at.error(f"{expr.head}() can only be added, as a term of its own.")
+    else:
+        check_arithmetic(expr)
+    if not expr.names:
+        raise expr.at.error(
+            "A term needs a variable. For arithmetic write I(...), as in I(2 * x); "
+            "a column's name that starts with a digit needs backticks."
+        )
+    return expr
+
+
+def _distinct(terms: Iterable[Term], where: Expr) -> list[Term]:
+    seen: dict[frozenset[Expr], Term] = {}
+    for count, term in enumerate(terms):
+        seen.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        if len(seen) > limits.TERMS or count > 50 * limits.TERMS:
+            raise where.at.error(f"This expands to more than the limit of {limits.TERMS:,} terms.")
+    return list(seen.values())
+
+
+def _expand(expr: Expr) -> list[Term]:
+    if expr.kind != "operator":
+        return [(_factor(expr),)]
+    if expr.applies("|", "||"):
+        raise expr.at.error("A random effect can only be added, as a term of its own.")
+    if expr.applies("neg"):
+        raise expr.at.error("To negate a variable, write I(-x).")
+    left = _expand(expr.args[0])
+    if expr.head == "**":
+        order = expr.args[1].number
+        if len(left) == 1 or order not in range(1, limits.DEGREE + 1):
+            raise expr.at.error(f"For a power, write I({expr}). To cross terms, write (a + b)**2.")
+        crossed = left
+        for _ in range(int(order or 1) - 1):
+            crossed = _distinct((a + b for a in crossed for b in left), expr)
+        return crossed
+    right = _expand(expr.args[1])
+    if expr.head == "-":
+        return _without(left, right)
+    if expr.head == "+":
+        return _distinct(left + right, expr)
+    if expr.head == "/":
+        outer = tuple(factor for term in left for factor in term)
+        return _distinct(left + [outer + term for term in right], expr)
+    products = _distinct((a + b for a in left for b in right), expr)
+    return products if expr.head == ":" else _distinct(left + right + products, expr)
+
+
+def _without(terms: list[Term], removed: list[Term]) -> list[Term]:
+    gone = {frozenset(term) for term in removed}
+    return [term for term in terms if frozenset(term) not in gone]
+
+
+def _fixed(parts: Summands, intercept: bool) -> tuple[bool, tuple[Term, ...]]:
+    terms: dict[frozenset[Expr], Term] = {}
+    for added, expr in parts:
+        if expr.number in (0, 1):
+            intercept = added == (expr.number == 1)
+            continue
+        for term in _expand(expr):
+            if added:
+                terms.setdefault(frozenset(term), term)
+            else:
+                terms.pop(frozenset(term), None)
+        if len(terms) > limits.TERMS:
+            raise expr.at.error(f"This expands to more than the limit of {limits.TERMS:,} terms.")
+    return intercept, tuple(sorted(terms.values(), key=len))
+
+
+def _random(expr: Expr) -> list[Random]:
+    effects, grouping = expr.args
+    shared_id = None
+    if effects.applies("|") and expr.head == "|":
+        effects, mark = effects.args
+        if mark.kind not in ("name", "number"):
+            raise mark.at.error("Expected a short id, as in (1 | id | site).")
+        shared_id = mark.head
+    intercept, terms = _fixed(summands(effects), intercept=True)
+    if not (intercept or terms):
+        raise effects.at.error("This random effect has neither an intercept nor a slope.")
+    found: list[Random] = []
+    for factor in _expand(grouping):
+        if any(part.kind != "name" and not part.calls("C") for part in factor):
+            raise grouping.at.error("Groups are named by columns, as in site, a/b or a:b.")
+        names = tuple(part.names[0] for part in factor)
+        mark_here = f"{shared_id}.{len(found) + 1}" if shared_id and found else shared_id
+        found.append(Random(intercept, terms, names, expr.head == "|", mark_here, grouping.at))
+    return found
+
+
+def _nonlinear(call: Expr) -> Nonlinear:
+    if not call.args or call.args[0].kind == "keyword":
+        raise call.at.error("Write nl(expression, a=1, ...); the starting values are optional.")
+    expr = check_arithmetic(call.args[0])
+    starts: dict[str, float | None] = {}
+    for arg in call.args[1:]:
+        if arg.kind != "keyword" or arg.args[0].number is None:
+            raise arg.at.error("Expected a parameter and its starting value, as in a=1.")
+        if arg.head not in expr.names or arg.head in starts:
+            raise arg.at.error(f"'{arg.head}' must be in the expression, and be given one start.")
+        starts[arg.head] = arg.args[0].number
+    return Nonlinear(expr, tuple((name, starts[name]) for name in expr.names if name in starts))
+
+
+def formula(parts: Summands) -> Formula:
+    """Sort the summands of a right-hand side into their kinds."""
+    fixed: Summands = []
+    offsets: list[Expr] = []
+    random: list[Random] = []
+    nonlinear = None
+    for added, expr in parts:
+        if not added or not (expr.calls("offset", "nl") or expr.applies("|", "||")):
+            fixed.append((added, expr))
+        elif expr.calls("offset"):
+            offsets.append(check_arithmetic(only_argument(expr)))
+        elif expr.kind == "operator":
+            random += _random(expr)
+        elif nonlinear is None:
+            nonlinear = _nonlinear(expr)
+        else:
+            raise expr.at.error("An equation takes one nl(). Write the sum inside it.")
+    intercept, terms = _fixed(fixed, intercept=nonlinear is None)
+    return Formula(intercept, terms, tuple(offsets), tuple(dict.fromkeys(random)), nonlinear)

@@ -1,0 +1,158 @@
+"""Read each statement on its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from bayes_psem.errors import suggest
+from bayes_psem.spec.expressions import BINDING, Expr
+from bayes_psem.spec.formulas import check_arithmetic, formula, only_argument
+from bayes_psem.spec.parser import Parser
+from bayes_psem.spec.statements import Declaration, Equation, Formula, Tie
+from bayes_psem.spec.tokens import Span, statements
+
+COPULAS = ("gaussian", "student", "clayton", "gumbel", "frank")
+_COPULA_SYNONYMS = {"normal": "gaussian", "t": "student", "student_t": "student"}
+
+
+@dataclass(frozen=True)
+class Part:
+    """`node[name] ~ formula`."""
+
+    node: str
+    name: str
+    formula: Formula
+    at: Span
+
+
+Line = Equation | Part | Tie | Declaration
+
+
+def read_lines(text: str) -> Iterator[Line]:
+    """The statements of a text, with no check of one against another."""
+    for tokens in statements(text):
+        parser = Parser(tokens)
+        symbols = [token.text for token in tokens if token.kind == "symbol"]
+        if symbols[:1] == ["+"] and tokens[0].text == "+":
+            raise tokens[0].at.error("To continue a line, end the line before with '+'.")
+        if "~~" in symbols:
+            yield from _ties(parser)
+        elif "~" in symbols:
+            yield _equation(parser)
+        elif ":" in symbols:
+            yield from _declarations(parser)
+        else:
+            whole_line = tokens[0].at.to(tokens[-1].at)
+            raise whole_line.error(
+                "Expected an equation (y ~ x), dependent errors (a ~~ b) "
+                "or a declaration (y: poisson)."
+            )
+        parser.finish()
+
+
+def _name(parser: Parser) -> Expr:
+    expr = parser.atom()
+    if expr.kind != "name":
+        raise expr.at.error("Expected a name.")
+    return expr
+
+
+def _node_of(expr: Expr) -> str:
+    uses = [node for node in check_arithmetic(expr).walk() if node.kind == "name"]
+    if len(uses) != 1:
+        raise expr.at.error(
+            "Expected one variable, used once, as in y or log(y + 1). Give each response its own "
+            "equation, compute ratios in the data, and put odd names in backticks."
+        )
+    return uses[0].head
+
+
+def _setting(call: Expr, name: str) -> Expr | None:
+    """The one optional argument of a family or a copula."""
+    if not call.args:
+        return None
+    arg = call.args[0]
+    if len(call.args) > 1 or (arg.kind == "keyword" and arg.head != name):
+        raise call.at.error(f"The only setting here is {name}=.")
+    return arg.args[0] if arg.kind == "keyword" else arg
+
+
+def read_family(node: str, parser: Parser) -> Declaration:
+    """What follows the colon of a declaration."""
+    word = parser.atom()
+    if word.kind not in ("name", "call"):
+        raise word.at.error("Expected a family, or latent, selection or covariate.")
+    link = _setting(word, "link")
+    if link is not None and (link.kind not in ("name", "text") or not link.head.strip("'\"")):
+        raise link.at.error("Expected the name of a link, as in link=log.")
+    return Declaration(node, word.head, link.head.strip("'\"") if link else None, word.at)
+
+
+def _declarations(parser: Parser) -> Iterator[Declaration]:
+    names = [_name(parser)]
+    while parser.take(","):
+        names.append(_name(parser))
+    parser.expect(":", "Expected ':'. A name with spaces needs backticks.")
+    first = read_family(names[0].head, parser)
+    for name in names:
+        yield Declaration(name.head, first.word, first.link, name.at.to(first.at))
+
+
+def read_copula(parser: Parser) -> tuple[str, int]:
+    """A copula's name and rotation."""
+    word = parser.atom()
+    name = _COPULA_SYNONYMS.get(word.head.lower(), word.head.lower())
+    if word.kind not in ("name", "call") or name not in COPULAS:
+        raise word.at.error(f"No copula '{word.head}'. {suggest(word.head, COPULAS)}")
+    turn = _setting(word, "rotation")
+    if turn is not None and turn.number not in (0, 90, 180, 270):
+        raise turn.at.error("The rotation is 0, 90, 180 or 270.")
+    return name, int(turn.number or 0) if turn else 0
+
+
+def _ties(parser: Parser) -> Iterator[Tie]:
+    first = parser.atom()
+    parser.expect("~~", "Expected '~~' after one variable. A name with spaces needs backticks.")
+    others = [parser.atom()]
+    while parser.take("+"):
+        others.append(parser.atom())
+    copula, rotation = read_copula(parser) if parser.take(":") else ("gaussian", 0)
+    for other in others:
+        tie = Tie(_node_of(first), _node_of(other), copula, rotation, first.at.to(other.at))
+        if tie.a == tie.b:
+            raise tie.at.error("'~~' joins two different variables. Variances are always free.")
+        yield tie
+
+
+def _equation(parser: Parser) -> Equation | Part:
+    response = parser.expression(BINDING["+"])
+    if parser.take("["):
+        node, name = _node_of(response), _name(parser)
+        parser.expect("]", "Expected ']'.")
+        parser.expect("~", "Expected '~'.")
+        part = formula(parser.summands())
+        if part.nonlinear:
+            raise part.nonlinear.expr.at.error("nl() belongs in the response's main equation.")
+        return Part(node, name.head, part, name.at)
+    extras: dict[str, Expr] = {}
+    if response.calls("cbind"):
+        if len(response.args) != 2 or any(arg.kind == "keyword" for arg in response.args):
+            raise response.at.error("Write cbind(successes, failures).")
+        response, extras["failures"] = response.args[0], check_arithmetic(response.args[1])
+    while parser.take("|", "+"):
+        call = parser.atom()
+        if not call.calls("trials", "weights"):
+            raise call.at.error("After '|' comes trials(n) or weights(w).")
+        if call.head in extras or (call.head == "trials" and "failures" in extras):
+            raise call.at.error(f"The {call.head} are already given.")
+        extras[call.head] = check_arithmetic(only_argument(call))
+    parser.expect("~", "Expected '~'. A name with spaces needs backticks.")
+    return Equation(
+        _node_of(response),
+        response,
+        formula(parser.summands()),
+        trials=extras.get("trials"),
+        failures=extras.get("failures"),
+        weights=extras.get("weights"),
+    )

@@ -1,0 +1,296 @@
+"""What a model says, as frozen values that print back to model text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from bayes_psem.spec.expressions import Expr, number_text, variable
+from bayes_psem.spec.tokens import Span, quote
+
+Term = tuple[Expr, ...]
+"""A product of expressions: one for a main effect, more for an interaction."""
+
+
+def names_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
+    """The names in the expressions, each once, in order."""
+    return tuple(dict.fromkeys(name for expr in expressions for name in expr.names))
+
+
+def _sum(intercept: bool, parts: list[str]) -> str:
+    return " + ".join(parts or ["1"]) if intercept else " + ".join(["0", *parts])
+
+
+def _terms(terms: Iterable[Term]) -> list[str]:
+    return [":".join(map(str, term)) for term in terms]
+
+
+@dataclass(frozen=True)
+class Random:
+    """Effects that vary over the levels of one grouping factor, which may cross columns."""
+
+    intercept: bool
+    terms: tuple[Term, ...]
+    factor: tuple[str, ...]
+    correlated: bool = True
+    shared_id: str | None = None
+    at: Span = field(default=Span(), compare=False, repr=False)
+
+    def __str__(self) -> str:
+        bar = f"| {quote(self.shared_id)} |" if self.shared_id else "|" * (2 - self.correlated)
+        effects = " + ".join(["1" if self.intercept else "0", *_terms(self.terms)])
+        return f"({effects} {bar} {':'.join(map(quote, self.factor))})"
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    """`nl(...)`: an expression, and its parameters with their optional starting values."""
+
+    expr: Expr
+    starts: tuple[tuple[str, float | None], ...]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names that are estimated."""
+        return tuple(name for name, _ in self.starts)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names that are read from the data."""
+        return tuple(name for name in self.expr.names if name not in self.parameters)
+
+    def __str__(self) -> str:
+        starts = [f"{quote(k)}={number_text(v)}" for k, v in self.starts if v is not None]
+        return f"nl({', '.join([str(self.expr), *starts])})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The right-hand side of an equation.
+
+    `added` holds variables that a test put in. Where they repeat what is already there, their
+    columns are dropped; the user's own terms never are.
+    """
+
+    intercept: bool = True
+    terms: tuple[Term, ...] = ()
+    offsets: tuple[Expr, ...] = ()
+    random: tuple[Random, ...] = ()
+    nonlinear: Nonlinear | None = None
+    added: tuple[Expr, ...] = ()
+
+    def factors(self) -> Iterator[Expr]:
+        """Every expression that is part of a fixed or random term."""
+        for terms in (self.terms, *(random.terms for random in self.random)):
+            for term in terms:
+                yield from term
+        yield from self.added
+
+    @property
+    def predictors(self) -> tuple[str, ...]:
+        """The variables that this formula makes causes."""
+        inside = self.nonlinear.variables if self.nonlinear else ()
+        return tuple(dict.fromkeys((*inside, *names_in(self.factors()))))
+
+    def __str__(self) -> str:
+        parts = [*_terms(self.terms), *map(str, self.added)]
+        parts += [f"offset({offset})" for offset in self.offsets]
+        parts += map(str, self.random)
+        if self.nonlinear:
+            return " + ".join([str(self.nonlinear), *["1"] * self.intercept, *parts])
+        return _sum(self.intercept, parts)
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """`name: word`, or `name: word(link=...)`."""
+
+    name: str
+    word: str
+    link: str | None = None
+    at: Span = field(default=Span(), compare=False, repr=False)
+
+    def __str__(self) -> str:
+        link = f"(link={quote(self.link)})" if self.link else ""
+        return f"{quote(self.name)}: {quote(self.word)}{link}"
+
+
+@dataclass(frozen=True)
+class Equation:
+    """All that is said about one modelled variable."""
+
+    node: str
+    response: Expr
+    formula: Formula = Formula()
+    trials: Expr | None = None
+    failures: Expr | None = None
+    weights: Expr | None = None
+    parts: tuple[tuple[str, Formula], ...] = ()
+    family: Declaration | None = None
+
+    @classmethod
+    def without_causes(cls, node: str) -> Equation:
+        """`node ~ 1`."""
+        return cls(node, variable(node))
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        """The main formula, then those of further parameters."""
+        return (self.formula, *(formula for _, formula in self.parts))
+
+    @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        """Its parents and covariates."""
+        return tuple(dict.fromkeys(name for f in self.formulas for name in f.predictors))
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        """The columns that define its random effects' levels."""
+        return tuple(name for f in self.formulas for r in f.random for name in r.factor)
+
+    def expressions(self) -> Iterator[Expr]:
+        """Every expression that is evaluated on the data alone."""
+        yield from filter(None, (self.response, self.trials, self.failures, self.weights))
+        for formula in self.formulas:
+            yield from formula.factors()
+            yield from formula.offsets
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that it reads."""
+        names = (*names_in(self.expressions()), *self.predictors, *self.grouping)
+        return tuple(dict.fromkeys(names))
+
+    def adding(self, extra: Iterable[Expr]) -> Equation:
+        """The same equation with more variables in its main formula."""
+        added = (*self.formula.added, *extra)
+        return replace(self, formula=replace(self.formula, added=added))
+
+    @property
+    def main_line(self) -> str:
+        """The equation without its family and further formulas."""
+        left = f"cbind({self.response}, {self.failures})" if self.failures else str(self.response)
+        extras = {"trials": self.trials, "weights": self.weights}
+        if written := [f"{word}({expr})" for word, expr in extras.items() if expr]:
+            left += " | " + " + ".join(written)
+        return f"{left} ~ {self.formula}"
+
+    def __str__(self) -> str:
+        lines = [f"{quote(self.node)}[{quote(name)}] ~ {formula}" for name, formula in self.parts]
+        return "\n".join([self.main_line, *lines, *([str(self.family)] if self.family else [])])
+
+
+@dataclass(frozen=True)
+class Tie:
+    """`a ~~ b`: dependent errors. `added` marks one that a test put in."""
+
+    a: str
+    b: str
+    copula: str = "gaussian"
+    rotation: int = 0
+    at: Span = field(default=Span(), compare=False, repr=False)
+    added: bool = False
+
+    @property
+    def pair(self) -> frozenset[str]:
+        """The two variables, in no order."""
+        return frozenset((self.a, self.b))
+
+    @property
+    def label(self) -> str:
+        """The label of its parameter."""
+        return f"{self.a} ~~ {self.b}"
+
+    @property
+    def copula_text(self) -> str:
+        """The copula as model text names it."""
+        return self.copula + (f"(rotation={self.rotation})" if self.rotation else "")
+
+    def __str__(self) -> str:
+        copula = "" if self.copula_text == "gaussian" else f": {self.copula_text}"
+        return f"{quote(self.a)} ~~ {quote(self.b)}{copula}"
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A whole model.
+
+    `promoted` lists variables that a `~~` alone made modelled, and `isolated` given variables
+    that only another group's model mentions.
+    """
+
+    equations: tuple[Equation, ...]
+    ties: tuple[Tie, ...] = ()
+    latents: tuple[str, ...] = ()
+    selections: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    promoted: tuple[str, ...] = field(default=(), compare=False)
+    isolated: tuple[str, ...] = ()
+
+    @cached_property
+    def equation_of(self) -> dict[str, Equation]:
+        """The equations by their responses' names."""
+        return {equation.node: equation for equation in self.equations}
+
+    def parents(self, node: str) -> tuple[str, ...]:
+        """The nodes in a variable's equation."""
+        equation = self.equation_of.get(node)
+        return tuple(p for p in equation.predictors if p not in self.covariates) if equation else ()
+
+    @cached_property
+    def nodes(self) -> tuple[str, ...]:
+        """Every node, in order of first mention with causes before their effect."""
+        names = [name for e in self.equations for name in (*self.parents(e.node), e.node)]
+        names += [name for tie in self.ties for name in (tie.a, tie.b)]
+        return tuple(dict.fromkeys([*names, *self.isolated]))
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that the model reads."""
+        names = [*self.nodes, *(name for e in self.equations for name in e.columns)]
+        return tuple(n for n in dict.fromkeys(names) if n not in self.latents + self.selections)
+
+    @cached_property
+    def factors(self) -> frozenset[str]:
+        """The variables that some term wraps in `C()`."""
+        wrapped = (x for e in self.equations for x in e.expressions() if x.calls("C"))
+        return frozenset(names_in(wrapped))
+
+    @cached_property
+    def shared_effects(self) -> tuple[tuple[str, ...], ...]:
+        """Sets of responses whose random effects are correlated through an id."""
+        members: dict[str, dict[str, None]] = {}
+        for equation in self.equations:
+            for random in (r for formula in equation.formulas for r in formula.random):
+                if random.shared_id:
+                    members.setdefault(random.shared_id, {})[equation.node] = None
+        return tuple(tuple(nodes) for nodes in members.values() if len(nodes) > 1)
+
+    def replacing(self, equations: Iterable[Equation]) -> Spec:
+        """The same model with these equations in place of their responses' own."""
+        merged = self.equation_of | {equation.node: equation for equation in equations}
+        return replace(self, equations=tuple(merged.values()))
+
+    def as_predictor(self, node: str) -> Expr:
+        """How a variable enters an equation that a test adds it to."""
+        if node in self.factors:
+            return Expr("call", "C", (variable(node),))
+        return self.equation_of[node].response if node in self.equation_of else variable(node)
+
+    def place_of(self, name: str) -> Span:
+        """Where the text first mentions a name."""
+        for equation in self.equations:
+            curves = [f.nonlinear.expr for f in equation.formulas if f.nonlinear]
+            for node in (n for x in (*equation.expressions(), *curves) for n in x.walk()):
+                if node.kind == "name" and node.head == name and node.at.number:
+                    return node.at
+            for random in (r for formula in equation.formulas for r in formula.random):
+                if name in random.factor:
+                    return random.at
+        return next((tie.at for tie in self.ties if name in tie.pair), Span())
+
+    def __str__(self) -> str:
+        roles = {"latent": self.latents, "selection": self.selections, "covariate": self.covariates}
+        declared = [f"{quote(name)}: {role}" for role, names in roles.items() for name in names]
+        return "\n".join([*map(str, self.equations), *map(str, self.ties), *declared])

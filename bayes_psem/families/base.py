@@ -1,0 +1,117 @@
+"""What a family has to define."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_psem.families.links import Linked
+from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.priors import Prior
+
+Params = Mapping[str, Linked]
+"""`mu`, each of the family's extras, and `trials` if the family has them."""
+
+
+@dataclass(frozen=True)
+class Extra:
+    """A parameter beside the mean. With no `prior`, it is in the response's units."""
+
+    name: str
+    link: str = "log"
+    prior: Prior | None = None
+    at_limit: str = ""
+    """What it means when the estimate runs off to the end of its range."""
+
+
+class Family(ABC):
+    """A distribution for one row's response.
+
+    Write `logpdf`, `score` and `pymc` with `ops` and arithmetic, so that they take NumPy, traced
+    and PyTensor values alike. The other methods see only NumPy arrays.
+    """
+
+    name: ClassVar[str]
+    aliases: ClassVar[tuple[str, ...]] = ()
+    links: ClassVar[tuple[str, ...]]
+    """The links of the mean; the first is the default."""
+    extras: ClassVar[tuple[Extra, ...]] = ()
+    support: ClassVar[str] = "finite numbers"
+    mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    discrete: ClassVar[bool] = False
+    has_trials: ClassVar[bool] = False
+    normal: ClassVar[bool] = False
+    """Whether `observed_mean` is normal around `mu`, so that least squares applies."""
+
+    @abstractmethod
+    def logpdf(self, y: Value, p: Params) -> Value:
+        """The log density or log probability."""
+
+    @abstractmethod
+    def score(self, y: Value, p: Params) -> Value:
+        """The standard normal quantile of the CDF at `y`."""
+
+    @abstractmethod
+    def variance(self, p: Params) -> Array:
+        """The response's variance."""
+
+    @abstractmethod
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        """The name and arguments of PyMC's own distribution, if it has one."""
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        """Which values can occur."""
+        return np.isfinite(y)
+
+    def mean(self, p: Params) -> Array:
+        """The response's expected value."""
+        return p["mu"].value
+
+    def observed_mean(self, y: Array, trials: Array | None) -> Array:
+        """Each observation as an estimate of `mu`, strictly inside its range."""
+        return y
+
+    def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
+        """Rough values of the extras, given rough means."""
+        return {}
+
+    def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
+        """The normal scores between which a discrete value falls."""
+        above = y > 0.5
+        lower = ops.where(above, self.score(ops.where(above, y - 1, 0.0), p), -ops.FAR)
+        if not self.has_trials:
+            return lower, self.score(y, p)
+        below = y < p["trials"].value - 0.5
+        return lower, ops.where(below, self.score(ops.where(below, y, 0.0), p), ops.FAR)
+
+    def quantile(self, z: Array, p: Params) -> Array:
+        """The response whose normal score is `z`. This default searches the counts."""
+        shape = np.broadcast_shapes(z.shape, *(np.shape(v.eta) for v in p.values()))
+        z = np.broadcast_to(z, shape).ravel()
+        etas = {name: np.broadcast_to(v.eta, shape).ravel() for name, v in p.items()}
+        top = etas["trials"] if self.has_trials else np.full(z.shape, 2.0**53)
+        guess = np.broadcast_to(self.mean(p) + np.sqrt(self.variance(p)) * z.reshape(shape), shape)
+        low, high = np.full(z.shape, -1.0), np.array(top, dtype=float)
+        probe, stride = np.floor(guess.ravel()), np.ones(z.shape)
+        high[~np.isfinite(probe)] = np.nan
+        while (rows := np.flatnonzero(high - low > 1)).size:
+            trial = np.clip(probe[rows], low[rows] + 1, high[rows] - 1)
+            local = {name: Linked(p[name].link, eta[rows]) for name, eta in etas.items()}
+            reached = ~(self.score(trial, local) < z[rows])
+            high[rows[reached]], low[rows[~reached]] = trial[reached], trial[~reached]
+            step = np.minimum(stride[rows], np.ceil((high[rows] - low[rows]) / 2))
+            probe[rows], stride[rows] = np.where(reached, trial - step, trial + step), 2 * step
+        return high.reshape(shape)
+
+    def draw(self, p: Params, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+        """Independent draws."""
+        return self.quantile(rng.standard_normal(shape), p)
+
+
+def whole_numbers(y: Array) -> Array:
+    """Which values are counts."""
+    return (y >= 0) & (y == np.round(y))

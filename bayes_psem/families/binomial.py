@@ -1,0 +1,89 @@
+"""Successes in one trial or in several."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bayes_psem.families.base import Family, Params, whole_numbers
+from bayes_psem.numerics import Array, Value, ops
+
+
+def _probability(p: Params) -> dict[str, Value]:
+    return {"logit_p": p["mu"].eta} if p["mu"].link.name == "logit" else {"p": p["mu"].value}
+
+
+class Bernoulli(Family):
+    """1 with probability mu, otherwise 0."""
+
+    name = "bernoulli"
+    aliases = ("binary",)
+    links = ("logit", "probit", "cloglog", "identity", "log")
+    support = "0 and 1"
+    mean_range = (0, 1)
+    discrete = True
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        if p["mu"].link.name == "logit":
+            return -ops.softplus((1 - 2 * y) * p["mu"].eta)
+        return y * p["mu"].log + (1 - y) * p["mu"].log_rest
+
+    def score(self, y: Value, p: Params) -> Value:
+        return self.interval(y, p)[1]
+
+    def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
+        mu = p["mu"]
+        cut = -mu.eta if mu.link.name == "probit" else ops.ndtri_exp(mu.log_rest)
+        return ops.where(y > 0.5, cut, -ops.FAR), ops.where(y > 0.5, ops.FAR, cut)
+
+    def quantile(self, z: Array, p: Params) -> Array:
+        return 1.0 * (ops.log_ndtr(-z) < p["mu"].log)
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        return (y == 0) | (y == 1)
+
+    def variance(self, p: Params) -> Array:
+        return p["mu"].value * (1 - p["mu"].value)
+
+    def observed_mean(self, y: Array, trials: Array | None) -> Array:
+        return (y + 0.25) / 1.5
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+        return "Bernoulli", _probability(p)
+
+
+class Binomial(Family):
+    """Successes in a known number of trials, each with probability mu."""
+
+    name = "binomial"
+    links = Bernoulli.links
+    support = "whole numbers from 0 to the number of trials"
+    mean_range = (0, 1)
+    discrete = True
+    has_trials = True
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        n = p["trials"].value
+        return log_choose(n, y) + y * p["mu"].log + (n - y) * p["mu"].log_rest
+
+    def score(self, y: Value, p: Params) -> Value:
+        return ops.beta_score(p["trials"].value - y, y + 1, -p["mu"].log_odds)
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        return whole_numbers(y) & (y <= (1 if trials is None else trials))
+
+    def mean(self, p: Params) -> Array:
+        return p["trials"].value * p["mu"].value
+
+    def variance(self, p: Params) -> Array:
+        return self.mean(p) * (1 - p["mu"].value)
+
+    def observed_mean(self, y: Array, trials: Array | None) -> Array:
+        return (y + 0.25) / ((1 if trials is None else trials) + 0.5)
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        return "Binomial", {"n": p["trials"].value, **_probability(p)}
+
+
+def log_choose(n: Value, k: Value) -> Value:
+    """The log of the binomial coefficient."""
+    return ops.gammaln(n + 1) - ops.gammaln(k + 1) - ops.gammaln(n - k + 1)

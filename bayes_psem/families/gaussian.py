@@ -1,0 +1,71 @@
+"""The normal family, on the response's scale or on its log."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.numerics import Array, Value, ops
+
+
+class Gaussian(Family):
+    """Normal with mean mu and standard deviation sigma."""
+
+    name = "gaussian"
+    aliases: ClassVar[tuple[str, ...]] = ("normal",)
+    links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
+    extras = (Extra("sigma"),)
+    normal = True
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        return ops.log_normal_density(self.score(y, p)) - p["sigma"].log
+
+    def score(self, y: Value, p: Params) -> Value:
+        return (y - p["mu"].value) / p["sigma"].value
+
+    def quantile(self, z: Array, p: Params) -> Array:
+        return p["mu"].value + p["sigma"].value * z
+
+    def variance(self, p: Params) -> Array:
+        return p["sigma"].value ** 2
+
+    def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
+        return {"sigma": float(np.sqrt(np.mean((self.observed_mean(y, trials) - mu) ** 2)))}
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+        return "Normal", {"mu": p["mu"].value, "sigma": p["sigma"].value}
+
+
+class LogNormal(Gaussian):
+    """The log is normal with mean mu and standard deviation sigma."""
+
+    name = "lognormal"
+    aliases = ()
+    links = ("identity",)
+    support = "numbers above 0"
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        return super().logpdf(y, p) - ops.log(y)
+
+    def score(self, y: Value, p: Params) -> Value:
+        return super().score(ops.log(y), p)
+
+    def quantile(self, z: Array, p: Params) -> Array:
+        return np.exp(super().quantile(z, p))
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        return y > 0
+
+    def mean(self, p: Params) -> Array:
+        return np.exp(p["mu"].value + p["sigma"].value ** 2 / 2)
+
+    def variance(self, p: Params) -> Array:
+        return np.expm1(p["sigma"].value ** 2) * self.mean(p) ** 2
+
+    def observed_mean(self, y: Array, trials: Array | None) -> Array:
+        return np.log(y)
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+        return "LogNormal", super().pymc(p)[1]

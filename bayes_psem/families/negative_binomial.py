@@ -1,0 +1,48 @@
+"""The negative binomial family."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.families.base import Extra, Params
+from bayes_psem.families.poisson import Poisson
+from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.priors import Prior
+
+_AS_POISSON = float(np.log(1e6))
+
+
+class NegativeBinomial(Poisson):
+    """Counts with mean mu and variance mu + mu^2 / theta."""
+
+    name = "negative_binomial"
+    aliases = ("negbinomial", "negbin", "nbinom2", "nbinom", "nb")
+    extras = (
+        Extra(
+            "theta",
+            prior=Prior("LogNormal", mu=1, sigma=2),
+            at_limit="the counts are not overdispersed, and poisson fits as well",
+        ),
+    )
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        theta = p["theta"].value
+        spread = (theta + y) * ops.softplus(p["mu"].log - p["theta"].log)
+        return ops.log_rising(theta, y) + y * p["mu"].log - spread - ops.gammaln(y + 1)
+
+    def score(self, y: Value, p: Params) -> Value:
+        # Past a million the CDF is Poisson's, and the incomplete beta function would lose digits.
+        log_theta = p["theta"].log - ops.softplus(8 * (p["theta"].log - _AS_POISSON)) / 8
+        return ops.beta_score(ops.exp(log_theta), y + 1, log_theta - p["mu"].log)
+
+    def variance(self, p: Params) -> Array:
+        return p["mu"].value * (1 + p["mu"].value / p["theta"].value)
+
+    def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
+        excess = float(np.sum((y - mu) ** 2 - mu) / np.sum(mu**2))
+        return {"theta": 1 / min(max(excess, 0.02), 10)}
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        return "NegativeBinomial", {"mu": p["mu"].value, "alpha": p["theta"].value}

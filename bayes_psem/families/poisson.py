@@ -1,0 +1,38 @@
+"""The Poisson family."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.families.base import Family, Params, whole_numbers
+from bayes_psem.numerics import Array, Value, ops
+
+
+class Poisson(Family):
+    """Counts with mean and variance mu."""
+
+    name = "poisson"
+    links = ("log", "identity", "sqrt")
+    support = "whole numbers from 0 up"
+    mean_range = (0, np.inf)
+    discrete = True
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        return y * p["mu"].log - p["mu"].value - ops.gammaln(y + 1)
+
+    def score(self, y: Value, p: Params) -> Value:
+        return -ops.gamma_score(y + 1, p["mu"].value)
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        return whole_numbers(y)
+
+    def variance(self, p: Params) -> Array:
+        return p["mu"].value
+
+    def observed_mean(self, y: Array, trials: Array | None) -> Array:
+        return y + 0.3
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        return "Poisson", {"mu": p["mu"].value}

@@ -1,0 +1,389 @@
+"""Compiled special functions, each with its derivatives, for NumPy and PyTensor alike.
+
+Every public kernel maps an arguments-by-rows matrix to a matrix of the value and then one partial
+derivative for each argument. All work in log space, where SciPy's versions would underflow.
+Importing this module loads Numba, so `ops` does so only when a copula needs it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import binding
+from numba import njit, types
+from numba.extending import get_cython_function_address
+from scipy.special import cython_special
+
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.lattice import LATTICE
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(48)
+MOST_TERMS = 100_000
+
+
+def _from_scipy(name: str, arguments: int) -> Any:
+    """SciPy's C function under a fixed symbol, which (unlike its address) Numba can cache."""
+    signature = f"double ({'double, ' * arguments}int"
+    exported = next(
+        key
+        for key, capsule in cython_special.__pyx_capi__.items()
+        if key.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name
+        and f'"{signature}' in repr(capsule)
+    )
+    address = get_cython_function_address(cython_special.__name__, exported)
+    binding.add_symbol(f"bayes_psem_{name}", address)
+    return types.ExternalFunction(
+        f"bayes_psem_{name}", types.float64(*[types.float64] * arguments, types.intc)
+    )
+
+
+# The trailing 0 in each call is Cython's dispatch flag.
+_log_ndtr = _from_scipy("log_ndtr", 1)
+_ndtri = _from_scipy("ndtri", 1)
+_ndtri_exp = _from_scipy("ndtri_exp", 1)
+_psi = _from_scipy("psi", 1)
+_betaln = _from_scipy("betaln", 2)
+_owens_t = _from_scipy("owens_t", 2)
+
+
+@compiled
+def _log_phi(z: float) -> float:
+    return -0.5 * z * z - LOG_ROOT_2PI
+
+
+@compiled
+def _ndtr(z: float) -> float:
+    return 0.5 * math.erfc(-z * 0.7071067811865476)
+
+
+@compiled
+def _score(log_tail: float) -> tuple[float, float]:
+    """The normal score of a lower tail, and its slope in the tail's log."""
+    z = _ndtri_exp(min(log_tail, -1e-300), 0)
+    return z, (-1 / z if z < -1e4 else math.exp(log_tail - _log_phi(z)))
+
+
+@compiled
+def _log_interval(lower: float, upper: float) -> float:
+    if lower + upper > 0:
+        lower, upper = -upper, -lower
+    if upper > -25:
+        return math.log(_ndtr(upper) - _ndtr(lower))
+    top = _log_ndtr(upper, 0)
+    return top + math.log(-math.expm1(_log_ndtr(lower, 0) - top))
+
+
+@compiled
+def ndtri_exp(arguments: Array) -> Array:
+    """The normal score of a log probability."""
+    out = np.empty((2, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        out[0, i], out[1, i] = _score(arguments[0, i])
+    return out
+
+
+@compiled
+def log_ndtr(arguments: Array) -> Array:
+    """The log of the normal CDF."""
+    out = np.empty((2, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        z = arguments[0, i]
+        out[0, i] = _log_ndtr(z, 0)
+        out[1, i] = -z if z < -1e4 else math.exp(_log_phi(z) - out[0, i])
+    return out
+
+
+@compiled
+def gamma_score(arguments: Array) -> Array:
+    """Arguments: shape, x. The series and continued fraction are DLMF 8.7.1 and 8.9.2."""
+    out = np.full((3, arguments.shape[1]), np.nan)
+    known = constant = psi = np.nan
+    for i in range(arguments.shape[1]):
+        a, x = arguments[0, i], arguments[1, i]
+        if not (0 < a < np.inf and 0 < x < np.inf):
+            continue
+        if a != known:
+            known, psi = a, _psi(a, 0)
+            if a < 1e3:
+                constant = a * math.log(a) - a - math.lgamma(a)
+            else:
+                constant = 0.5 * math.log(a) - LOG_ROOT_2PI - (1 - 1 / (30 * a * a)) / (12 * a)
+        excess = (x - a) / a
+        log_ratio = math.log1p(excess) if abs(excess) < 0.5 else math.log(x / a)
+        front = constant + a * (log_ratio - excess)
+        if x < a + 1:
+            sign, term, rate = 1.0, 1 / a, -1 / a
+            total, slope = term, term * rate
+            for k in range(1, MOST_TERMS):
+                step = 1 / (a + k)
+                term *= x * step
+                rate -= step
+                total += term
+                slope += term * rate
+                if term < 1e-17 * total:
+                    break
+        else:
+            # Convergents p / q, rescaled so that q = 1; d marks a derivative in the shape.
+            sign, q0 = -1.0, 1 / (x + 1 - a)
+            p0, dp0, dq0 = 0.0, 0.0, q0 * q0
+            total, slope = q0, q0 * q0
+            for k in range(1, MOST_TERMS):
+                top, bottom = k * (a - k), x + 2 * k + 1 - a
+                scale = 1 / (bottom + top * q0)
+                dq = (k * q0 + top * dq0 - 1) * scale
+                p = (bottom * total + top * p0) * scale
+                dp = (bottom * slope - total + k * p0 + top * dp0) * scale - p * dq
+                p0, dp0, q0, dq0 = total * scale, (slope - total * dq) * scale, scale, -dq * scale
+                change = abs(p - total) + abs(dp - slope)
+                total, slope = p, dp
+                if change < 1e-14 * (total + abs(slope)):
+                    break
+        z, rise = _score(front + math.log(total))
+        out[0, i] = sign * z
+        out[1, i] = sign * rise * (math.log(x) - psi + slope / total)
+        out[2, i] = rise / (x * total)
+    return out
+
+
+@compiled
+def _beta_fraction(a: float, b: float, x: float) -> tuple[float, float, float]:
+    """The continued fraction of DLMF 8.17.22, and the slopes of its log in a and b."""
+    p0, q0, p = 0.0, 1.0, 1.0
+    p0a = q0a = pa = p0b = q0b = pb = 0.0
+    before = 0.0
+    for k in range(1, MOST_TERMS):
+        m = k // 2
+        left, right = a + k - 1, a + k
+        shared = x / (left * right)
+        if k % 2:
+            d = -(a + m) * (a + b + m) * shared
+            db = -(a + m) * shared
+            da = db - (a + b + m) * shared
+        else:
+            d = m * (b - m) * shared
+            db = m * shared
+            da = 0.0
+        da -= d * (left + right) * shared / x
+        scale = 1 / (1 + d * q0)
+        qa, qb = (da * q0 + d * q0a) * scale, (db * q0 + d * q0b) * scale
+        new = (p + d * p0) * scale
+        new_a = (pa + da * p0 + d * p0a) * scale - new * qa
+        new_b = (pb + db * p0 + d * p0b) * scale - new * qb
+        p0, p0a, p0b = p * scale, (pa - p * qa) * scale, (pb - p * qb) * scale
+        q0, q0a, q0b = scale, -qa * scale, -qb * scale
+        change = abs(new - p) + abs(new_a - pa) + abs(new_b - pb)
+        p, pa, pb = new, new_a, new_b
+        if k > 2 and change + before < 1e-13 * (p + abs(pa) + abs(pb)):
+            break
+        before = change
+    return p, pa / p, pb / p
+
+
+@compiled
+def beta_score(arguments: Array) -> Array:
+    """Arguments: a, b, and the log odds of x."""
+    out = np.full((4, arguments.shape[1]), np.nan)
+    for i in range(arguments.shape[1]):
+        a, b, odds = arguments[0, i], arguments[1, i], arguments[2, i]
+        if not (0 < a < np.inf and 0 < b < np.inf and abs(odds) < 700):
+            continue
+        flip = odds > math.log((a + 1) / (b + 1))
+        if flip:
+            a, b, odds = b, a, -odds
+        shared = math.log1p(math.exp(-abs(odds)))
+        log_x, log_rest = min(odds, 0.0) - shared, min(-odds, 0.0) - shared
+        fraction, by_a, by_b = _beta_fraction(a, b, math.exp(log_x))
+        z, rise = _score(a * log_x + b * log_rest - _betaln(a, b, 0) + math.log(fraction / a))
+        both = _psi(a + b, 0)
+        za = rise * (log_x - _psi(a + 1, 0) + both + by_a)
+        zb = rise * (log_rest - _psi(b, 0) + both + by_b)
+        out[0, i], out[1, i], out[2, i] = (-z, -zb, -za) if flip else (z, za, zb)
+        out[3, i] = rise * a / fraction
+    return out
+
+
+@compiled
+def symmetric_beta_odds(arguments: Array) -> Array:
+    """Arguments: a, and a normal score. The log odds at which Beta(a, a) has that score."""
+    out = np.empty((3, arguments.shape[1]))
+    point = np.empty((3, 1))
+    for i in range(arguments.shape[1]):
+        a, z = arguments[0, i], arguments[1, i]
+        point[0, 0], point[1, 0], point[2, 0] = a, a, z * math.sqrt(2 / a + z * z / (9 * a * a))
+        for _ in range(50):
+            at = beta_score(point)
+            step = (z - at[0, 0]) / at[3, 0]
+            point[2, 0] += step
+            if not abs(step) > 1e-10:
+                break
+        out[0, i] = point[2, 0]
+        out[1, i], out[2, i] = -(at[1, 0] + at[2, 0]) / at[3, 0], 1 / at[3, 0]
+    return out
+
+
+@compiled
+def log_interval(arguments: Array) -> Array:
+    """Arguments: the lower and upper ends of a standard normal's interval."""
+    out = np.empty((3, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        lower, upper = arguments[0, i], arguments[1, i]
+        out[0, i] = _log_interval(lower, upper)
+        out[1, i] = -math.exp(_log_phi(lower) - out[0, i])
+        out[2, i] = math.exp(_log_phi(upper) - out[0, i])
+    return out
+
+
+@compiled
+def _quadrant(h: float, k: float, r: float, s: float) -> float:
+    """P(X < h, Y < k) at correlation r, by Owen's (1956) T function; s is sqrt(1 - r^2)."""
+    if min(h, k) < -10:
+        return 0.0
+    if max(h, k) > 10:
+        return _ndtr(min(h, k))
+    h, k = (1e-100 if h == 0 else h), (1e-100 if k == 0 else k)
+    wedges = _owens_t(h, (k - r * h) / (h * s), 0) + _owens_t(k, (h - r * k) / (k * s), 0)
+    return 0.5 * (_ndtr(h) + _ndtr(k)) - wedges - (0.5 if h * k < 0 else 0.0)
+
+
+@compiled
+def _log_slice(x: float, lower: float, upper: float, r: float, s: float) -> float:
+    """The log density of X = x together with lower < Y < upper."""
+    return _log_phi(x) + _log_interval((lower - r * x) / s, (upper - r * x) / s)
+
+
+@compiled
+def _log_small_rectangle(a: float, b: float, c: float, d: float, r: float, s: float) -> float:
+    """Integrate the log-concave slices outward from their peak, where differences would cancel."""
+    left, right = a, b
+    while right - left > 1e-5 * s:
+        third = (right - left) / 3
+        if _log_slice(left + third, c, d, r, s) < _log_slice(right - third, c, d, r, s):
+            left += third
+        else:
+            right -= third
+    peak = 0.5 * (left + right)
+    top, total = _log_slice(peak, c, d, r, s), 0.0
+    for end in (a, b):
+        reach = max(min(end - peak, 10.0), -10.0)
+        while _log_slice(peak + 0.7 * reach, c, d, r, s) < top - 40:
+            reach *= 0.7
+        for j in range(len(NODES)):
+            height = _log_slice(peak + 0.5 * reach * (NODES[j] + 1), c, d, r, s)
+            total += 0.5 * abs(reach) * WEIGHTS[j] * math.exp(height - top)
+    return top + math.log(total)
+
+
+@compiled
+def log_rectangle(arguments: Array) -> Array:
+    """Arguments: the ends of X's interval, those of Y's, and the correlation."""
+    out = np.full((6, arguments.shape[1]), np.nan)
+    for i in range(arguments.shape[1]):
+        a, b, c, d = arguments[0, i], arguments[1, i], arguments[2, i], arguments[3, i]
+        r = arguments[4, i]
+        if not (-1e8 < a < b < 1e8 and -1e8 < c < d < 1e8 and abs(r) < 1 - 1e-12):
+            continue
+        s = math.sqrt(1 - r * r)
+        p = _quadrant(b, d, r, s) - _quadrant(a, d, r, s)
+        p += _quadrant(a, c, r, s) - _quadrant(b, c, r, s)
+        value = math.log(p) if p > 1e-5 else _log_small_rectangle(a, b, c, d, r, s)
+        out[0, i], out[5, i] = value, 0.0
+        out[1, i] = -math.exp(_log_slice(a, c, d, r, s) - value)
+        out[2, i] = math.exp(_log_slice(b, c, d, r, s) - value)
+        out[3, i] = -math.exp(_log_slice(c, a, b, r, s) - value)
+        out[4, i] = math.exp(_log_slice(d, a, b, r, s) - value)
+        for x, y, sign in ((a, c, 1.0), (a, d, -1.0), (b, c, -1.0), (b, d, 1.0)):
+            out[5, i] += sign * math.exp(_log_phi(x) + _log_phi((y - r * x) / s) - value) / s
+    return out
+
+
+@compiled
+def _truncated(lower: float, upper: float, share: float) -> tuple[float, float]:
+    """An interval's log probability, and the point with `share` of that probability below it."""
+    sign = 1.0
+    if lower + upper > 0:
+        sign, lower, upper, share = -1.0, -upper, -lower, 1 - share
+    if upper > -25:
+        below = _ndtr(lower)
+        inside = _ndtr(upper) - below
+        return math.log(inside), sign * _ndtri(min(below + share * inside, 1 - 1e-16), 0)
+    top = _log_ndtr(upper, 0)
+    inside = -math.expm1(_log_ndtr(lower, 0) - top)
+    return top + math.log(inside), sign * _ndtri_exp(top + math.log1p((share - 1) * inside), 0)
+
+
+@compiled
+def log_ghk(arguments: Array) -> Array:
+    """Arguments: k lower ends, k upper ends, and a Cholesky factor's triangle row by row."""
+    size = arguments.shape[0]
+    k = round((math.sqrt(25 + 8 * size) - 5) / 2)
+    shares, log_weights = _ghk_points(k - 1)
+    out = np.zeros((size + 1, arguments.shape[1]))
+    lower, upper, log_p, draw, pull = np.empty((5, k))
+    slopes = np.empty(size)
+    for i in range(arguments.shape[1]):
+        row = arguments[:, i]
+        top, total = -np.inf, 0.0
+        slopes[:] = 0.0
+        for point in range(len(log_weights)):
+            value = log_weights[point]
+            for j in range(k):
+                at = 2 * k + j * (j + 1) // 2
+                mean = 0.0
+                for m in range(j):
+                    mean += row[at + m] * draw[m]
+                lower[j] = (row[j] - mean) / row[at + j]
+                upper[j] = (row[k + j] - mean) / row[at + j]
+                if j < k - 1:
+                    log_p[j], draw[j] = _truncated(lower[j], upper[j], shares[point, j])
+                else:
+                    log_p[j] = _log_interval(lower[j], upper[j])
+                value += log_p[j]
+            if value > top:
+                shrink = math.exp(top - value)
+                slopes *= shrink
+                top, total = value, total * shrink
+            weight = math.exp(value - top)
+            total += weight
+            pull[:] = 0.0
+            for j in range(k - 1, -1, -1):
+                at = 2 * k + j * (j + 1) // 2
+                by_lower = -math.exp(_log_phi(lower[j]) - log_p[j])
+                by_upper = math.exp(_log_phi(upper[j]) - log_p[j])
+                through = pull[j] * math.exp(log_p[j] - _log_phi(draw[j])) if j < k - 1 else 0.0
+                share = shares[point, j] if j < k - 1 else 0.0
+                by_lower *= (weight - through * (1 - share)) / row[at + j]
+                by_upper *= (weight + through * share) / row[at + j]
+                slopes[j] += by_lower
+                slopes[k + j] += by_upper
+                slopes[at + j] -= by_lower * lower[j] + by_upper * upper[j]
+                for m in range(j):
+                    slopes[at + m] -= (by_lower + by_upper) * draw[m]
+                    pull[m] -= (by_lower + by_upper) * row[at + m]
+        out[0, i] = top + math.log(total)
+        for j in range(size):
+            out[j + 1, i] = slopes[j] / total
+    return out
+
+
+@compiled
+def _ghk_points(dimensions: int) -> tuple[Array, Array]:
+    """Lattice points in the unit cube and their log weights; see `lattice`."""
+    rule = LATTICE[min(max(dimensions - 2, 0), 2)]
+    count = rule[0]
+    shares, log_weights = np.empty((count, dimensions)), np.full(count, -math.log(count))
+    for point in range(count):
+        for j in range(dimensions):
+            # Each axis is shifted, or the first point would sit in a corner of the cube.
+            shift = int(count * ((j + 1) * 0.6180339887498949 % 1))
+            u = ((point * rule[1 + j % (len(rule) - 1)] + shift) % count + 0.25) / count
+            if dimensions <= 2:
+                shares[point, j] = u - math.sin(2 * math.pi * u) / (2 * math.pi)
+                log_weights[point] += math.log(1 - math.cos(2 * math.pi * u))
+            else:
+                shares[point, j] = 1 - abs(2 * u - 1)
+    return shares, log_weights

@@ -1,0 +1,29 @@
+"""Rank-1 lattice rules, the fixed quasi-random points behind GHK.
+
+The points depend on nothing but their count, so a likelihood is the same on every machine and
+for every order of rows. Up to two dimensions, a sine transform makes the integrand periodic;
+beyond that its weights vary too much, and the tent transform is used.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_psem.numerics import Array
+
+
+def generator(count: int, dimensions: int = 40) -> Array:
+    """A generating vector for a prime number of points, built component by component."""
+    u = np.outer(np.arange(1, count // 2 + 1), np.arange(count)) % count / count
+    bernoulli = 2 * np.pi**2 * (u * u - u + 1 / 6)
+    product, chosen = np.ones(count), []
+    for j in range(dimensions):
+        # Rounded, so that exact ties break the same way with every BLAS.
+        best = int(np.argmin(np.round(bernoulli @ product / product.sum(), 10)))
+        chosen.append(best + 1)
+        product = product * (1 + bernoulli[best] * 0.3 / (j + 1))
+    return np.array(chosen)
+
+
+LATTICE = np.array([[count, *generator(count)] for count in (89, 251, 509)])
+"""One rule a row: the number of points, then the generating vector."""

@@ -1,0 +1,27 @@
+"""Log p-values that cannot underflow."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from bayes_psem.numerics import ops
+
+
+def log_p_chi_square(statistic: float, df: float) -> float:
+    """The log of the chi-square distribution's upper tail."""
+    p = special.chdtrc(df, max(statistic, 0.0))
+    if not p < 1e-290:
+        return float(np.log(p))
+    return float(special.log_ndtr(-ops.gamma_score(df / 2, statistic / 2)))
+
+
+def log_p_f(statistic: float, df: float, df_residual: float) -> float:
+    """The log of the F distribution's upper tail; `df_residual` may be infinite."""
+    if df_residual > 1e9:
+        return log_p_chi_square(statistic * df, df)
+    p = special.fdtrc(df, df_residual, max(statistic, 0.0))
+    if not p < 1e-290:
+        return float(np.log(p))
+    odds = np.log(df_residual / (df * statistic))
+    return float(special.log_ndtr(ops.beta_score(df_residual / 2, df / 2, odds)))

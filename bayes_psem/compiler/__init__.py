@@ -1,0 +1,1 @@
+"""Statements, graph and data to `District`s."""

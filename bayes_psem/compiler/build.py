@@ -1,0 +1,91 @@
+"""Compile a `Problem` to its `District`s."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from bayes_psem.compiler.checks import check_designs
+from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.joints import joints
+from bayes_psem.compiler.layout import Layout
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.random_terms import random_terms
+from bayes_psem.compiler.responses import family_of, response_of, shared_weights
+from bayes_psem.data.arithmetic import freeze
+from bayes_psem.data.design import Column
+from bayes_psem.errors import DataError, listed
+from bayes_psem.spec import Equation
+
+
+def compile_all(problem: Problem, check: bool = True) -> list[District]:
+    """Every district."""
+    return [compile_district(problem, nodes, check) for nodes in problem.blocks]
+
+
+def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True) -> District:
+    """The district of some responses, on the rows that are complete for them."""
+    table = problem.table.complete(problem.columns(nodes))
+    equations = [problem.first.equation_of[node] for node in nodes]
+    weights = shared_weights(equations, table)
+    if weights is not None:
+        table, weights = table.take(weights > 0), weights[weights > 0]
+    if len(table) < 2:
+        raise DataError(f"Only {len(table)} row is left for {listed(nodes)}.")
+    layout = Layout(table, weights, problem.members)
+    margins = tuple(
+        _margin({g: spec.equation_of[node] for g, spec in problem.specs.items()}, layout)
+        for node in nodes
+    )
+    random = random_terms(equations, margins, layout)
+    copulas = joints(problem.specs, margins, layout)
+    source, fixed = problem.constraints.layout(layout.parameters)
+    channels, parameters = tuple(layout.channels), tuple(layout.parameters)
+    district = District(
+        margins, copulas, channels, random, parameters, source, fixed, table, weights
+    )
+    if check:
+        check_designs(district)
+    return district
+
+
+def _coefficient_kind(column: Column) -> str:
+    return "slopes" if column.pieces else "intercepts"
+
+
+def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
+    equation = next(iter(by_group.values()))
+    node, curve = equation.node, equation.formula.nonlinear
+    family, link = family_of(equation)
+    response, trials = response_of(equation, family, layout.table, layout.weights)
+    extras = {extra.name: extra for extra in family.extras}
+    further = [*(curve.parameters if curve else ()), *extras]
+    if curve:
+        if clash := set(curve.parameters) & {"mu", *extras}:
+            raise curve.expr.at.error(
+                f"The {family.name} family has its own '{min(clash)}'. Give this one another name."
+            )
+        own = replace(layout.table, levels=_without(layout.table.levels, curve.parameters))
+        curve = replace(curve, expr=freeze(curve.expr, own, layout.weights))
+    for name in (name for name, _ in equation.parts if name not in further):
+        known = f"It has {listed(further)}." if further else "It has only its mean."
+        raise equation.response.at.error(f"'{node}' has no parameter '{name}'. {known}")
+    formulas = {group: e.formula for group, e in by_group.items()}
+    channels = {"mu": layout.predicted(node, "mu", formulas, _coefficient_kind)}
+    for name in further:
+        extra = extras.get(name)
+        if name in dict(equation.parts):
+            formulas = {group: dict(e.parts)[name] for group, e in by_group.items()}
+            kind = _coefficient_kind if extra is None else lambda _: "dispersions"
+            channels[name] = layout.predicted(node, name, formulas, kind, extra)
+        elif extra is None:
+            channels[name] = layout.constant(node, name, f"{node} ~ {name}", "slopes", None)
+        else:
+            channels[name] = layout.constant(node, name, f"{node}[{name}]", "dispersions", extra)
+    return Margin(node, family, link, response, equation.response.label, trials, channels, curve)
+
+
+def _without(
+    levels: Mapping[str, tuple[str, ...]], names: Sequence[str]
+) -> dict[str, tuple[str, ...]]:
+    return {name: found for name, found in levels.items() if name not in names}

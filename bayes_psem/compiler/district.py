@@ -1,0 +1,301 @@
+"""`District`: a plain description of one piece of the likelihood.
+
+A row's density depends on the parameters only through a few *channels*. Each is a linear
+predictor: of a mean, a dispersion, a parameter of `nl()` or of a copula. Random effects add to
+channels, groups multiply their columns, and constraints map free parameters to the full vector.
+The full vector, always called `theta`, holds each parameter on its link's scale.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_psem.copulas import Copula
+from bayes_psem.data.arithmetic import Values, evaluate, log_jacobian
+from bayes_psem.data.design import Column
+from bayes_psem.data.table import Table
+from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.families.links import LINKS, Link, Linked
+from bayes_psem.numerics import Array, Value
+from bayes_psem.spec.expressions import Expr
+from bayes_psem.spec.statements import Nonlinear, Tie
+
+KINDS = ("slopes", "intercepts", "dispersions", "random", "dependence")
+
+Key = tuple[str | None, str]
+"""A parameter's group and label."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One entry of `theta`. `owner` is the response that it belongs to, or the first of them."""
+
+    label: str
+    group: str | None
+    kind: str
+    owner: str
+    link: Link = LINKS["identity"]
+    partial: bool = False
+    """Whether `theta` holds this correlation given other random effects."""
+
+    @property
+    def key(self) -> Key:
+        """What names it within a model."""
+        return self.group, self.label
+
+    @property
+    def is_coefficient(self) -> bool:
+        """Whether it is a term of a formula."""
+        return self.link.name == "identity" and self.kind != "dependence"
+
+    def __str__(self) -> str:
+        return self.label if self.group is None else f"{self.label} in group {self.group}"
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """`offset + design @ theta[index]`. The design has one row if all rows are alike.
+
+    `name` is `mu`, or the parameter that it predicts; `extra` describes that parameter.
+    """
+
+    owner: str
+    name: str
+    columns: tuple[Column, ...]
+    design: Array
+    index: Array
+    offsets: tuple[Expr, ...] = ()
+    offset: Value = 0.0
+    extra: Extra | None = None
+
+    def predict(self, theta: Array, values: Values) -> Value:
+        """Its fixed part on any data. `theta`'s last axis runs over parameters."""
+        total = sum(evaluate(offset, values) for offset in self.offsets)
+        for column, i in zip(self.columns, self.index, strict=True):
+            total = total + theta[..., i, None] * column.evaluate(values)
+        return total + np.zeros((*theta.shape[:-1], 1))
+
+
+class Observed(NamedTuple):
+    """The data that one margin's density reads."""
+
+    y: Value
+    trials: Value
+    variables: Values
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """One response. `channels` gives the position of each of its channels by name.
+
+    With a `curve`, the predictor is the curve plus the `mu` channel.
+    """
+
+    node: str
+    family: Family
+    link: Link
+    response: Expr
+    label: str
+    trials: Expr | None
+    channels: Mapping[str, int]
+    curve: Nonlinear | None = None
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the response, or its log, is normal around the predictor."""
+        return self.family.normal and self.link.name == "identity"
+
+    @property
+    def mean_channels(self) -> list[int]:
+        """The channels that make the predictor."""
+        return [self.channels[n] for n in ("mu", *(self.curve.parameters if self.curve else ()))]
+
+    def observe(self, values: Values) -> Observed:
+        """Its transformed response, trials and the curve's variables."""
+        return Observed(evaluate(self.response, values), *self.inputs(values))
+
+    def inputs(self, values: Values) -> tuple[Value, Values]:
+        """Its trials and the curve's variables."""
+        variables = {name: values[name] for name in self.curve.variables} if self.curve else {}
+        return evaluate(self.trials, values) if self.trials else None, variables
+
+    def predictor(self, etas: Sequence[Value], variables: Values) -> Value:
+        """The mean on the link's scale."""
+        eta = etas[self.channels["mu"]]
+        if self.curve is None:
+            return eta
+        named = {name: etas[self.channels[name]] for name in self.curve.parameters}
+        return evaluate(self.curve.expr, {**variables, **named}) + eta
+
+    def params(self, etas: Sequence[Value], trials: Value, variables: Values) -> Params:
+        """The family's parameters, from the values of the district's channels."""
+        found = {"mu": Linked(self.link, self.predictor(etas, variables))}
+        for extra in self.family.extras:
+            found[extra.name] = Linked(LINKS[extra.link], etas[self.channels[extra.name]])
+        if trials is not None:
+            found["trials"] = Linked(LINKS["identity"], trials)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """A copula over some margins. Each tie has one channel for each of its parameters."""
+
+    members: tuple[int, ...]
+    copula: Copula
+    ties: tuple[Tie, ...]
+    channels: tuple[tuple[int, ...], ...]
+    links: tuple[Link, ...]
+
+    def parameters(self, etas: Sequence[Value]) -> list[Value]:
+        """The copula's parameters on their own scale."""
+        flat = [channel for channels in self.channels for channel in channels]
+        return [link.inverse(etas[c]) for link, c in zip(self.links, flat, strict=True)]
+
+
+class Effect(NamedTuple):
+    """One column of a random term, and the channel that it adds to."""
+
+    channel: int
+    column: Column
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """Correlated effects for each level of a grouping factor.
+
+    Attributes:
+        keys: Levels by grouping columns: the values that define each level.
+        codes: Each row's level.
+        z: Effects by rows: the columns' values.
+        stratum: Each level's row in `sd` and `cor`; levels of different groups may differ.
+        sd, cor: Positions in `theta`. `cor` holds the angles whose sines are the partial
+            correlations of each effect with each earlier one, given those before that.
+    """
+
+    factor: tuple[str, ...]
+    levels: tuple[str, ...]
+    keys: Array
+    codes: Array
+    effects: tuple[Effect, ...]
+    z: Array
+    stratum: Array
+    sd: Array
+    cor: Array
+
+    @property
+    def name(self) -> str:
+        """The grouping factor as text."""
+        return ":".join(self.factor)
+
+    def root(self, theta: Array) -> Array:
+        """The covariance's Cholesky factor, as (..., stratum, effect, effect)."""
+        size = len(self.effects)
+        sd, angles = theta[..., self.sd], theta[..., self.cor]
+        root = np.zeros((*sd.shape, size), dtype=theta.dtype)
+        for i in range(size):
+            left = sd[..., i]
+            for j in range(i):
+                angle = angles[..., i * (i - 1) // 2 + j]
+                root[..., i, j], left = left * np.sin(angle), left * np.cos(angle)
+            root[..., i, i] = left
+        return root
+
+
+@dataclass(frozen=True, eq=False)
+class District:
+    """Margins that are fitted together, with their rows and parameters.
+
+    `source` gives each parameter's position among the free ones, or -1 if it is fixed at its
+    entry in `fixed`.
+    """
+
+    margins: tuple[Margin, ...]
+    joints: tuple[Joint, ...]
+    channels: tuple[Channel, ...]
+    random: tuple[RandomTerm, ...]
+    parameters: tuple[Parameter, ...]
+    source: Array
+    fixed: Array
+    table: Table
+    weights: Array | None
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """Its responses."""
+        return tuple(margin.node for margin in self.margins)
+
+    @property
+    def name(self) -> str:
+        """Its responses, joined by commas."""
+        return ", ".join(self.nodes)
+
+    @property
+    def n_free(self) -> int:
+        """The number of free parameters."""
+        return int(self.source.max(initial=-1)) + 1
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows, each counted as often as its weight says."""
+        total = len(self.table) if self.weights is None else float(self.weights.sum())
+        return int(total) if total == int(total) else total
+
+    @cached_property
+    def selection(self) -> Array:
+        """The matrix in `theta = fixed + selection @ free`."""
+        return 1.0 * (self.source[:, None] == np.arange(self.n_free))
+
+    @cached_property
+    def representative(self) -> Array:
+        """For each free parameter, its first position in `theta`."""
+        return self.selection.argmax(axis=0) if self.n_free else np.zeros(0, dtype=int)
+
+    @cached_property
+    def observed(self) -> tuple[Observed, ...]:
+        """Each margin's data."""
+        return tuple(margin.observe(self.table.values) for margin in self.margins)
+
+    @cached_property
+    def log_jacobian(self) -> Value:
+        """What transformed responses add to each row's log density."""
+        transformed = [margin for margin in self.margins if margin.response.kind != "name"]
+        return sum(log_jacobian(m.response, self.table.values[m.node]) for m in transformed)
+
+    def total(self, rows: Value) -> float:
+        """The weighted sum of a value over the rows."""
+        if np.ndim(rows) == 0:
+            return float(rows * self.n_obs)
+        return float(rows.sum() if self.weights is None else rows @ self.weights)
+
+    def etas(self, theta: Array, effects: Sequence[Array] = ()) -> list[Value]:
+        """Each channel's values. Leading axes of `theta` and `effects` run over draws.
+
+        `effects` holds (..., level, effect) for each random term.
+        """
+        etas = [c.offset + theta[..., c.index] @ c.design.T for c in self.channels]
+        for term, values in zip(self.random, effects, strict=False):
+            for j, effect in enumerate(term.effects):
+                etas[effect.channel] = etas[effect.channel] + values[..., term.codes, j] * term.z[j]
+        return etas
+
+    def natural(self, theta: Array) -> Array:
+        """The parameters on their own scales."""
+        values = np.array(theta, dtype=float)
+        for i, parameter in enumerate(self.parameters):
+            values[..., i] = parameter.link.inverse(theta[..., i])
+        for term in self.random:
+            if len(term.effects) > 1:
+                # With unit standard deviations, but their signs, the root is a correlation's.
+                signed = np.array(theta, dtype=float)
+                signed[..., term.sd] = np.where(theta[..., term.sd] < 0, -1.0, 1.0)
+                root = term.root(signed)
+                below = np.tril_indices(len(term.effects), -1)
+                values[..., term.cor] = (root @ np.swapaxes(root, -1, -2))[..., below[0], below[1]]
+        return values

@@ -1,0 +1,97 @@
+"""Collect a district's channels and parameters as they are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bayes_psem.compiler.district import Channel, Parameter
+from bayes_psem.data.arithmetic import finite, freeze
+from bayes_psem.data.design import Column, Piece, expand, first_aliased, matrix
+from bayes_psem.data.table import Table
+from bayes_psem.families.base import Extra
+from bayes_psem.families.links import LINKS
+from bayes_psem.numerics import Array
+from bayes_psem.spec import Formula
+
+
+@dataclass
+class Layout:
+    """A district under construction. `members` holds each group's indicator."""
+
+    table: Table
+    weights: Array | None
+    members: Mapping[str | None, Piece | None]
+    channels: list[Channel] = field(default_factory=list)
+    parameters: list[Parameter] = field(default_factory=list)
+
+    def add(self, parameters: Sequence[Parameter]) -> Array:
+        """Append parameters, and return their positions."""
+        self.parameters += parameters
+        return np.arange(len(self.parameters) - len(parameters), len(self.parameters))
+
+    def constant(
+        self,
+        owner: str,
+        name: str,
+        label: str,
+        kind: str,
+        extra: Extra | None,
+        groups: Sequence[str | None] | None = None,
+    ) -> int:
+        """A channel with one parameter for each group, or for each of `groups`."""
+        link = LINKS[extra.link if extra else "identity"]
+        groups = list(self.members) if groups is None else groups
+        columns = tuple(Column(within=self.members[group]) for group in groups)
+        index = self.add([Parameter(label, group, kind, owner, link) for group in groups])
+        design = matrix(columns, self.table)
+        self.channels.append(Channel(owner, name, columns, design, index, extra=extra))
+        return len(self.channels) - 1
+
+    def predicted(
+        self,
+        owner: str,
+        name: str,
+        formulas: Mapping[str | None, Formula],
+        kind: Callable[[Column], str],
+        extra: Extra | None = None,
+    ) -> int:
+        """A channel with each group's formula."""
+        columns = tuple(c for group, f in formulas.items() for c in self._columns(f, group))
+        head = owner if name == "mu" else f"{owner}[{name}]"
+        index = self.add(
+            [Parameter(f"{head} ~ {c.label}", c.group, kind(c), owner) for c in columns]
+        )
+        written = next(iter(formulas.values())).offsets
+        offsets = tuple(freeze(offset, self.table, self.weights) for offset in written)
+        offset = sum((finite(offset, self.table) for offset in offsets), np.float64(0))
+        design = matrix(columns, self.table)
+        self.channels.append(Channel(owner, name, columns, design, index, offsets, offset, extra))
+        return len(self.channels) - 1
+
+    def _columns(self, formula: Formula, group: str | None) -> list[Column]:
+        within = self.members[group]
+        own = expand(formula.terms, formula.intercept, self.table, self.weights)
+        columns = [replace(column, within=within) for column in own] if within else own
+        if not formula.added:
+            return columns
+        rows = within.evaluate(self.table.values) if within else np.ones(len(self.table))
+        rows = rows if self.weights is None else rows * self.weights
+        for expr in formula.added:
+            if np.ptp(self.table.values[expr.names[0]]) == 0:
+                continue
+            for column in expand([(expr,)], True, self.table, self.weights)[1:]:
+                # With no intercept to absorb it, a variable's origin would change the test.
+                mean = np.average(column.evaluate(self.table.values), weights=rows)
+                shift = 0.0 if formula.intercept else float(mean)
+                columns.append(Column(column.pieces, shift, within, expr.names[0]))
+        return self._without_repeats(columns)
+
+    def _without_repeats(self, columns: list[Column]) -> list[Column]:
+        """Drop each added column that those before it determine."""
+        design, kept = matrix(columns, self.table), list(range(len(columns)))
+        while (found := first_aliased(design[:, kept])) is not None:
+            kept.pop(found[0])
+        return [c for j, c in enumerate(columns) if j in kept or c.added_for is None]

@@ -1,0 +1,209 @@
+"""From what the user passed to `Model` to checked graphs, rows and districts."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem import limits
+from bayes_psem.compiler.build import compile_all
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.groups import align
+from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.random_terms import grouping
+from bayes_psem.data.table import Table
+from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
+from bayes_psem.graph.graph import Graph
+from bayes_psem.graph.observed import describe_unmeasured, observed_model
+from bayes_psem.spec import Spec, parse
+from bayes_psem.spec.statements import names_in
+
+MISSING_MODES = ("drop", "district")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`Model`'s keyword arguments."""
+
+    family: Mapping[str, str] | None = None
+    priors: Mapping[Any, Any] | None = None
+    group: str | None = None
+    group_equal: Any = ()
+    equal: Any = ()
+    fixed: Mapping[Any, float] | None = None
+    missing: str = "drop"
+
+
+@dataclass
+class Prepared:
+    """A model that is ready to fit. `warnings` are the notes that are also issued as warnings."""
+
+    graphs: dict[str | None, Graph]
+    problem: Problem
+    districts: list[District]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
+    """Parse, check and compile."""
+    choose("missing", options.missing, MISSING_MODES)
+    group, columns = options.group, list(frame.columns)
+    if group is not None and (not isinstance(group, str) or group not in columns):
+        raise DataError(f"group: no column '{group}'. {suggest(str(group), columns)}")
+    if isinstance(text, Mapping) and (group is None or not text):
+        raise SpecError("A model for each group needs group=, and one text for each of its levels.")
+    texts = (
+        {group_name(k): v for k, v in text.items()} if isinstance(text, Mapping) else {None: text}
+    )
+    specs: dict[str | None, Spec] = {
+        level: parse(_composed(own), columns, options.family) for level, own in texts.items()
+    }
+    notes: list[str] = []
+    if len(specs) > 1:
+        specs, notes = align(specs)
+    graphs = {level: Graph(spec) for level, spec in specs.items()}
+    fitted = {level: observed_model(graph).spec for level, graph in graphs.items()}
+    if not all(spec.equations for spec in fitted.values()):
+        raise SpecError("No observed variable has an equation, so there is nothing to fit.")
+    if len(specs) > 1:
+        fitted = align(fitted)[0]
+    table, warnings = _rows(specs, frame, options)
+    if group is not None:
+        levels = _levels(table, group, specs)
+        graphs = {level: graphs.get(level) or graphs[None] for level in levels}
+        fitted = {level: fitted.get(level) or fitted[None] for level in levels}
+    problem = Problem(fitted, table, group)
+    if options.group_equal or options.equal or options.fixed:
+        labels = Labels(p for d in compile_all(problem, check=False) for p in d.parameters)
+        constraints = resolve_constraints(
+            labels, group is not None, options.group_equal, options.equal, options.fixed
+        )
+        problem = replace(problem, constraints=constraints)
+    districts = compile_all(problem)
+    notes += _graph_notes(graphs, fitted)
+    return Prepared(graphs, problem, districts, notes, warnings + _data_warnings(districts))
+
+
+def _composed(text: Any) -> Any:
+    """Text in the same Unicode form as the column names."""
+    return unicodedata.normalize("NFC", text) if isinstance(text, str) else text
+
+
+def label_columns(specs: Mapping[str | None, Spec], group: str | None) -> set[str]:
+    """The columns that only tell groups apart, so may hold any mix of words and numbers."""
+    labels, numbers = {group} if group else set(), set()
+    for spec in specs.values():
+        labels |= {*spec.factors, *(name for e in spec.equations for name in e.grouping)}
+        for equation in spec.equations:
+            numbers |= set(names_in(x for x in equation.expressions() if not x.calls("C")))
+    return labels - numbers
+
+
+def _rows(
+    specs: Mapping[str | None, Spec], frame: pd.DataFrame, options: Options
+) -> tuple[Table, list[str]]:
+    group, columns = options.group, list(frame.columns)
+    for spec in specs.values():
+        for name in (name for name in spec.latents + spec.selections if name in columns):
+            raise SpecError(
+                spec.place_of(name).mark(
+                    f"'{name}' is declared unmeasured, but the data have a column '{name}'. "
+                    "Remove the declaration to use the column, or rename one of them."
+                )
+            )
+        for name in (name for name in spec.columns if name not in columns):
+            raise DataError(
+                spec.place_of(name).mark(f"No column '{name}'. {suggest(name, columns)}")
+            )
+        if group in spec.nodes:
+            raise spec.place_of(group).error(
+                f"'{group}' defines the groups, so it is constant within each. Remove it here: "
+                "every parameter already differs by group."
+            )
+    names = list(dict.fromkeys(name for spec in specs.values() for name in spec.columns))
+    names += [group] if group and group not in names else []
+    if frame.empty:
+        raise DataError("The data have no rows.")
+    table = Table.from_frame(frame, names, label_columns(specs, group))
+    gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
+    counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
+    kept = table.complete(names if options.missing == "drop" else [group] if group else [])
+    if len(kept) < 2 or len(frame) in gaps.values():
+        cause = f" are complete (missing values in {counts})" if gaps else ""
+        raise DataError(f"Too few rows: {len(table.complete(names))} of {len(frame)}{cause}.")
+    warnings = []
+    if len(kept) < len(frame):
+        warnings.append(
+            f"{len(frame) - len(kept):,} of {len(frame):,} rows were dropped for missing values "
+            f"({counts}), and {len(kept):,} are used."
+        )
+    if gaps and options.missing == "district":
+        warnings.append(
+            f"There are missing values ({counts}). Each district and claim drops the rows with "
+            "gaps in its own columns, so their n differ."
+        )
+    return kept.without_unused_levels(), warnings
+
+
+def _levels(table: Table, group: str, specs: Mapping[str | None, Spec]) -> list[str | None]:
+    levels = [table.level(group, code) for code in table.codes(group)]
+    if not 1 < len(levels) <= limits.GROUPS:
+        raise DataError(
+            f"'{group}' has {len(levels):,} level{'s' * (len(levels) != 1)} in the rows used, and "
+            f"a multigroup model takes 2 to {limits.GROUPS}. For many groups, use (1 | {group})."
+        )
+    if None not in specs and set(specs) != set(levels):
+        raise SpecError(
+            f"There are models for {listed(specs)}, but '{group}' has {listed(levels)}."
+        )
+    return list(levels)
+
+
+def _graph_notes(
+    graphs: Mapping[str | None, Graph], fitted: Mapping[str | None, Spec]
+) -> list[str]:
+    notes = []
+    same = len(set(map(id, graphs.values()))) == 1
+    for level, graph in list(graphs.items())[: 1 if same else None]:
+        own = describe_unmeasured(graph) if graph.latents or graph.selections else []
+        own += [
+            f"'{name}' has no equation but is joined to a modelled variable by '~~', so it is "
+            f"modelled as {name} ~ 1."
+            for name in fitted[level].promoted
+        ]
+        notes += own if same else [f"Group '{level}': {note}" for note in own]
+    return notes
+
+
+def _data_warnings(districts: list[District]) -> list[str]:
+    found = []
+    factors = dict.fromkeys(term.factor for district in districts for term in district.random)
+    for district in districts:
+        if district.weights is not None and np.any(district.weights % 1):
+            found.append(
+                f"The weights of {listed(district.nodes)} are not whole numbers. They are "
+                "frequency weights, which count as that many rows, not precision weights."
+            )
+        for factor in factors:
+            table = district.table.complete(factor)
+            if not len(table):
+                continue
+            keys, codes = grouping(table, factor)
+            for node in district.nodes:
+                one = np.zeros(len(keys))
+                one[codes] = table.values[node]
+                if len(table) > len(keys) + 3 and np.array_equal(one[codes], table.values[node]):
+                    found.append(
+                        f"'{node}' is constant within each level of '{':'.join(factor)}'. It has "
+                        f"{len(keys)} values, repeated over {len(table)} rows, so its standard "
+                        "errors and p-values would be far too small. Fit its equation on data with "
+                        "one row for each level, or treat it as given."
+                    )
+    return found

@@ -1,0 +1,70 @@
+"""`Problem`: all that the compiler needs, and how it splits into districts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from bayes_psem.compiler.constraints import Constraints
+from bayes_psem.data.design import Piece
+from bayes_psem.data.table import Table
+from bayes_psem.graph.dag import components
+from bayes_psem.spec import Spec
+from bayes_psem.spec.expressions import variable
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model and its rows. `specs` has one entry for each group, or just the key None.
+
+    Every group has the same modelled variables, and no latent ones. A saturated model, a claim's
+    regression and a bootstrap replicate are each another `Problem`.
+    """
+
+    specs: Mapping[str | None, Spec]
+    table: Table
+    group: str | None = None
+    constraints: Constraints = field(default_factory=Constraints)
+
+    @property
+    def first(self) -> Spec:
+        """One group's model, for what all groups have in common."""
+        return next(iter(self.specs.values()))
+
+    @cached_property
+    def members(self) -> dict[str | None, Piece | None]:
+        """Each group's indicator."""
+        if self.group is None:
+            return {None: None}
+        codes = {self.table.level(self.group, c): float(c) for c in self.table.codes(self.group)}
+        return {
+            level: Piece(str(level), variable(self.group), codes.get(str(level), float("nan")))
+            for level in self.specs
+        }
+
+    @cached_property
+    def group_values(self) -> dict[str | None, Any]:
+        """Each group's level as the user's data hold it; "all" stands for what groups share."""
+        if self.group is None or self.group in self.table.levels:
+            return {None: "all"} | {level: level for level in self.specs if level is not None}
+        numbers = {level: float(str(level)) for level in self.specs}
+        return {None: "all"} | {k: int(v) if v.is_integer() else v for k, v in numbers.items()}
+
+    @cached_property
+    def blocks(self) -> list[tuple[str, ...]]:
+        """The sets of responses that are fitted together."""
+        links: list[Collection[str]] = [*self.constraints.linked]
+        for spec in self.specs.values():
+            links += [*(tie.pair for tie in spec.ties), *spec.shared_effects]
+        return components(self.first.equation_of, links)
+
+    def columns(self, nodes: Collection[str]) -> list[str]:
+        """The columns that some responses' equations read."""
+        equations = [spec.equation_of[node] for spec in self.specs.values() for node in nodes]
+        return list(dict.fromkeys(name for equation in equations for name in equation.columns))
+
+    def changing(self, change: Callable[[str | None, Spec], Spec]) -> Problem:
+        """The same rows and constraints, with each group's model changed."""
+        return replace(self, specs={g: change(g, spec) for g, spec in self.specs.items()})

@@ -1,0 +1,160 @@
+"""A response's family, values, trials and weights, checked against the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_psem.data.arithmetic import finite, freeze, invert, invertible, log_jacobian
+from bayes_psem.data.table import Table
+from bayes_psem.errors import DataError, SpecError, listed, suggest
+from bayes_psem.families import FAMILIES, find_family
+from bayes_psem.families.base import Family, whole_numbers
+from bayes_psem.families.links import LINKS, Link
+from bayes_psem.numerics import Array
+from bayes_psem.spec import Equation
+from bayes_psem.spec.assemble import ROLES
+from bayes_psem.spec.expressions import Expr
+from bayes_psem.spec.tokens import quote
+
+
+def family_of(equation: Equation) -> tuple[Family, Link]:
+    """The family and link that an equation declares or implies."""
+    declared, counted = equation.family, bool(equation.trials or equation.failures)
+    family = find_family(declared.word if declared else "binomial" if counted else "gaussian")
+    at = declared.at if declared else equation.response.at
+    if family is None:
+        word = declared.word if declared else ""
+        raise at.error(f"No family '{word}'. {suggest(word, [*FAMILIES, *ROLES])}")
+    if family.name == "binomial" and not counted:
+        family = FAMILIES["bernoulli"]
+    if counted != family.has_trials:
+        need = "needs its trials" if family.has_trials else "takes no trials"
+        raise at.error(
+            f"The {family.name} family {need}. Counts out of a total are written "
+            f"{quote(equation.node)} | trials(n) ~ ..., with the binomial family."
+        )
+    link = declared.link.lower() if declared and declared.link else None
+    if link is not None and link not in family.links:
+        raise at.error(f"{family.name} has no link '{link}'. Choose from {listed(family.links)}.")
+    return family, LINKS[link or ("identity" if equation.formula.nonlinear else family.links[0])]
+
+
+def weights_of(equation: Equation, table: Table) -> Array | None:
+    """An equation's frequency weights; None if they are all 1."""
+    if equation.weights is None:
+        return None
+    weights = finite(freeze(equation.weights, table, None), table)
+    if (bad := weights < 0).any():
+        raise DataError(
+            f"The weights '{equation.weights.label}' are negative in {table.where(bad)}."
+        )
+    return None if np.all(weights == 1) else np.array(weights)
+
+
+def same_weights(equations: Sequence[Equation], table: Table) -> bool:
+    """Whether a row counts equally often in each of the equations."""
+    first, *others = (weights_of(equation, table) for equation in equations)
+    return all(np.array_equal(np.asarray(first), np.asarray(other)) for other in others)
+
+
+def shared_weights(equations: Sequence[Equation], table: Table) -> Array | None:
+    """The weights of equations that are fitted together."""
+    if not same_weights(equations, table):
+        raise SpecError(
+            f"{listed(e.node for e in equations)} are fitted together, so a row must count equally "
+            "often for each. Give them the same weights()."
+        )
+    return weights_of(equations[0], table)
+
+
+def _families_for(y: Array) -> str:
+    if np.all(whole_numbers(y)):
+        return "poisson or negative_binomial would fit these counts, or binomial with trials(n)."
+    if np.all((y > 0) & (y < 1)):
+        return "beta would fit these proportions, or binomial if you have the counts behind them."
+    if np.all((y >= 0) & (y <= 1)):
+        return (
+            "For proportions that reach 0 or 1, use binomial with the counts behind them "
+            "(k | trials(n) ~ ...), or gaussian."
+        )
+    if np.all(y > 0):
+        return "gamma or lognormal would fit these positive values."
+    if np.all(y >= 0):
+        return "gaussian would take the zeros, perhaps after log1p()."
+    return "gaussian would fit these values."
+
+
+def _check_text(equation: Equation, family: Family, table: Table) -> None:
+    levels = table.levels[equation.node]
+    if family.name == "bernoulli" and len(levels) <= 2:
+        return
+    cure = (
+        f"Declare it binary, with {quote(equation.node)}: bernoulli"
+        if len(levels) <= 2
+        else "A response must hold numbers, or two levels for the bernoulli family."
+    )
+    message = f"The response '{equation.node}' is a factor, with levels {listed(levels)}. {cure}"
+    raise DataError(equation.response.at.mark(message))
+
+
+def _check_transformation(response: Expr, y: Array, family: Family, table: Table) -> None:
+    raw, name = table.values[response.names[0]], response.names[0]
+    if family.discrete:
+        raise response.at.error(
+            f"A {family.name} response cannot be transformed. Make the counts a column."
+        )
+    with np.errstate(all="ignore"):
+        back = invert(response, y) if invertible(response) else np.nan
+    if not np.allclose(back, raw, rtol=1e-5, atol=1e-6 * np.abs(raw).max()):
+        raise response.at.error(
+            f"This transformation cannot be undone for the values of '{name}', so it gives no "
+            "distribution for them. Make the transformed values a column."
+        )
+    if (steep := ~np.isfinite(log_jacobian(response, raw))).any():
+        raise DataError(
+            response.at.mark(
+                f"This transformation has no finite, nonzero slope in {table.where(steep)} (first, "
+                f"'{name}' is {raw[steep][0]:.6g}), so '{name}' has no likelihood there. Shift it, "
+                "as in sqrt(y + 0.5), or make the transformed values a column. "
+                + _families_for(raw)
+            )
+        )
+
+
+def response_of(
+    equation: Equation, family: Family, table: Table, weights: Array | None
+) -> tuple[Expr, Expr | None]:
+    """The frozen response and trials, after checking that the family can produce them."""
+    response, raw = equation.response, table.values[equation.node]
+    if equation.node in table.levels and response.kind == "name":
+        _check_text(equation, family, table)
+    else:
+        response = freeze(response, table, weights)
+    y = finite(response, table, "" if response.kind == "name" else _families_for(raw))
+    if response.kind != "name":
+        _check_transformation(response, y, family, table)
+    trials = equation.trials
+    if equation.failures:
+        trials = Expr("operator", "+", (response, equation.failures), equation.failures.at)
+    counts = None
+    if trials:
+        trials = freeze(trials, table, weights)
+        counts = finite(trials, table)
+        if (bad := ~whole_numbers(counts)).any():
+            raise DataError(
+                f"The trials of '{equation.node}' must be whole numbers from 0 up, but are not in "
+                f"{table.where(bad)} (first, {counts[bad][0]:.6g})."
+            )
+    if (bad := ~family.supports(y, counts)).any():
+        raise DataError(
+            f"'{equation.response.label}' is {family.name}, which takes {family.support}, but "
+            f"not so in {table.where(bad)} (first, {y[bad][0]:.6g}). {_families_for(y)}"
+        )
+    if np.ptp(y) == 0 and (counts is None or np.ptp(counts) == 0):
+        raise DataError(
+            f"The response '{equation.node}' is constant: {table.level(equation.node, raw[0])} in "
+            f"all {len(y)} rows used. There is nothing to explain."
+        )
+    return response, trials

@@ -1,0 +1,1 @@
+"""A district's marginal likelihood, its optimum and its information, in NumPy."""

@@ -1,0 +1,164 @@
+"""One search for a district's optimum from a given start, and the information there."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.compiler.district import District
+from bayes_psem.likelihood.coordinates import Coordinates
+from bayes_psem.likelihood.diagnose import diagnose, split_information
+from bayes_psem.likelihood.fixed import FixedLikelihood
+from bayes_psem.likelihood.gaussian import GaussianProfile, is_linear_gaussian
+from bayes_psem.likelihood.laplace import LaplaceLikelihood
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.penalty import Penalised, Penalty
+from bayes_psem.likelihood.starts import Start
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.optimise import Objective, Peak, maximise
+
+_SADDLE = -1e-2
+
+
+def marginal_likelihood(at: Coordinates) -> FixedLikelihood | LaplaceLikelihood:
+    """The log-likelihood in all coordinates, with any random effects integrated out."""
+    return LaplaceLikelihood(at) if at.district.random else FixedLikelihood(at)
+
+
+def unfold(district: District, theta: Array) -> Array:
+    """The same covariances, with standard deviations positive and angles within a quarter turn."""
+    theta = theta.copy()
+    for term in district.random:
+        signs = np.where(np.einsum("gii->gi", term.root(theta)) < 0, -1.0, 1.0)
+        root = term.root(theta) * signs[:, None]
+        left = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
+        rows, columns = np.tril_indices(len(term.effects), -1)
+        theta[term.sd] = left[..., 0]
+        theta[term.cor] = np.arctan2(root[:, rows, columns], left[:, rows, columns + 1])
+    return district.fixed + district.selection @ theta[district.representative]
+
+
+def _peak(objective: Objective, at: Coordinates, x: Array, kept: Array) -> Peak:
+    """Maximise over the `kept` coordinates, and end on the unfolded side."""
+    peak = maximise(objective, x)
+    if at.district.random and np.isfinite(peak.value):
+        full = np.zeros(at.size)
+        full[kept] = peak.x
+        unfolded = at.locate(unfold(at.district, at.theta(full)))[kept]
+        if not np.allclose(unfolded, peak.x, rtol=0, atol=1e-9):
+            value = objective(unfolded)[0]
+            same = abs(value - peak.value) < 1e-7
+            return Peak(unfolded, value, peak.converged) if same else maximise(objective, unfolded)
+    return peak
+
+
+def _off_saddle(information: Array) -> Array | None:
+    """A step along which the objective curves upward, if there is one."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    return 0.2 * vectors[:, 0] if len(values) and values[0] < _SADDLE else None
+
+
+def climb(
+    district: District,
+    start: Start,
+    *,
+    restricted: bool = False,
+    penalty: Penalty | None = None,
+    measure: bool = True,
+) -> Optimum:
+    """Search from `start`. Without `measure`, the information is skipped and `root` is empty."""
+    at = Coordinates(district, start.theta, start.units)
+    if penalty is None and is_linear_gaussian(district):
+        return _climb_gaussian(GaussianProfile(at, restricted), measure)
+    likelihood, everything = marginal_likelihood(at), np.arange(at.size)
+    objective: Objective = likelihood
+    x = np.zeros(at.size)
+    for stage in penalty.stages() if penalty else [None]:
+        objective = Penalised(likelihood, at, stage) if stage else likelihood
+        peak = _peak(objective, at, x, everything)
+        x = peak.x
+    root = flat = np.zeros((at.size, 0))
+    valid = bool(np.isfinite(peak.value))
+    if measure and valid:
+        information = objective.information(peak.x)
+        if peak.converged and (step := _off_saddle(information)) is not None:
+            peak = max(peak, _peak(objective, at, peak.x + step, everything), key=lambda p: p.value)
+            information = objective.information(peak.x)
+        root, flat = split_information(information)
+    theta = at.theta(peak.x)
+    found = diagnose(at, theta, flat, peak.converged)
+    if penalty:
+        penalty.note_bounds(theta, found)
+    mixed = isinstance(likelihood, LaplaceLikelihood) and valid
+    effects, sds = likelihood.effects(peak.x) if mixed else ([], [])  # type: ignore[union-attr]
+    optimum = Optimum(
+        district,
+        theta,
+        at.basis @ root,
+        likelihood(peak.x)[0] if penalty else peak.value,
+        "map" if penalty else "ml",
+        effects,
+        sds,
+        unsettled=tuple(found.unsettled),
+        notes=tuple(found.notes),
+        failure=found.failure,
+        bounded=peak.converged,
+    )
+    return optimum if penalty else _as_nls(optimum)
+
+
+def _as_nls(optimum: Optimum) -> Optimum:
+    """Give a lone Gaussian curve the small-sample correction that `lm` gives a line."""
+    district = optimum.district
+    margin = district.margins[0]
+    if len(district.margins) > 1 or district.random or not margin.family.normal:
+        return optimum
+    index = np.concatenate([district.channels[c].index for c in margin.mean_channels])
+    df = district.n_obs - len(set(district.source[index]) - {-1})
+    root = optimum.root.copy()
+    root[index] *= np.sqrt(district.n_obs / df)
+    return replace(optimum, root=root, df_residual=df)
+
+
+def _climb_gaussian(profile: GaussianProfile, measure: bool) -> Optimum:
+    at, district, kept = profile.coordinates, profile.district, profile.variance
+    peak = _peak(profile, at, np.zeros(len(kept)), kept)
+    method = "reml" if profile.restricted else "ml"
+    if not np.isfinite(profile(peak.x)[0]):
+        failure = diagnose(at, at.origin, np.zeros((at.size, 0)), False).failure
+        empty = np.zeros((len(at.origin), 0))
+        return Optimum(district, at.origin, empty, -np.inf, method, failure=failure, bounded=False)
+    root = flat = np.zeros((at.size, 0))
+    wobble = None
+    if measure:
+        information, by_x, by_covariance = profile.sensitivities(peak.x)
+        if peak.converged and (step := _off_saddle(information)) is not None:
+            peak = max(peak, _peak(profile, at, peak.x + step, kept), key=lambda p: p.value)
+            information, by_x, by_covariance = profile.sensitivities(peak.x)
+        spread, loose = split_information(information)
+        flat, root = by_x.T @ loose, np.zeros((at.size, at.size))
+        root[np.ix_(profile.mean, profile.mean)] = np.linalg.cholesky(profile.solution.covariance)
+        root[:, kept] = by_x.T @ spread
+        if len(district.margins) == 1:
+            # As in lme4, the coefficients' covariance takes the variances as known.
+            root[np.ix_(profile.mean, kept)] = flat[profile.mean] = 0.0
+            basis = at.basis[:, profile.mean]
+            wobble = basis @ np.einsum("vk,vij->kij", spread, by_covariance) @ basis.T
+    theta = at.theta(profile.solution.x)
+    found = diagnose(at, theta, flat, peak.converged)
+    effects, sds = profile.system.effects(profile.solution.u) if profile.system else ([], [])
+    return Optimum(
+        district,
+        theta,
+        at.basis @ root,
+        peak.value,
+        method,
+        effects,
+        sds,
+        wobble=wobble,
+        unsettled=tuple(found.unsettled),
+        notes=tuple(found.notes),
+        failure=found.failure,
+        bounded=peak.converged,
+    )

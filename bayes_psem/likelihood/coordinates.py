@@ -1,0 +1,92 @@
+"""The optimiser's coordinates: free parameters, whitened so that units cannot matter."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_psem.compiler.district import District
+from bayes_psem.numerics import Array, Value, triangle
+
+
+class Coordinates:
+    """`theta = origin + basis @ x`, where a step of 1 in x moves a channel by about its unit.
+
+    Attributes:
+        active: The channels that x or the random effects move.
+        columns, designs: For each of them, its entries of x and its design in those.
+    """
+
+    def __init__(self, district: District, origin: Array, units: Array) -> None:
+        self.district, self.origin, self.units = district, origin, units
+        random = {effect.channel for term in district.random for effect in term.effects}
+        own = [district.source[channel.index] for channel in district.channels]
+        self.active = [c for c, source in enumerate(own) if c in random or np.any(source >= 0)]
+        self.basis = district.selection @ self._whitening([np.unique(s[s >= 0]) for s in own])
+        self.columns, self.designs = [], []
+        for channel in (district.channels[c] for c in self.active):
+            block = self.basis[channel.index]
+            self.columns.append(np.flatnonzero(block.any(axis=0)))
+            self.designs.append(channel.design @ block[:, self.columns[-1]])
+        self._base = district.etas(origin)
+
+    def _whitening(self, free: Sequence[Array]) -> Array:
+        district = self.district
+        scale = np.eye(district.n_free)
+        for term in district.random:
+            for effect, z, at in zip(term.effects, term.z, district.source[term.sd].T, strict=True):
+                scale[at[at >= 0], at[at >= 0]] = self.units[effect.channel] / np.sqrt(
+                    np.mean(z**2)
+                )
+        block = np.arange(district.n_free)
+        for own in (own for own in free if len(own)):
+            block[np.isin(block, block[own])] = block[own].min()
+        stacks: dict[int, list[Array]] = {}
+        for channel, own, unit in zip(district.channels, free, self.units, strict=True):
+            if len(own):
+                columns = np.flatnonzero(block == block[own[0]])
+                design = channel.design @ district.selection[channel.index][:, columns]
+                root = triangle(design) / (unit * np.sqrt(len(design)))
+                stacks.setdefault(block[own[0]], []).append(root)
+        for first, roots in stacks.items():
+            columns = np.flatnonzero(block == first)
+            root = roots[0] if len(roots) == 1 else triangle(np.vstack(roots))
+            scale[np.ix_(columns, columns)] = np.linalg.inv(root)
+        return scale
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return self.basis.shape[1]
+
+    def theta(self, x: Array) -> Array:
+        """The full parameter vector."""
+        return self.origin + self.basis @ x
+
+    def locate(self, theta: Array) -> Array:
+        """The x of a full parameter vector."""
+        first = self.district.representative
+        return np.linalg.solve(self.basis[first], (theta - self.origin)[first])
+
+    def etas(self, x: Array) -> list[Value]:
+        """Every channel's fixed part."""
+        etas = list(self._base)
+        for c, columns, design in zip(self.active, self.columns, self.designs, strict=True):
+            if len(columns):
+                etas[c] = etas[c] + design @ x[columns]
+        return etas
+
+    def gradient(self, slopes: Sequence[Array] | Array) -> Array:
+        """The gradient in x, from the slopes in the active channels."""
+        total = np.zeros(self.size)
+        for slope, columns, design in zip(slopes, self.columns, self.designs, strict=True):
+            total[columns] += slope @ design if len(design) > 1 else slope.sum() * design[0]
+        return total
+
+    def cross(self, k: int, m: int, weights: Array) -> Array:
+        """Two active channels' designs, multiplied through row weights."""
+        left, right = self.designs[k], self.designs[m]
+        if len(left) == 1:
+            return np.outer(left, weights @ right if len(right) > 1 else weights.sum() * right)
+        return (left.T * weights) @ right if len(right) > 1 else np.outer(weights @ left, right)

@@ -1,0 +1,120 @@
+"""Find a district's optimum by the quickest route that suits it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.compiler.district import District, Key
+from bayes_psem.likelihood.climb import climb
+from bayes_psem.likelihood.gaussian import is_linear_gaussian
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.ordinary import is_ordinary, ordinary
+from bayes_psem.likelihood.penalty import Penalty
+from bayes_psem.likelihood.priors import PriorChoices, priors_for
+from bayes_psem.likelihood.starts import Start, find_start, start_dependence
+from bayes_psem.likelihood.two_stage import fit_margins, two_stage
+
+METHODS = ("ml", "map", "reml", "ifm")
+
+
+def estimate(
+    district: District,
+    method: str = "ml",
+    *,
+    priors: PriorChoices | None = None,
+    known: Mapping[Key, float] | None = None,
+    measure: bool = True,
+    fall_back: bool = False,
+) -> Optimum:
+    """The optimum, whose `failure` the caller must look at.
+
+    `known` starts from a smaller model's optimum. `fall_back` allows IFM where the joint optimum
+    cannot be found. REML applies to linear Gaussian districts, and the others get ML.
+    """
+    with np.errstate(all="ignore"):
+        if method != "map" and is_ordinary(district):
+            return ordinary(district, method == "reml")
+        start = find_start(district, known)
+        if method == "map":
+            return posterior_mode(Penalty(priors_for(district, start, priors or {})), start)
+        if method == "ifm" and district.joints:
+            return two_stage(fit_margins(district, start, measure), start.units, measure)
+        optimum = _joint(district, start, method == "reml", known is not None, measure)
+        if (
+            fall_back
+            and district.joints
+            and not optimum.bounded
+            and "runs to" not in str(optimum.failure)
+        ):
+            second = two_stage(fit_margins(district, start, measure), start.units, measure)
+            return optimum if second.failure else second
+        return _unbiased_errors(optimum) if measure else optimum
+
+
+def posterior_mode(penalty: Penalty, start: Start, measure: bool = True) -> Optimum:
+    """The peak of the marginal likelihood times the prior."""
+    district, theta = penalty.priors.district, start.theta
+    if district.joints:
+        theta = start_dependence(district, theta, [])
+    start = Start(penalty.inside(theta), start.units)
+    return climb(district, start, penalty=penalty, measure=measure)
+
+
+def _joint(
+    district: District, start: Start, restricted: bool, warm: bool, measure: bool
+) -> Optimum:
+    if not district.joints:
+        optimum = climb(district, start, restricted=restricted, measure=measure)
+        if optimum.bounded or not warm:
+            return optimum
+        return climb(district, find_start(district), restricted=restricted, measure=measure)
+    theta, effects = start.theta, []
+    tries: list[Optimum] = []
+    if not (warm or is_linear_gaussian(district)):
+        margins = fit_margins(district, start, measure=False)
+        if margins.bounded:
+            # A margin's boundary may not be the joint one's, and a search cannot leave it.
+            theta, effects = _off_boundaries(margins, start), margins.effects
+    # With a '~~' between an ancestor and its descendant, the peak can lie beyond an infinite
+    # slope. Starting from the opposite dependence reaches it from the other side.
+    for sign in (0, 1, -1) if warm else (1, -1):
+        begin = start_dependence(district, theta, effects, sign) if sign else theta
+        if sign < 0:
+            begin = np.where(_correlations(district), -0.6 * np.sign(tries[-1].theta), begin)
+        tries.append(
+            climb(district, Start(begin, start.units), restricted=restricted, measure=measure)
+        )
+        if tries[-1].bounded and "runs to" not in str(tries[-1].failure):
+            break
+    return max(tries, key=lambda optimum: optimum.loglik + 1e-6 * optimum.bounded)
+
+
+def _correlations(district: District) -> np.ndarray:
+    return np.array([p.link.name == "atanh" for p in district.parameters]) & (district.source >= 0)
+
+
+def _off_boundaries(margins: Optimum, start: Start) -> np.ndarray:
+    theta = margins.theta.copy()
+    for i, parameter in enumerate(margins.district.parameters):
+        if parameter.link.name == "fold":
+            theta[i] = max(theta[i], 0.2 * start.theta[i])
+        elif parameter.link.name == "log":
+            theta[i] = min(theta[i], start.theta[i] + 4)
+    return np.where(margins.district.source >= 0, theta, start.theta)
+
+
+def _unbiased_errors(optimum: Optimum) -> Optimum:
+    """A lone Gaussian equation takes its errors from REML, which gives `lm`'s in free groups."""
+    district = optimum.district
+    lone = len(district.margins) == 1 and not district.random and is_linear_gaussian(district)
+    if not lone or optimum.method != "ml" or optimum.failure:
+        return optimum
+    restricted = climb(district, find_start(district, optimum.by_key), restricted=True)
+    if restricted.failure:
+        return optimum
+    index, root = district.channels[0].index, optimum.root.copy()
+    root[index] = restricted.root[index]
+    return replace(optimum, root=root, wobble=restricted.wobble)

@@ -1,0 +1,43 @@
+"""The log-likelihood of a district with no random effects."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_psem.likelihood.coordinates import Coordinates
+from bayes_psem.likelihood.rows import Rows
+from bayes_psem.numerics import Array
+
+
+class FixedLikelihood:
+    """An `Objective`. Its Hessian costs one difference for each channel, however many terms."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        self.coordinates = coordinates
+        self.rows = Rows(coordinates.district, coordinates.active)
+        self.hessian_cost = len(coordinates.active)
+        self._last: tuple[Array, Array] = (np.full(coordinates.size, np.nan), np.zeros(0))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value, slopes = self.rows(self.coordinates.etas(x))
+        self._last = x, slopes
+        return value, self.coordinates.gradient(slopes)
+
+    def information(self, x: Array, rough: bool = False) -> Array:
+        """Minus the Hessian."""
+        at, etas = self.coordinates, self.coordinates.etas(x)
+        centre = self._last[1] if np.array_equal(x, self._last[0]) else self.rows(etas)[1]
+        total = np.zeros((at.size, at.size))
+        for k, channel in enumerate(at.active):
+            step = at.units[channel] * (1e-6 if rough else 1e-5)
+            curvature = (centre - self.rows.shifted(etas, {channel: step})) / step
+            if not rough or not np.isfinite(curvature).all():
+                other = (self.rows.shifted(etas, {channel: -step}) - centre) / step
+                both = (curvature + other) / 2
+                curvature = np.where(np.isfinite(both), both, np.fmax(curvature, other))
+            for m in range(k + 1):
+                block = at.cross(k, m, curvature[m])
+                total[np.ix_(at.columns[k], at.columns[m])] += block
+                if m < k:
+                    total[np.ix_(at.columns[m], at.columns[k])] += block.T
+        return total

@@ -1,0 +1,41 @@
+"""Draw a district's responses from its own distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_psem.compiler.district import District
+from bayes_psem.data.arithmetic import Values, invert
+from bayes_psem.numerics import Array, Value
+
+
+def dependent_scores(
+    district: District, etas: Sequence[Value], shape: tuple[int, ...], rng: np.random.Generator
+) -> dict[int, Array]:
+    """Normal scores for the margins that a copula joins."""
+    scores: dict[int, Array] = {}
+    for joint in district.joints:
+        noise = [rng.standard_normal(shape) for _ in joint.members]
+        drawn = joint.copula.correlate(noise, joint.parameters(etas))
+        scores.update(zip(joint.members, drawn, strict=True))
+    return scores
+
+
+def draw_responses(
+    district: District,
+    etas: Sequence[Value],
+    inputs: Sequence[tuple[Value, Values]],
+    shape: tuple[int, ...],
+    rng: np.random.Generator,
+) -> list[Array]:
+    """Each margin's variable, on the data's own scale, given the channels."""
+    drawn = []
+    with np.errstate(all="ignore"):
+        scores = dependent_scores(district, etas, shape, rng)
+        for i, (margin, own) in enumerate(zip(district.margins, inputs, strict=True)):
+            family, p = margin.family, margin.params(etas, *own)
+            y = family.quantile(scores[i], p) if i in scores else family.draw(p, shape, rng)
+            drawn.append(invert(margin.response, y))
+    return drawn

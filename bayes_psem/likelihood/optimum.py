@@ -1,0 +1,53 @@
+"""`Optimum`: where a district's likelihood peaks, and how sharply."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayes_psem.compiler.district import District, Key
+from bayes_psem.numerics import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """One district's estimates.
+
+    Attributes:
+        root: A square root of the covariance of `theta`.
+        method: `ml`, `reml`, `map` or `ifm`.
+        df_residual: The degrees of freedom of t tests, unless `wobble` gives each its own.
+        wobble: The change in the covariance per standard error of each variance coordinate,
+            which is what Satterthwaite's degrees of freedom need.
+        unsettled: Positions in `theta` that have no meaningful standard error.
+        failure: Why this is not a proper peak, if it is not.
+        bounded: Whether `loglik` is the supremum, as it can be even with a `failure`.
+    """
+
+    district: District
+    theta: Array
+    root: Array
+    loglik: float
+    method: str = "ml"
+    effects: list[Array] = field(default_factory=list)
+    effect_sds: list[Array] = field(default_factory=list)
+    df_residual: float = np.inf
+    wobble: Array | None = None
+    unsettled: tuple[int, ...] = ()
+    notes: tuple[str, ...] = ()
+    failure: str | None = None
+    bounded: bool = True
+
+    @property
+    def by_key(self) -> dict[Key, float]:
+        """The entries of `theta`, to start a larger model from."""
+        return {p.key: value for p, value in zip(self.district.parameters, self.theta, strict=True)}
+
+    def degrees_of_freedom(self, index: Array, contrast: Array) -> float:
+        """The df for the t test of `contrast @ theta[index]`."""
+        if self.wobble is None:
+            return self.df_residual
+        variance = np.sum((contrast @ self.root[index]) ** 2)
+        noise = np.sum((self.wobble[:, index][:, :, index] @ contrast @ contrast) ** 2)
+        return float(2 * variance**2 / noise) if noise > 1e-12 * variance**2 else np.inf

@@ -1,0 +1,52 @@
+"""Piecewise structural equation models, by likelihood and on PyMC."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayes_psem.errors import DataError, FitError, PsemError, PsemWarning, SpecError
+
+if TYPE_CHECKING:
+    from bayes_psem.data.read import read_data
+    from bayes_psem.graph.graph import Graph
+    from bayes_psem.model import Model
+    from bayes_psem.priors import Prior
+    from bayes_psem.results.fit import Fit
+    from bayes_psem.results.posterior import Posterior
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "FitError",
+    "Graph",
+    "Model",
+    "Posterior",
+    "Prior",
+    "PsemError",
+    "PsemWarning",
+    "SpecError",
+    "read_data",
+]
+
+# Loaded on first use, so that the command line starts at once.
+_HOMES = {
+    "Fit": "results.fit",
+    "Graph": "graph.graph",
+    "Model": "model",
+    "Posterior": "results.posterior",
+    "Prior": "priors",
+    "read_data": "data.read",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayes_psem' has no attribute '{name}'")
+    return getattr(import_module(f"bayes_psem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,151 @@
+"""The regression behind one direction of a claim, and its tests."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_psem.assess.scores import Scores, claim_scores
+from bayes_psem.compiler.build import compile_district
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.errors import FitError, PsemError
+from bayes_psem.graph.dag import components
+from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
+from bayes_psem.spec import Spec
+
+Conditioning = Mapping[str | None, frozenset[str]]
+"""A claim's conditioning set in each group that makes it."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One test of `tested` in the equation of `response`. A failure has only its `note`."""
+
+    response: str
+    tested: str
+    regression: str
+    test: str = ""
+    n: float = np.nan
+    estimate: float = np.nan
+    se: float = np.nan
+    statistic: float = np.nan
+    df_test: float = np.nan
+    df: float = np.nan
+    log_p: float = np.nan
+    note: str = ""
+    scores: Scores | None = None
+
+
+def widened(problem: Problem, response: str, added: Mapping[str | None, list[str]]) -> Problem:
+    """One equation with variables added, beside any that an equality ties to it."""
+    linked = components(problem.first.equation_of, problem.constraints.linked)
+    nodes = next((nodes for nodes in linked if response in nodes), ())
+
+    def change(group: str | None, spec: Spec) -> Spec:
+        extra = [spec.as_predictor(name) for name in added.get(group, ())]
+        own = spec.equation_of[response].adding(extra)
+        equations = [own, *(spec.equation_of[node] for node in nodes if node != response)]
+        return Spec(tuple(equations))
+
+    return problem.changing(change)
+
+
+def lacking(problem: Problem, response: str, given: Conditioning) -> dict[str | None, list[str]]:
+    """The conditioning variables that each group's equation does not have."""
+    return {g: sorted(held - set(problem.specs[g].parents(response))) for g, held in given.items()}
+
+
+def _compile(problem: Problem) -> District:
+    return compile_district(problem, list(problem.first.equation_of))
+
+
+def _tested(district: District, tested: str, group: str | None) -> Array:
+    channel = district.channels[district.margins[0].channels["mu"]]
+    return channel.index[[(c.added_for, c.group) == (tested, group) for c in channel.columns]]
+
+
+def test_direction(
+    problem: Problem, response: str, tested: str, given: Conditioning, test: str
+) -> dict[str | None, Outcome]:
+    """Fit the regression once, and test it in each group."""
+    added = {g: [*names, tested] for g, names in lacking(problem, response, given).items()}
+    wide = widened(problem, response, added)
+    outcomes = {g: Outcome(response, tested, wide.specs[g].equations[0].main_line) for g in given}
+    try:
+        optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
+    except PsemError as error:
+        return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
+    district = optimum.district
+    for group, outcome in outcomes.items():
+        index, member = _tested(district, tested, group), problem.members[group]
+        n = district.total(member.evaluate(district.table.values) if member else 1)
+        outcome = replace(outcome, n=n, df_test=len(index))
+        try:
+            if not len(index):
+                raise FitError(f"'{tested}' is constant, or the other terms determine it exactly.")
+            if not optimum.bounded:
+                raise FitError(optimum.failure)
+            if test == "lrt" or optimum.failure:
+                null = widened(problem, response, added | {group: added[group][:-1]})
+                outcome = _likelihood_ratio(outcome, optimum, replace(null, table=district.table))
+                if optimum.failure and test != "lrt":
+                    note = f"The likelihood ratio replaced Wald's test. {optimum.failure}"
+                    outcome = replace(outcome, note=note)
+            else:
+                outcome = _wald(outcome, optimum, index)
+            if len(index) == 1 and not optimum.failure:
+                se = float(np.linalg.norm(optimum.root[index]))
+                outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
+            outcome = replace(outcome, scores=claim_scores(optimum, index, member))
+        except PsemError as error:
+            outcome = replace(outcome, log_p=np.nan, note=str(error).splitlines()[-1])
+        outcomes[group] = outcome
+    return outcomes
+
+
+def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem) -> Outcome:
+    if optimum.method == "reml":
+        optimum = estimate(optimum.district, measure=False)
+    smaller = estimate(_compile(null), measure=False)
+    if not (smaller.bounded and optimum.bounded):
+        raise FitError(smaller.failure or optimum.failure)
+    statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)
+    log_p = log_p_chi_square(statistic, outcome.df_test)
+    return replace(outcome, test="LRT", statistic=statistic, log_p=log_p)
+
+
+def wald(optimum: Optimum, index: Array, contrasts: Array) -> tuple[float, float]:
+    """The F statistic and its residual df for `contrasts @ theta[index] = 0`.
+
+    The df of several contrasts are combined as in Fai & Cornelius (1996), like lmerTest's.
+    """
+    axes, spreads, _ = np.linalg.svd(contrasts @ optimum.root[index], full_matrices=False)
+    statistic = float(np.mean((axes.T @ contrasts @ optimum.theta[index] / spreads) ** 2))
+    each = np.array([optimum.degrees_of_freedom(index, axis) for axis in axes.T @ contrasts])
+    if each.min() > each.max() - 1e-8 or np.isinf(each).all():
+        return statistic, float(each[0])
+    if each.min() <= 2:
+        return statistic, 2.0
+    expected = np.sum(1 / (1 - 2 / each))
+    return statistic, float(2 * expected / (expected - len(each)))
+
+
+def _wald(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
+    statistic, df = wald(optimum, index, np.eye(len(index)))
+    log_p = log_p_f(statistic, len(index), df)
+    if len(index) == 1:
+        name = "Wald z" if np.isinf(df) else "t"
+        statistic = float(np.copysign(np.sqrt(statistic), optimum.theta[index[0]]))
+    else:
+        name, statistic = (
+            ("Wald chi2", statistic * len(index)) if np.isinf(df) else ("F", statistic)
+        )
+    if optimum.district.random and np.isfinite(df):
+        name += " (Satterthwaite)"
+    return replace(outcome, test=name, statistic=statistic, df=df, log_p=log_p)

@@ -1,0 +1,1 @@
+"""What a fitted model means, written once over draws of the parameters."""

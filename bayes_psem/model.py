@@ -1,0 +1,162 @@
+"""`Model`, the front through which users reach everything else."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from bayes_psem.assess.msep import MSep, msep
+from bayes_psem.compiler.prepare import Options, prepare
+from bayes_psem.data.frames import own_frame
+from bayes_psem.errors import SpecError, warn
+from bayes_psem.graph.graph import Graph
+from bayes_psem.likelihood.choices import resolve_priors
+from bayes_psem.priors import Prior
+from bayes_psem.results.fit import Fit, fit
+
+if TYPE_CHECKING:
+    from bayes_psem.results.posterior import Posterior
+
+
+class Model:
+    """A piecewise structural equation model, with its data.
+
+    >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+    >>> Model("m ~ x; y ~ m; y: poisson", data).msep().df
+    2
+
+    Args:
+        text: The model, or `{group level: text}` where the groups' graphs differ.
+        data: A pandas or polars frame, or a file's path. The model keeps its own copy.
+        family: Families by response, as declarations in the text would give them.
+        priors: `Prior`s by label or by kind, for MAP and sampling.
+        group: A column whose levels each get their own parameters.
+        group_equal: Labels or kinds (`"slopes"`, `"intercepts"`, `"dispersions"`, `"random"`,
+            `"dependence"`) that are the same in all groups.
+        equal: Pairs of labels whose parameters are equal.
+        fixed: Values by label.
+        missing: `"drop"` uses the rows that are complete on the model's columns, and
+            `"district"` each district's or claim's own.
+
+    Attributes:
+        notes: What was dropped, added or found doubtful when the model was made.
+    """
+
+    def __init__(
+        self,
+        text: str | Mapping[Any, str],
+        data: Any,
+        *,
+        family: Mapping[str, str] | None = None,
+        priors: Mapping[Any, Prior] | None = None,
+        group: str | None = None,
+        group_equal: Iterable[str] = (),
+        equal: Iterable[Iterable[Any]] = (),
+        fixed: Mapping[Any, float] | None = None,
+        missing: str = "drop",
+    ) -> None:
+        self.text = dict(text) if isinstance(text, Mapping) else text
+        self._frame = own_frame(data)
+        self._options = copy.deepcopy(
+            Options(family, priors, group, _listed(group_equal), _listed(equal), fixed, missing)
+        )
+        self._prepared = prepare(self.text, self._frame, self._options)
+        self._priors = resolve_priors(priors, self._prepared.districts)
+        self.notes = (*self._prepared.warnings, *self._prepared.notes)
+        for message in self._prepared.warnings:
+            warn(message)
+
+    @property
+    def graph(self) -> Graph:
+        """The causal graph."""
+        first, *others = self._prepared.graphs.values()
+        if any(other._spec != first._spec for other in others):
+            raise SpecError("The groups have different graphs. Each is in model.graphs.")
+        return first
+
+    @property
+    def graphs(self) -> dict[Any, Graph]:
+        """Each group's graph, by level."""
+        levels = self._prepared.problem.group_values
+        return {levels[group]: graph for group, graph in self._prepared.graphs.items()}
+
+    def msep(
+        self,
+        test: str = "wald",
+        direction: str | Iterable[str] | None = None,
+        *,
+        drop: Iterable[Any] = (),
+        p_values: Mapping[Any, float] | None = None,
+    ) -> MSep:
+        """Test each independence that the graph implies, and combine them in Fisher's C.
+
+        Args:
+            test: `"wald"` (t or F for Gaussian equations), `"lrt"` or `"gcm"`.
+            direction: Where a claim can be tested both ways, its p is their geometric mean.
+                `"conserve"` takes the smaller, and `["y1 <- y2"]` makes `y1` the response.
+            drop: Claims to leave out, as pairs of names or as `"a _||_ b"`.
+            p_values: Your own p-values for some claims, keyed in the same way.
+        """
+        if (test, direction, drop, p_values) == ("wald", None, (), None):
+            result = self._default_msep
+        else:
+            prepared = self._prepared
+            result = msep(prepared.problem, prepared.graphs, test, direction, drop, p_values)
+        for note in result._warnings:
+            warn(note)
+        return result
+
+    @cached_property
+    def _default_msep(self) -> MSep:
+        return msep(self._prepared.problem, self._prepared.graphs)
+
+    def fit(self, method: str = "ml") -> Fit:
+        """Find each district's optimum.
+
+        Args:
+            method: `"ml"`; `"map"`, which adds the log prior; `"reml"` for Gaussian districts;
+                or `"ifm"`, which fits margins first and copulas second.
+
+        Raises:
+            FitError: If some district has no optimum, or it was not found.
+        """
+        return fit(self, method)
+
+    def to_pymc(self, joint: bool = False) -> Any:
+        """One `pm.Model` for each district, by name; with `joint`, one that holds them all."""
+        from bayes_psem.bayes.submodel import pymc_models
+
+        return pymc_models(self._prepared.districts, self._priors, joint)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        tune: int = 1000,
+        chains: int = 4,
+        cores: int | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        **kwargs: Any,
+    ) -> Posterior:
+        """Sample each district's PyMC submodel with NUTS.
+
+        Further keywords, such as `target_accept`, go to nutpie, or to `pm.sample` with
+        `nuts_sampler="pymc"`.
+        """
+        from bayes_psem.bayes.settings import Settings
+        from bayes_psem.results.posterior import sample
+
+        return sample(
+            self, Settings.checked(draws, tune, chains, random_seed, kwargs), cores, progressbar
+        )
+
+    def __repr__(self) -> str:
+        prepared = self._prepared
+        return f"Model({len(prepared.districts)} districts, {len(prepared.problem.table)} rows)"
+
+
+def _listed(value: Any) -> Any:
+    """An option that could be read only once, as a list."""
+    return list(value) if hasattr(value, "__next__") else value

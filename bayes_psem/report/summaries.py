@@ -1,0 +1,170 @@
+"""The sections of a fit's and a posterior's summary."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem.assess.msep import MSep
+from bayes_psem.report.document import Grid, Section, Summary, decimals, number, p_value
+from bayes_psem.report.verdict import Tests
+
+if TYPE_CHECKING:
+    from bayes_psem.results.base import Result
+    from bayes_psem.results.fit import Fit
+
+Formats = Mapping[str, tuple[str, Callable[[Any], str]]]
+"""For each column of a frame, its heading and how a value is written."""
+
+_METHODS = {
+    "ml": "maximum likelihood",
+    "map": "MAP (maximum a posteriori)",
+    "reml": "REML",
+    "ifm": "IFM (two-stage)",
+}
+
+
+def count(value: float) -> str:
+    """A count, which a smooth or a weight can make fractional."""
+    return "" if np.isnan(value) else f"{value:.0f}" if value % 1 == 0 else f"{value:.2f}"
+
+
+def _df(value: float) -> str:
+    return "" if not np.isfinite(value) else f"{value:.1f}".removesuffix(".0")
+
+
+def grid(table: pd.DataFrame, formats: Formats, title: str = "") -> list[Grid]:
+    """A frame as a table, less its empty columns. Groups become headings within it."""
+    cells = {head: [write(v) for v in table[name]] for name, (head, write) in formats.items()}
+    cells = {head: column for head, column in cells.items() if any(column)}
+    rows, group = [], None
+    for k, key in enumerate(table.index):
+        if table.index.nlevels > 1 and (not k or key[0] != group):
+            group = key[0]
+            rows.append([f"[{group}]", *[""] * len(cells)])
+        label = key[-1] if table.index.nlevels > 1 else key
+        rows.append([str(label), *(column[k] for column in cells.values())])
+    return [Grid([title, *cells], rows)] if rows else []
+
+
+def _indexed(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    table = table.assign(label=labels)
+    return table.set_index(["group", "label"] if "group" in table else "label")
+
+
+def tests_section(tests: Tests) -> Section:
+    """Both tests in one table."""
+    msep, chi, rows = tests.msep, tests.chi_square, []
+    if msep.df:
+        shown = [decimals(msep.statistic), count(msep.df)]
+        if abs(msep.p_adjusted - msep.p) > 5e-4:
+            rows.append(["m-sep, allowing for correlated claims", *shown, p_value(msep.p_adjusted)])
+        rows.append(["m-sep (Fisher's C)", *shown, p_value(msep.p)])
+        for group, own in msep.groups.iterrows() if msep.groups is not None else ():
+            cells = [decimals(own["statistic"]), count(own["df"]), p_value(own["p"])]
+            rows.append([f"  in group {group}", *cells])
+    if chi and chi.df:
+        labels = [f"{chi.saturated} saturation"] * (chi.saturated != "copula")
+        labels += [chi.method.upper()] * (chi.method != "ml")
+        name = "chi-square" + (f" ({', '.join(labels)})" if labels else "")
+        rows.append([name, decimals(chi.statistic), count(chi.df), p_value(chi.p)])
+    return Section("Tests of fit", [Grid(["", "statistic", "df", "p"], rows)] if rows else [])
+
+
+def claims_section(msep: MSep) -> Section:
+    """Each claim, with both directions' p-values where they differ."""
+    rows, group = [], None
+    for tested in msep._tested:
+        if tested.planned.group != group:
+            group = tested.planned.group
+            rows.append([f"[{group}]", "", ""])
+        names = [outcome.test.split(" (")[0] or "failed" for outcome in tested.outcomes]
+        if len(names) > 1 and np.ptp([outcome.log_p for outcome in tested.outcomes]) < 1e-6:
+            names = names[:1]
+        name = names[0] if len(names) == 1 else "" if names else "supplied"
+        p = p_value(np.exp(tested.log_p))
+        rows.append([str(tested.planned.claim), "dropped" if tested.dropped else name, p])
+        for outcome, name in zip(tested.outcomes, names, strict=True) if len(names) > 1 else ():
+            label = f"  {outcome.response} <- {outcome.tested}"
+            rows.append([label, name, p_value(np.exp(outcome.log_p))])
+    return Section("Claims of independence", [Grid(["", "test", "p"], rows, 2)] if rows else [])
+
+
+def estimate_sections(
+    result: Result, coefs: Formats, others: Formats, ties: Formats
+) -> list[Section]:
+    """Coefficients, dependence, variances and R²."""
+    table, parameters, pairs = result.coefs(), result.parameters(), result.dependence()
+    methods = [m for m in dict.fromkeys(table["std_method"]) if m]
+    legend = [f"std: standardised ({', '.join(methods)})."] * bool(methods)
+    labels = [
+        f"{a} ~~ {b}"
+        + (f" | {', '.join(given)}" if given else "")
+        + f" ({copula})" * (copula != "gaussian")
+        for a, b, given, copula in zip(
+            *(pairs[c] for c in ("a", "b", "given", "copula")), strict=True
+        )
+    ]
+    names = parameters.index.get_level_values("label")
+    rest = parameters[
+        ~parameters.index.isin(table.index)
+        & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
+    ]
+    r2 = result.r2()
+    families = {m.node: m.family.name for d in result._central for m in d.district.margins}
+    r2["family"] = [families[node] for node in r2.index.get_level_values("response")]
+    explained: Formats = {
+        "family": ("family", str),
+        "r2": ("R2", decimals),
+        "r2_conditional": ("conditional", decimals),
+        "method": ("method", str),
+    }
+    return [
+        Section(
+            "Coefficients", [*grid(table, {**coefs, "std_estimate": ("std", decimals)}), *legend]
+        ),
+        Section(
+            "Dependent errors", grid(_indexed(pairs, labels), {**ties, "tau": ("tau", decimals)})
+        ),
+        Section("Dispersions and random effects", grid(rest, others)),
+        Section("Explained variation", grid(r2, explained)),
+    ]
+
+
+def notes_section(*notes: str) -> Section:
+    """Everything that a reader should know."""
+    return Section("Notes", [f"- {' '.join(note.split())}" for note in dict.fromkeys(notes)])
+
+
+def fit_summary(fit: Fit) -> Summary:
+    """The verdict first, then the evidence and the estimates."""
+    tests = Tests.of(fit)
+    estimate: Formats = {"estimate": ("estimate", number), "se": ("se", number)}
+    interval: Formats = {"lower": ("2.5%", number), "upper": ("97.5%", number)}
+    table = fit.districts
+    if len(table) > 1:
+        totals = {name: getattr(fit, name) for name in table.columns}
+        table = pd.concat([table, pd.DataFrame([totals], index=["total"])])
+    criteria: Formats = {"n_obs": ("n", count), "n_params": ("K", count)} | {
+        name.lower(): (name, lambda value: decimals(value, 2))
+        for name in ("logLik", "AIC", "AICc", "BIC")
+    }
+    about = f"Fitted by {_METHODS[fit.method]} to {count(fit.n_obs)} rows."
+    return Summary.of(
+        [
+            Section("Verdict", [tests.verdict, about]),
+            notes_section(*fit.notes, *tests.notes),
+            tests_section(tests),
+            claims_section(tests.msep),
+            *estimate_sections(
+                fit,
+                {**estimate, "df": ("df", _df), "p": ("p", p_value)},
+                {**estimate, **interval},
+                {**estimate, "p": ("p", p_value)},
+            ),
+            Section("Likelihood by district", grid(table, criteria)),
+        ]
+    )

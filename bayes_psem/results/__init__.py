@@ -1,0 +1,1 @@
+"""`Fit` and `Posterior`, the fronts through which users read results."""

@@ -1,0 +1,230 @@
+"""`Fit`: a model at its optimum."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_psem.assess.chi_square import ChiSquare, chi_square
+from bayes_psem.assess.comparable import check_comparable
+from bayes_psem.compiler.build import compile_all
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.r2 import point_r2
+from bayes_psem.errors import FitError, SpecError, choose, listed, warn
+from bayes_psem.likelihood.estimate import METHODS, estimate
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array
+from bayes_psem.results import tables, wald
+from bayes_psem.results.base import Result
+from bayes_psem.results.tables import Row
+
+if TYPE_CHECKING:
+    from bayes_psem.model import Model
+    from bayes_psem.report.document import Summary
+
+
+def find_optima(model: Model, problem: Problem, method: str) -> list[Optimum]:
+    """Every district's optimum, or a `FitError` for the first that has none."""
+    own = problem is model._prepared.problem
+    optima = []
+    for district in model._prepared.districts if own else compile_all(problem):
+        optimum = estimate(district, method, priors=model._priors, fall_back=method != "map")
+        if optimum.failure:
+            raise FitError(optimum.failure)
+        optima.append(optimum)
+    return optima
+
+
+def fit(model: Model, method: str) -> Fit:
+    """Fit a model, and warn of whatever needs it."""
+    result = Fit(
+        model,
+        find_optima(model, model._prepared.problem, choose("method", method, METHODS)),
+        method,
+    )
+    for note in result._warnings:
+        warn(note)
+    return result
+
+
+class Fit(Result):
+    """The result of `Model.fit`.
+
+    Attributes:
+        method: `ml`, `map`, `reml` or `ifm`. It is `ifm` too if a district fell back to that.
+        converged: Whether every district reached the optimum that was asked for.
+        loglik, n_params, n_obs, aic, aicc, bic: Totals over the districts.
+    """
+
+    _COLUMNS: ClassVar = {
+        "coefs": ("estimate", "se", "df", "p", "lower", "upper"),
+        "parameters": ("estimate", "se", "lower", "upper"),
+        "dependence": ("estimate", "se", "p", "lower", "upper"),
+    }
+
+    def __init__(self, model: Model, optima: list[Optimum], method: str) -> None:
+        self._optima, self._asked = optima, method
+        two_stage = [o.district.name for o in optima if o.method == "ifm"]
+        self.converged = method == "ifm" or not two_stage
+        self.method = "ifm" if two_stage else method
+        shares = [_criteria(optimum) for optimum in optima]
+        self.loglik, self.aic, self.aicc, self.bic = (
+            float(sum(share[name] for share in shares)) for name in ("loglik", "aic", "aicc", "bic")
+        )
+        self.n_params = sum(share["n_params"] for share in shares)
+        self._shares = shares
+        self._warnings = [note for optimum in optima for note in optimum.notes]
+        if two_stage:
+            cause = "" if self.converged else "The joint optimum was not found. "
+            self._warnings.append(
+                f"{cause}The estimates for {listed(two_stage)} are two-stage (IFM): their standard "
+                "errors need the bootstrap, and their tests reject too often."
+            )
+        if short := [s["district"] for s in shares if np.isinf(s["aicc"])]:
+            self._warnings.append(
+                f"AICc is infinite, because {listed(short)} has too few rows for its parameters "
+                "(n is at most K + 1)."
+            )
+        if method == "reml" and (others := [o.district.name for o in optima if o.method == "ml"]):
+            self._warnings.append(
+                f"REML applies to linear Gaussian districts, so {listed(others)} used ML."
+            )
+        super().__init__(model, [*self._warnings, *_METHOD_NOTES.get(method, ())])
+
+    @cached_property
+    def _central(self) -> list[Draws]:
+        return [wald.point(optimum) for optimum in self._optima]
+
+    def _parameter_rows(self, level: float) -> list[list[Row]]:
+        return [wald.parameter_rows(optimum, level) for optimum in self._optima]
+
+    def _standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
+        return factors[0] * np.array([row["estimate"], row["lower"], row["upper"]])
+
+    def _dependence_rows(self, level: float) -> list[Row]:
+        return [row for optimum in self._optima for row in wald.dependence_rows(optimum, level)]
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        table.attrs["method"] = self.method
+        return table.assign(fitted_by="ifm") if self.method == "ifm" else table
+
+    @property
+    def districts(self) -> pd.DataFrame:
+        """Each district's share of the likelihood and the criteria."""
+        return pd.DataFrame(self._shares).set_index("district")
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each level's conditional mode, with its standard deviation given the parameters."""
+        low, high = special.ndtri(tables.tails(level))
+        frames = []
+        for optimum in self._optima:
+            columns = [
+                {"estimate": b, "se": sd, "lower": b + low * sd, "upper": b + high * sd}
+                for b, sd in zip(optimum.effects, optimum.effect_sds, strict=True)
+            ]
+            frames += tables.random_effect_rows(optimum.district, columns)
+        return self._labelled(tables.stacked(frames, "se"))
+
+    def r2(self) -> pd.DataFrame:
+        """By response: `r2` (marginal), `r2_conditional` (with random effects) and `method`."""
+        rows, columns = [], ("r2", "r2_conditional", "method")
+        for point in self._central:
+            for group, margin, inside in tables.by_group(self._problem, point.district):
+                found = point_r2(point, margin, inside, self._problem, group)
+                head = {"group": group, "response": margin.node, "owner": margin.node}
+                rows.append(head | dict(zip(columns, found, strict=True)))
+        rows = tables.in_model_order(self._problem, rows)
+        return self._labelled(tables.frame(self._problem, rows, columns, "response"))
+
+    def chi_square(self, saturated: str | Model | None = None) -> ChiSquare:
+        """The likelihood-ratio test against the saturated model.
+
+        Args:
+            saturated: None joins the unjoined modelled pairs by Gaussian copulas; `"directed"`
+                adds arrows instead; a `Model` on the same rows is tested against as it is.
+        """
+        result = self._default_test if saturated is None else self._test(saturated)
+        for note in result.notes:
+            warn(note)
+        return result
+
+    @cached_property
+    def _default_test(self) -> ChiSquare:
+        return self._test(None)
+
+    def _test(self, saturated: Any) -> ChiSquare:
+        if any(graph.selections for graph in self.model._prepared.graphs.values()):
+            raise SpecError(
+                "There is no chi-square under selection, because the selected rows do not follow "
+                "the equations' distributions. Use msep()."
+            )
+        problem, optima, notes = self._problem, self._optima, []
+        if hasattr(saturated, "_prepared"):
+            check_comparable({"the model": self.model, "the saturated model": saturated})
+            saturated = saturated._prepared.problem
+        elif saturated is not None:
+            choose("saturated", saturated, ("copula", "directed"))
+        complete = problem.table.complete(problem.table.values)
+        if len(complete) < len(problem.table):
+            problem = replace(problem, table=complete)
+            notes.append(f"The chi-square compares fits on the {len(complete)} complete rows.")
+            if isinstance(saturated, Problem):
+                rows = np.isin(saturated.table.rows, complete.rows)
+                saturated = replace(saturated, table=saturated.table.take(rows))
+        if self._asked == "reml" or problem is not self._problem:
+            optima = find_optima(
+                self.model, problem, "ml" if self._asked == "reml" else self._asked
+            )
+        result = chi_square(problem, optima, saturated)
+        return replace(result, notes=(*notes, *result.notes))
+
+    def summary(self) -> Summary:
+        """The verdict on fit, both tests and the estimates; in a notebook, as HTML."""
+        from bayes_psem.report.summaries import fit_summary
+
+        return fit_summary(self)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All results as JSON-ready values. What is missing or infinite is None."""
+        from bayes_psem.report.records import fit_record
+
+        return fit_record(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit({self.method}: log-likelihood {self.loglik:.3f}, {self.n_params:.4g} parameters, "
+            f"{self.n_obs:g} rows)"
+        )
+
+
+_METHOD_NOTES = {
+    "map": (
+        "The log-likelihood, AIC and BIC are those at the MAP estimate, not at their maximum.",
+    ),
+    "reml": (
+        "The log-likelihood, AIC and BIC are REML's, and compare only models with the same fixed "
+        "terms. The chi-square refits by ML.",
+    ),
+}
+
+
+def _criteria(optimum: Optimum) -> Row:
+    district = optimum.district
+    k, n = district.n_free, district.n_obs
+    aic = 2 * k - 2 * optimum.loglik
+    return {
+        "district": district.name,
+        "n_obs": n,
+        "n_params": k,
+        "loglik": optimum.loglik,
+        "aic": aic,
+        "aicc": aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf,
+        "bic": k * np.log(n) - 2 * optimum.loglik,
+        "method": optimum.method,
+    }

@@ -1,0 +1,82 @@
+"""Rows of estimates, standard errors and intervals from an optimum."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from bayes_psem.effects.draws import Draws
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array
+from bayes_psem.results.tables import Row, dependences, tails
+
+
+def point(optimum: Optimum) -> Draws:
+    """The estimates as a single draw."""
+    return Draws(optimum.district, optimum.theta[None], [e[None] for e in optimum.effects])
+
+
+def _natural_errors(optimum: Optimum) -> Array:
+    """Standard errors on the parameters' own scales, by the delta method."""
+    district, errors = optimum.district, np.linalg.norm(optimum.root, axis=1)
+    steps = 1e-5 * optimum.root.T
+    slopes = (
+        district.natural(optimum.theta + steps) - district.natural(optimum.theta - steps)
+    ) / 2e-5
+    plain = [parameter.link.name in ("identity", "fold") for parameter in district.parameters]
+    errors = np.where(plain, errors, np.linalg.norm(slopes, axis=0))
+    errors[list(optimum.unsettled)] = np.nan
+    return errors
+
+
+def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
+    """One row for each entry of `theta`. Intervals are formed where the range is unbounded."""
+    district, rows = optimum.district, []
+    values, errors = district.natural(optimum.theta), _natural_errors(optimum)
+    for i, (parameter, value, se) in enumerate(
+        zip(district.parameters, values, errors, strict=True)
+    ):
+        row = {name: getattr(parameter, name) for name in ("label", "group", "kind", "owner")}
+        row |= {"estimate": value, "free": bool(district.source[i] >= 0)}
+        z = special.ndtri(tails(level))
+        if not row["free"]:
+            row |= {"se": 0.0, "lower": value, "upper": value}
+        elif parameter.is_coefficient:
+            df = optimum.degrees_of_freedom(np.array([i]), np.ones(1))
+            t = z if np.isinf(df) else special.stdtrit(df, tails(level))
+            p = 2 * special.stdtr(min(df, 1e15), -abs(value) / se)
+            row |= {
+                "se": se,
+                "df": df,
+                "p": p,
+                "lower": value + t[0] * se,
+                "upper": value + t[1] * se,
+            }
+        elif np.isfinite(se):
+            with np.errstate(all="ignore"):
+                if parameter.link.name == "fold":
+                    ends = value * np.exp(z * se / value)
+                elif parameter.link.name == "angle":
+                    ends = np.tanh(np.arctanh(value) + z * se / (1 - value**2))
+                else:
+                    ends = parameter.link.inverse(
+                        optimum.theta[i] + z * np.linalg.norm(optimum.root[i])
+                    )
+            row |= {"se": se, "lower": ends[0], "upper": ends[1]}
+        rows.append(row)
+    return rows
+
+
+def dependence_rows(optimum: Optimum, level: float) -> list[Row]:
+    """Each `~~`, with Wald's test of independence."""
+    parameters, rows = parameter_rows(optimum, level), []
+    for found in dependences(optimum.district):
+        own, family = parameters[found.index], found.copula.family
+        row = found.row | own | {"tau": found.copula.sign * float(family.tau(own["estimate"]))}
+        if own.get("se", 0) > 0 and family.one_sided:
+            row["p"] = special.ndtr((family.independence - own["estimate"]) / own["se"])
+        elif own.get("se", 0) > 0:
+            z = optimum.theta[found.index] / np.linalg.norm(optimum.root[found.index])
+            row["p"] = 2 * special.ndtr(-abs(z))
+        rows.append(row)
+    return rows

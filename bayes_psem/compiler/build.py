@@ -31,7 +31,9 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
     if weights is not None:
         table, weights = table.take(weights > 0), weights[weights > 0]
     if len(table) < 2:
-        raise DataError(f"Only {len(table)} row is left for {listed(nodes)}.")
+        left = "Only one row" if len(table) else "No row"
+        cause = "" if weights is None else " with a weight above 0"
+        raise DataError(f"{left}{cause} is left for {listed(nodes)}.")
     layout = Layout(table, weights, problem.members)
     margins = tuple(
         _margin({g: spec.equation_of[node] for g, spec in problem.specs.items()}, layout)

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_psem.compiler.district import Channel, District
 from bayes_psem.data.design import first_aliased
 from bayes_psem.errors import DataError, SpecError, listed
+from bayes_psem.numerics import Array
 
 
 def check_designs(district: District) -> None:
@@ -19,11 +20,20 @@ def check_designs(district: District) -> None:
     for margin in district.margins:
         _check_rows(district, margin.node, margin.mean_channels, bool(margin.family.extras))
     for channel in district.channels:
-        if not np.isfinite(channel.design).all() or np.abs(channel.design).max(initial=0) > 1e150:
-            raise DataError(
-                f"A term of '{channel.owner}' is too large to compute with. Rescale it."
-            )
+        for column, values in zip(channel.columns, channel.design.T, strict=True):
+            _check_size(f"The term '{column.label}' of '{channel.owner}'", values)
         _check_rank(district, channel)
+    for margin, observed in zip(district.margins, district.observed, strict=True):
+        if margin.family.name != "lognormal":
+            _check_size(f"The response '{margin.node}'", observed.y)
+
+
+def _check_size(what: str, values: Array) -> None:
+    """Refuse values whose squares would overflow or underflow."""
+    largest = np.abs(values).max(initial=0)
+    if largest and not 1e-150 <= largest <= 1e150:
+        size = "small" if largest < 1 else "large"
+        raise DataError(f"{what} is too {size} to compute with. Rescale it.")
 
 
 def _check_rows(district: District, node: str, channels: list[int], has_spread: bool) -> None:

@@ -88,7 +88,9 @@ class Graph:
         return mag
 
     def _mask(self, names: str | Iterable[str]) -> int:
-        names = [names] if isinstance(names, str) else list(names)
+        names = (
+            list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        )
         for name in names:
             if name not in self.nodes:
                 raise SpecError(f"No variable '{name}'. {suggest(str(name), self.nodes)}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterable
 
@@ -73,3 +74,8 @@ def whole(option: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value.__index__())
+
+
+def printable(text: str) -> str:
+    """Text with control characters made visible, so that a name cannot drive a terminal."""
+    return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)

@@ -8,6 +8,7 @@ import pandas as pd
 
 import bayes_psem as bp
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
 ORACLES = Path(__file__).parent / "oracles"
 
 

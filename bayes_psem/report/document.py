@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from bayes_psem.errors import printable
+
 WIDTH = 80
 
 
@@ -50,11 +52,6 @@ def decimals(value: Any, places: int = 3) -> str:
 def p_value(p: Any) -> str:
     """A p-value as a table shows it."""
     return "<0.0001" if p < 1e-4 else decimals(p, 4)
-
-
-def printable(text: str) -> str:
-    """Text with control characters made visible, so that a name cannot drive a terminal."""
-    return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)
 
 
 def _width(text: str) -> int:

@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_psem.report.verdict import Tests
-
 if TYPE_CHECKING:
     from bayes_psem.results.base import Result
     from bayes_psem.results.fit import Fit
@@ -38,7 +36,7 @@ def tables_record(result: Result) -> dict[str, Any]:
 
 def fit_record(fit: Fit) -> dict[str, Any]:
     """All that the summary shows."""
-    tests = Tests.of(fit)
+    tests = fit._tests
     numbers = ("method", "converged", "n_obs", "n_params", "loglik", "aic", "aicc", "bic")
     msep = ("statistic", "df", "p", "p_adjusted", "groups", "claims")
     record = {

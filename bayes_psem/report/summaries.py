@@ -141,7 +141,7 @@ def notes_section(*notes: str) -> Section:
 
 def fit_summary(fit: Fit) -> Summary:
     """The verdict first, then the evidence and the estimates."""
-    tests = Tests.of(fit)
+    tests = fit._tests
     estimate: Formats = {"estimate": ("estimate", number), "se": ("se", number)}
     interval: Formats = {"lower": ("2.5%", number), "upper": ("97.5%", number)}
     table = fit.districts

@@ -20,6 +20,7 @@ from bayes_psem.errors import FitError, SpecError, choose, listed, warn
 from bayes_psem.likelihood.estimate import METHODS, estimate
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
+from bayes_psem.report.verdict import Tests
 from bayes_psem.results import tables, wald
 from bayes_psem.results.base import Result
 from bayes_psem.results.tables import Row
@@ -157,6 +158,10 @@ class Fit(Result):
     @cached_property
     def _default_test(self) -> ChiSquare:
         return self._test(None)
+
+    @cached_property
+    def _tests(self) -> Tests:
+        return Tests.of(self)
 
     def _test(self, saturated: Any) -> ChiSquare:
         if any(graph.selections for graph in self.model._prepared.graphs.values()):

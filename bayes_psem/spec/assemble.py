@@ -10,7 +10,7 @@ from bayes_psem.errors import SpecError, nearest, suggest, warn
 from bayes_psem.spec.lines import Line, Part, read_family, read_lines
 from bayes_psem.spec.parser import Parser
 from bayes_psem.spec.statements import Declaration, Equation, Nonlinear, Spec, Tie
-from bayes_psem.spec.tokens import quote, statements
+from bayes_psem.spec.tokens import Span, quote, statements
 
 ROLES = ("latent", "selection", "covariate")
 
@@ -31,9 +31,13 @@ def _family_option(family: Mapping[str, str] | None) -> Iterable[Declaration]:
         found = list(statements(word)) if isinstance(word, str) else []
         if len(found) != 1:
             raise SpecError(f"The family of '{node}' must be a name, such as 'poisson'.")
-        parser = Parser(found[0])
-        yield read_family(str(node), parser)
-        parser.finish()
+        try:
+            parser = Parser(found[0])
+            declaration = read_family(str(node), parser)
+            parser.finish()
+        except SpecError as error:
+            raise SpecError(f"The family of '{node}': {str(error).splitlines()[-1]}") from None
+        yield replace(declaration, at=Span())
 
 
 def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:

@@ -1,0 +1,104 @@
+"""LOO and WAIC. The unit is a row of a district, and districts add."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes_psem.bayes.compat import smoothed_weights
+from bayes_psem.data.table import name_rows
+from bayes_psem.numerics import Array
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Criterion:
+    """The result of `Posterior.loo` or `Posterior.waic`.
+
+    Attributes:
+        elpd, se: The expected log predictive density, and its standard error.
+        p: The effective number of parameters.
+        pointwise: The elpd of each unit, indexed by district and by row (from 1) or group.
+        pareto_k: For LOO, each unit's Pareto k, with the same index.
+        districts: Each district's share.
+    """
+
+    name: str
+    elpd: float
+    se: float
+    p: float
+    pointwise: pd.Series
+    pareto_k: pd.Series | None
+    districts: pd.DataFrame
+    notes: tuple[str, ...]
+    _weights: pd.Series
+
+    def __repr__(self) -> str:
+        return f"{self.name}: elpd = {self.elpd:.2f} (se {self.se:.2f}), p = {self.p:.1f}"
+
+
+def waic_points(blocks: Iterable[Array]) -> pd.DataFrame:
+    """Each unit's elpd and p, from blocks of draws by units."""
+    found = [(logsumexp(b, axis=0) - np.log(len(b)), b.var(axis=0, ddof=1)) for b in blocks]
+    fit, p = np.concatenate(found, axis=1)
+    return pd.DataFrame({"elpd": fit - p, "p": p})
+
+
+def loo_points(blocks: Iterable[Array], efficiency: float) -> pd.DataFrame:
+    """Each unit's elpd, p and k, by Pareto-smoothed importance sampling."""
+    found = []
+    for block in blocks:
+        block = np.ascontiguousarray(block.T)
+        weights, k = smoothed_weights(-block, efficiency)
+        elpd = logsumexp(weights + block, axis=1)
+        found.append((elpd, logsumexp(block, axis=1) - np.log(block.shape[1]) - elpd, k))
+    return pd.DataFrame(dict(zip(("elpd", "p", "k"), np.concatenate(found, axis=1), strict=True)))
+
+
+def k_limit(draws: int) -> float:
+    """The Pareto k above which an estimate cannot be trusted (Vehtari et al. 2024)."""
+    return min(1 - 1 / np.log10(max(draws, 11)), 0.7)
+
+
+def standard_error(values: pd.Series, weights: pd.Series) -> float:
+    """Of a weighted sum over units. A unit's districts are summed first, as they are dependent."""
+    counts = weights.groupby(level=-1, sort=False).max()
+    each = (values * weights).groupby(level=-1, sort=False).sum() / counts
+    n = counts.sum()
+    squares = counts @ (each - counts @ each / n) ** 2
+    return float(np.sqrt(n * squares / (n - 1))) if n > 1 else np.nan
+
+
+def criterion(name: str, points: pd.DataFrame, draws: int, notes: Sequence[str] = ()) -> Criterion:
+    """Total a frame of units, which has `weight` and is indexed by district and unit."""
+    rows, notes, limit = [], list(notes), k_limit(draws)
+    for district, own in points.groupby(level=0, sort=False):
+        row = {"district": district, "elpd": own["elpd"] @ own["weight"]}
+        row |= {"se": standard_error(own["elpd"], own["weight"]), "p": own["p"] @ own["weight"]}
+        doubtful = own["k"] > limit if "k" in own else own["p"] > 0.4
+        units, kind = own.index.get_level_values(-1)[doubtful], points.index.names[-1]
+        named = (
+            name_rows(units - 1) if kind == "row" else f"{kind} {', '.join(map(str, units[:5]))}"
+        )
+        if "k" in own:
+            row |= {"max_k": own["k"].max(), "n_high_k": int(doubtful.sum())}
+        if doubtful.any() and "k" in own:
+            notes.append(
+                f"LOO is unreliable for '{district}' in {named}: Pareto k is above {limit:.2f}, so "
+                "the fit leans heavily on them. loo(refit=True) leaves them out exactly."
+            )
+        elif doubtful.any():
+            notes.append(
+                f"WAIC is unreliable for '{district}' in {named}, whose log-likelihood varies by "
+                "more than 0.4. Use LOO."
+            )
+        rows.append(row)
+    table = pd.DataFrame(rows).set_index("district")
+    se = standard_error(points["elpd"], points["weight"])
+    totals = float(table["elpd"].sum()), se, float(table["p"].sum())
+    return Criterion(
+        name, *totals, points["elpd"], points.get("k"), table, tuple(notes), points["weight"]
+    )

@@ -1,0 +1,97 @@
+"""Draws as ArviZ's data, under the names of the PyMC submodels' variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_psem import limits
+from bayes_psem.bayes.compat import inference_data
+from bayes_psem.bayes.plan import Coordinate, Plan
+from bayes_psem.bayes.pointwise import log_likelihood
+from bayes_psem.bayes.sampled import Sampled
+from bayes_psem.errors import warn
+from bayes_psem.numerics import Array
+
+
+def labelled(values: Array, *coordinates: Coordinate | None, drawn: bool = True) -> Any:
+    """An array with named dimensions, after chain and draw if it is `drawn`."""
+    leading = [("chain", range(values.shape[0])), ("draw", range(values.shape[1]))] if drawn else []
+    named = [*leading, *filter(None, coordinates)]
+    return xr.DataArray(values, [(name, np.asarray(labels)) for name, labels in named])
+
+
+def variables(plan: Plan, theta: Array, effects: Sequence[Array]) -> dict[str, Any]:
+    """A submodel's variables, from arrays that start with chain and draw."""
+    values, found = plan.values(theta), {}
+    for block in plan.blocks:
+        for name in filter(None, (block.name, block.uncentred)):
+            found[name] = labelled(values[name], block.coordinate)
+    for names, levels, drawn in zip(plan.effects, plan.levels, effects, strict=True):
+        found |= {name: labelled(drawn[..., j], levels) for j, name in enumerate(names)}
+    return found
+
+
+def observed_data(plans: Sequence[Plan]) -> Any:
+    """Each response on its own scale."""
+    return xr.Dataset(
+        {
+            plan.names(node, "response"): labelled(
+                plan.district.table.values[node], plan.rows, drawn=False
+            )
+            for plan in plans
+            for node in plan.district.nodes
+        }
+    )
+
+
+def _sample_stats(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
+    """Each statistic by district, and those that add up also for the whole model."""
+    districts = plans[0].names("district", "stats"), [plan.district.name for plan in plans]
+    each = {name: np.stack([s.stats[name] for s in sampled], axis=-1) for name in sampled[0].stats}
+    found = {f"district_{name}": labelled(values, districts) for name, values in each.items()}
+    found |= {name: labelled(each[name].sum(axis=-1)) for name in ("energy", "lp", "n_steps")}
+    found |= {
+        name: labelled(each[name].sum(axis=-1) > 0)
+        for name in ("diverging", "reached_max_treedepth")
+    }
+    return xr.Dataset(found)
+
+
+def _log_likelihood(sampled: Sequence[Sampled]) -> Any:
+    """One variable over all districts' rows, so that `az.loo` and `az.compare` need no choice."""
+    blocks, districts, rows = [], [], []
+    for one in sampled:
+        district = one.draws.district
+        whole = district.weights is not None and not np.any(district.weights % 1)
+        repeats = (
+            np.asarray(district.weights).astype(int) if whole else np.ones(len(district.table), int)
+        )
+        own = np.hstack(list(log_likelihood(one.draws)))
+        blocks.append(one.by_chain(np.repeat(own, repeats, axis=1) if whole else own))
+        districts += [district.name] * int(repeats.sum())
+        rows.append(np.repeat(district.table.rows + 1, repeats))
+    values = labelled(np.concatenate(blocks, axis=-1), ("point", range(len(districts))))
+    where = {"district": ("point", districts), "row": ("point", np.concatenate(rows))}
+    return xr.Dataset({"rows": values.assign_coords(where)})
+
+
+def to_idata(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
+    """Posterior, sample statistics, log likelihood and observed data."""
+    posterior: dict[str, Any] = {}
+    for plan, one in zip(plans, sampled, strict=True):
+        effects = [one.by_chain(values) for values in one.draws.effects]
+        posterior |= variables(plan, one.by_chain(one.draws.theta), effects)
+    groups = {"posterior": xr.Dataset(posterior), "sample_stats": _sample_stats(plans, sampled)}
+    size = 8 * sum(len(one.draws) * one.draws.district.n_obs for one in sampled)
+    if size <= limits.MEMORY / 8:
+        groups["log_likelihood"] = _log_likelihood(sampled)
+    else:
+        warn(
+            f"idata leaves out the log likelihood, which would take {size / 2**30:.0f} GB. "
+            "loo() and waic() compute it in pieces."
+        )
+    return inference_data(groups | {"observed_data": observed_data(plans)})

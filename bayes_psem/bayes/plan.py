@@ -1,0 +1,144 @@
+"""The names, shapes and priors of a submodel's variables. PyMC is not needed for this."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.compiler.district import District, Parameter
+from bayes_psem.likelihood.priors import DistrictPriors, PriorChoices, priors_for
+from bayes_psem.likelihood.starts import Start, find_start
+from bayes_psem.numerics import Array
+from bayes_psem.priors import Prior
+
+Coordinate = tuple[str, Sequence[object]]
+"""A dimension's name and labels."""
+
+
+class Names:
+    """Hands out names that PyMC and netCDF accept, one for each key."""
+
+    def __init__(self) -> None:
+        self._given: dict[Hashable, str] = {"chain": "chain", "draw": "draw", "point": "point"}
+
+    def __call__(self, wanted: str, *key: Hashable) -> str:
+        if (wanted, key) not in self._given:
+            base = re.sub(r"[/:\x00-\x1f]", "_", wanted).rstrip("_").lstrip("~") or "x"
+            taken, name, k = set(self._given.values()), base, 1
+            while name in taken:
+                name, k = f"{base}_{k + 1}", k + 1
+            self._given[wanted, key] = name
+        return self._given[wanted, key]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Free parameters that make one PyMC variable, which is a scalar if it has no `coordinate`.
+
+    A block of centred intercepts has a second variable, `uncentred`, for the intercepts.
+    """
+
+    name: str
+    coordinate: Coordinate | None
+    free: Array
+    parameters: tuple[Parameter, ...]
+    priors: tuple[Prior, ...]
+    uncentred: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One district's variables. `effects` holds, for each random term, a name for each effect."""
+
+    priors: DistrictPriors
+    start: Start
+    blocks: tuple[Block, ...]
+    effects: tuple[tuple[str, ...], ...]
+    levels: tuple[Coordinate, ...]
+    rows: Coordinate
+    names: Names
+
+    @property
+    def district(self) -> District:
+        """The district."""
+        return self.priors.district
+
+    def theta(self, values: Mapping[str, Array], shape: tuple[int, ...]) -> Array:
+        """The full parameter vectors of some draws of the blocks."""
+        centred = np.zeros((*shape, self.district.n_free))
+        for block in self.blocks:
+            own = values[block.name].reshape(*shape, -1)
+            centred[..., block.free] = block.parameters[0].link.apply(own)
+        return self.district.fixed + centred @ self.priors.to_theta.T
+
+    def values(self, theta: Array) -> dict[str, Array]:
+        """The inverse of `theta`, with the uncentred intercepts."""
+        free, found = theta[..., self.district.representative], {}
+        for block in self.blocks:
+            centred = block.parameters[0].link.inverse(free @ self.priors.centring[block.free].T)
+            for name, own in ((block.name, centred), (block.uncentred, free[..., block.free])):
+                if name is not None:
+                    found[name] = own if block.coordinate else own[..., 0]
+        return found
+
+
+def _stems(district: District) -> dict[int, str]:
+    """What each parameter's variable is called."""
+    stems = {}
+    for channel in district.channels:
+        head = channel.owner if channel.name == "mu" else f"{channel.owner}_{channel.name}"
+        for column, i in zip(channel.columns, channel.index, strict=True):
+            termed = column.pieces or district.parameters[i].label.endswith(" ~ 1")
+            stems[int(i)] = head + ("_slope" if column.pieces else "_intercept") * bool(termed)
+    for term in district.random:
+        for role, index in (("sd", term.sd), ("cor", term.cor)):
+            stems |= {int(i): f"{district.parameters[i].owner}_{role}" for i in index.ravel()}
+    return stems
+
+
+def _blocks(priors: DistrictPriors, names: Names) -> tuple[Block, ...]:
+    district, stems = priors.district, _stems(priors.district)
+    members: dict[tuple[Any, ...], list[int]] = {}
+    for k, (i, prior) in enumerate(zip(district.representative, priors.priors, strict=True)):
+        p, bounded = district.parameters[i], tuple(np.isfinite(prior.support))
+        key = (stems[i], bool(priors.centred[k]), p.owner, p.link.name, prior.name, bounded)
+        members.setdefault(key, []).append(k)
+    blocks = []
+    for key, free in members.items():
+        stem, centred = str(key[0]), key[1]
+        own = tuple(priors.parameters[k] for k in free)
+        name = names(stem.removesuffix("intercept") + "centre" if centred else stem, key)
+        coordinate = None
+        if len(own) > 1 or own[0].group is not None or stem.endswith(("_slope", "_sd", "_cor")):
+            labels = [p.label if p.group is None else f"{p.label} [{p.group}]" for p in own]
+            coordinate = names(f"{name}_label", key), labels
+        chosen = tuple(priors.priors[k] for k in free)
+        uncentred = names(stem, key) if centred else None
+        blocks.append(Block(name, coordinate, np.array(free), own, chosen, uncentred))
+    return tuple(blocks)
+
+
+def plan_all(districts: Sequence[District], choices: PriorChoices) -> list[Plan]:
+    """Every district's plan, with names that are distinct across all of them."""
+    names, plans = Names(), []
+    for node in (node for district in districts for node in district.nodes):
+        names(node, "response")
+    for district in districts:
+        with np.errstate(all="ignore"):
+            start = find_start(district)
+            priors = priors_for(district, start, choices)
+        effects = tuple(
+            tuple(
+                names(f"{e.label.replace(' ~ ', '_').removesuffix('_1')}_{term.name}", e.label)
+                for e in term.effects
+            )
+            for term in district.random
+        )
+        levels = tuple((names(t.name, "levels", t.levels), t.levels) for t in district.random)
+        rows = names("row", district.table.rows.tobytes()), (district.table.rows + 1).tolist()
+        plans.append(Plan(priors, start, _blocks(priors, names), effects, levels, rows, names))
+    return plans

@@ -1,0 +1,50 @@
+"""The log-likelihood of each row under each draw, a few rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayes_psem.effects.draws import Draws
+from bayes_psem.likelihood.rows import cut, cut_observed, log_density
+from bayes_psem.numerics import Array, Value
+
+_CELLS = 400_000
+
+
+def channels_at(draws: Draws, rows: slice | Array) -> list[Value]:
+    """The channels in some rows, as draws by rows."""
+    district = draws.district
+    etas = [
+        cut(c.offset, rows) + draws.theta[:, c.index] @ cut(c.design.T, rows)
+        for c in district.channels
+    ]
+    for term, values in zip(district.random, draws.effects, strict=False):
+        for j, effect in enumerate(term.effects):
+            etas[effect.channel] = (
+                etas[effect.channel] + values[:, term.codes[rows], j] * term.z[j, rows]
+            )
+    return etas
+
+
+def log_likelihood_at(draws: Draws, rows: Array) -> Array:
+    """Draws by rows, given the random effects. A row of weight w counts once."""
+    district, count = draws.district, len(draws)
+    etas, observed = channels_at(draws, rows), cut_observed(district.observed, rows)
+    if any(hasattr(joint.copula, "steps") for joint in district.joints):
+        # A vine keeps the leading axis for its quadrature, so draws and rows share the other.
+        etas = [np.broadcast_to(eta, (count, len(rows))).ravel() for eta in etas]
+        observed = cut_observed(district.observed, np.tile(rows, count))
+    with np.errstate(all="ignore"):
+        density = log_density(district, etas, observed).reshape(count, -1)
+    return density + cut(district.log_jacobian, rows)
+
+
+def log_likelihood(draws: Draws) -> Iterator[Array]:
+    """Blocks of draws by rows, in the order of the rows."""
+    district = draws.district
+    heavy = any(hasattr(joint.copula, "steps") for joint in district.joints)
+    size = max(1, _CELLS // len(draws) // (50 if heavy else 1))
+    for first in range(0, len(district.table), size):
+        yield log_likelihood_at(draws, np.arange(first, min(first + size, len(district.table))))

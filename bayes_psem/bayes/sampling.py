@@ -1,0 +1,181 @@
+"""Sample districts one after another, or side by side where there are cores to spare."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from bayes_psem.bayes import nested
+from bayes_psem.bayes.density import Density
+from bayes_psem.bayes.nuts import STATS, Run
+from bayes_psem.bayes.plan import Plan
+from bayes_psem.bayes.sampled import Sampled
+from bayes_psem.bayes.settings import Settings, stream
+from bayes_psem.bayes.submodel import Builder, typical_point
+from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import FitError, SpecError, printable
+from bayes_psem.numerics import Array
+
+SAFER = (0.95, 0.99)
+"""The acceptance rates at which a district that diverged is sampled again."""
+
+Trace = tuple[Mapping[str, Array], dict[str, Array]]
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Job:
+    """One district's sampling, with its second and third tries."""
+
+    def __init__(self, plan: Plan, settings: Settings) -> None:
+        self.plan, self.settings, self.name = plan, settings, plan.district.name
+        typical, self._tiers = typical_point(plan), nested.hierarchy(plan.district)
+        self._model = Builder(pm.Model(model=None), plan, typical, self._tiers).build()
+        self._start = plan.values(typical.theta)
+        self._rng = stream(settings.seed, self.name)
+        self._tried: list[tuple[float, Sampled]] = []
+        curved = any(margin.curve for margin in plan.district.margins)
+        self._accept = settings.options.get("target_accept", 0.9 if curved else 0.8)
+        self._density = None
+        if settings.sampler == "nutpie" and self._model.free_RVs:
+            self._density = Density(self._model, self._start)
+            if not np.isfinite(self._density(self._density.start)[0]):
+                raise FitError(f"No starting point was found for '{self.name}'. {typical.failure}")
+        self.run: Run | None = None
+
+    def begin(self, cores: int) -> None:
+        """Start the chains."""
+        s, self._cores = self.settings, cores
+        self._options = {"draws": s.draws, "tune": s.tune, "chains": s.chains, **s.options}
+        self._options["target_accept"] = self._accept
+        self._seed = int(self._rng.integers(2**31))
+        if self._density is not None:
+            self.run = Run(self._density, self._seed, cores, self._options)
+
+    def poll(self) -> Sampled | None:
+        """The draws, once the last try has ended."""
+        trace = self.run.result(0.05) if self.run else self._with_pymc()
+        if trace is None:
+            return None
+        self._tried.append((self._accept, self._sampled(*trace)))
+        safer = [accept for accept in SAFER if accept > self._accept]
+        if self._tried[-1][1].divergences and safer:
+            self._accept = safer[0]
+            self.begin(self._cores)
+            return None
+        accept, best = min(self._tried[::-1], key=lambda tried: tried[1].divergences)
+        if len(self._tried) == 1:
+            return best
+        first = self._tried[0][1].divergences
+        note = (
+            f"'{self.name}' had {first} divergence{'s' * (first > 1)}, so it was sampled again "
+            f"with smaller steps. The draws kept have target_accept={accept} and "
+            f"{best.divergences}."
+        )
+        return replace(best, notes=(note,))
+
+    def _with_pymc(self) -> Trace:
+        shape = self.settings.chains, self.settings.draws
+        if not self._model.free_RVs:
+            return {}, {name: np.zeros(shape, dtype=bool) for name in STATS}
+        start = {v.name: self._start[v.name] for v in self._model.free_RVs if v.name in self._start}
+        try:
+            trace = pm.sample(
+                model=self._model, cores=self._cores, random_seed=self._seed, initvals=start,
+                nuts_sampler="pymc", progressbar=False, compute_convergence_checks=False,
+                **self._options,
+            )  # fmt: skip
+        except (TypeError, ValueError) as error:
+            raise SpecError(f"pm.sample does not accept these options: {error}") from None
+        except pm.exceptions.SamplingError as error:
+            raise FitError(f"Sampling '{self.name}' failed: {str(error).splitlines()[0]}") from None
+        if trace.sample_stats["diverging"].shape != shape:
+            raise KeyboardInterrupt  # which pm.sample caught
+        drawn = {name: v.values.reshape(-1, *v.shape[2:]) for name, v in trace.posterior.items()}
+        return drawn, {name: trace.sample_stats[name].values for name in STATS}
+
+    def _sampled(self, values: Mapping[str, Array], stats: dict[str, Array]) -> Sampled:
+        plan, count = self.plan, self.settings.chains * self.settings.draws
+        effects = [
+            np.stack([values.get(name, np.zeros((count, len(term.levels)))) for name in names], -1)
+            for term, names in zip(plan.district.random, plan.effects, strict=True)
+        ]
+        draws = Draws(plan.district, plan.theta(values, (count,)), effects)
+        if self._tiers:
+            nested.restore(draws, self._tiers, self._rng)
+        return Sampled(draws, stats)
+
+
+@contextmanager
+def _progress(shown: bool) -> Iterator[Any]:
+    name = TextColumn("{task.description}", markup=False)
+    columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=Console(stderr=True), disable=not shown, redirect_stdout=False
+    ) as bar:
+        yield bar
+
+
+def sample_districts(
+    plans: Sequence[Plan],
+    settings: Settings,
+    cores: int,
+    progressbar: bool,
+    finished: Callable[[Plan, Sampled], None],
+) -> None:
+    """Call `finished` with each district's draws as soon as they exist."""
+    width, total = (
+        max(1, cores // settings.chains),
+        settings.chains * (settings.draws + settings.tune),
+    )
+    waiting = deque(plans)
+    running: list[Job] = []
+    ready: Job | None = None
+    with _progress(progressbar) as bar:
+        names = [plan.district.name for plan in plans]
+        tasks = {n: bar.add_task(printable(n)[:40], total=total, start=False) for n in names}
+        try:
+            while waiting or ready or running:
+                if ready and len(running) < width:
+                    ready.begin(min(cores, settings.chains))
+                    running, ready = [*running, ready], None
+                    continue
+                for job in list(running):
+                    if (sampled := job.poll()) is not None:
+                        running.remove(job)
+                        finished(job.plan, sampled)
+                    done = total if sampled else min(job.run.drawn if job.run else 0, total - 1)
+                    bar.update(tasks[job.name], completed=done)
+                if waiting and not ready:
+                    # The next district is built and compiled while this one's chains run.
+                    bar.start_task(tasks[waiting[0].district.name])
+                    ready = Job(waiting.popleft(), settings)
+        except BaseException:
+            for job in running:
+                if job.run and (trace := _last_look(job)) is not None:
+                    finished(job.plan, trace)
+            raise
+
+
+def _last_look(job: Job) -> Sampled | None:
+    """A district's draws if its chains have just ended cleanly; otherwise stop them."""
+    sampled = None
+    try:
+        sampled = job.poll()
+    except (FitError, ValueError):
+        return None
+    if sampled is None and job.run:
+        job.run.cancel()
+    return sampled

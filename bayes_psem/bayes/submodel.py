@@ -1,0 +1,200 @@
+"""Build a district's PyMC model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_psem.bayes import nested
+from bayes_psem.bayes.observed import independent_parts, log_jacobian, observed_variable
+from bayes_psem.bayes.plan import Plan, plan_all
+from bayes_psem.bayes.symbolic import held
+from bayes_psem.bayes.variables import Informed, prior_variable
+from bayes_psem.compiler.district import Channel, District, RandomTerm
+from bayes_psem.data.arithmetic import evaluate
+from bayes_psem.likelihood.estimate import posterior_mode
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.penalty import Penalty
+from bayes_psem.likelihood.priors import PriorChoices
+from bayes_psem.numerics import Array, Value, ops
+
+
+def typical_point(plan: Plan) -> Optimum:
+    """The marginal posterior's mode on the sampler's scale, where no variance is zero."""
+    with np.errstate(all="ignore"):
+        return posterior_mode(Penalty(plan.priors, unconstrained=True), plan.start, measure=False)
+
+
+class _Columns(dict[str, Any]):
+    """The data's columns as `pm.Data`, each made when it is first read."""
+
+    def __init__(self, model: Any, plan: Plan) -> None:
+        self.model, self.plan = model, plan
+
+    def __missing__(self, column: str) -> Any:
+        name, rows = self.plan.names(f"{column}_data", self.plan.rows[0]), self.plan.rows[0]
+        if name not in self.model.named_vars:
+            pm.Data(name, self.plan.district.table.values[column], dims=rows)
+        return self.model[name]
+
+
+class Builder:
+    """Adds one district to `model`. The effects of `tiers` are integrated out."""
+
+    def __init__(
+        self, model: Any, plan: Plan, typical: Optimum | None, tiers: Sequence[nested.Tier] = ()
+    ) -> None:
+        self.model, self.plan, self.typical, self.tiers = model, plan, typical, tiers
+        self.district, self.values = plan.district, _Columns(model, plan)
+        self._to_theta = plan.priors.to_theta
+
+    def build(self) -> Any:
+        """The model, with the district in it."""
+        plan, district = self.plan, self.district
+        coordinates = [
+            plan.rows,
+            *plan.levels,
+            *(b.coordinate for b in plan.blocks if b.coordinate),
+        ]
+        self.model.add_coords({k: v for k, v in coordinates if k not in self.model.coords})
+        with self.model:
+            self._ones = pt.ones((self.model.dim_lengths[plan.rows[0]],))
+            self._variables = [prior_variable(block) for block in plan.blocks]
+            etas = [self._channel(channel) for channel in district.channels]
+            for block in (block for block in plan.blocks if block.uncentred):
+                own = self._entries(district.representative[block.free])
+                dims = block.coordinate[0] if block.coordinate else None
+                pm.Deterministic(block.uncentred, own if dims else own[0], dims=dims)
+            for k, term in enumerate(district.random):
+                if all(tier.term != k for tier in self.tiers):
+                    self._add_effects(k, term, etas)
+            if self.tiers:
+                self._integrated(etas)
+            else:
+                for part in independent_parts(district):
+                    self._observe(part, etas)
+        return self.model
+
+    def _entries(self, index: Array) -> Any:
+        """Coefficients, standard deviations or partial correlations, by position in theta."""
+        links = [self.district.parameters[i].link for i in index]
+        total = held(
+            [link.inverse(v) for link, v in zip(links, self.district.fixed[index], strict=True)]
+        )
+        for block, variable in zip(self.plan.blocks, self._variables, strict=True):
+            if (shares := self._to_theta[index][:, block.free]).any():
+                total = total + pt.sum(held(shares) * variable, axis=1)
+        return total
+
+    def _channel(self, channel: Channel) -> Value:
+        terms = [evaluate(offset, self.values) for offset in channel.offsets]
+        plain = np.array([not (c.pieces or c.within) for c in channel.columns], dtype=bool)
+        design = None
+        if not plain.all():
+            design = pt.stack([c.evaluate(self.values) * self._ones for c in channel.columns])
+        if (fixed := self.district.fixed[channel.index]).any():
+            terms.append(held(fixed[0]) if design is None else pt.dot(held(fixed), design))
+        for block, variable in zip(self.plan.blocks, self._variables, strict=True):
+            shares = self._to_theta[channel.index][:, block.free]
+            if not shares.any():
+                continue
+            value = block.parameters[0].link.apply(variable)
+            if not shares[~plain].any():
+                terms.append(pt.sum(held(shares[plain][0]) * value) if value.ndim else value)
+            elif value.ndim:
+                terms.append(pt.dot(value, pt.dot(held(shares.T), design)))
+            else:
+                terms.append(value * pt.dot(held(shares[:, 0]), design))
+        return sum(terms[1:], terms[0]) if terms else pt.zeros(())
+
+    def _by_level(self, term: RandomTerm, index: Array) -> Any:
+        """One parameter of a term, for each level or once for all."""
+        if len(index) > 1:
+            return self._entries(index)[held(term.stratum)]
+        for block, variable in zip(self.plan.blocks, self._variables, strict=True):
+            for place in np.flatnonzero(block.free == self.district.source[index[0]]):
+                return variable[int(place)]
+        return self._entries(index)[0]
+
+    def _add_effects(self, k: int, term: RandomTerm, etas: list[Value]) -> None:
+        """Each effect is normal given the earlier ones, which makes LKJ-correlated effects."""
+        noise: list[Value] = []
+        codes = held(term.codes)
+        for i, (effect, name) in enumerate(zip(term.effects, self.plan.effects[k], strict=True)):
+            mean, sd = 0.0, self._by_level(term, term.sd[:, i])
+            for j, earlier in enumerate(noise):
+                r = self._by_level(term, term.cor[:, i * (i - 1) // 2 + j])
+                mean, sd = mean + sd * r * earlier, sd * pt.sqrt(1 - r**2)
+            if np.any(self.district.source[term.sd[:, i]] < 0):
+                # A variance fixed at zero has no density, so it stays just above.
+                sd = sd + 1e-10 * self.plan.start.units[effect.channel]
+            transform = Informed(*self._evidence(k, i))
+            drawn = pm.Normal(
+                name, mean, sd, dims=self.plan.levels[k][0], default_transform=transform
+            )
+            noise.append((drawn - mean) / sd)
+            added = drawn[codes] * effect.column.evaluate(self.values)
+            etas[effect.channel] = etas[effect.channel] + added
+
+    def _evidence(self, k: int, i: int) -> tuple[Array, Array]:
+        """What the data say of each level, read off Laplace's approximation."""
+        term = self.district.random[k]
+        if self.typical is None or not self.typical.effects:
+            return np.zeros(len(term.levels)), np.zeros(len(term.levels))
+        prior = self.typical.theta[term.sd[term.stratum, i]] ** 2 + 1e-300
+        posterior = self.typical.effect_sds[k][:, i] ** 2 + 1e-300
+        return np.maximum(1 / posterior - 1 / prior, 0), self.typical.effects[k][:, i] / posterior
+
+    def _observe(self, part: District, etas: list[Value]) -> None:
+        names = self.plan.names
+        dims: tuple[str, ...] = (self.plan.rows[0],)
+        name = names("_".join(part.nodes), "copula" if part.joints else "response")
+        y = np.column_stack([self.district.table.values[node] for node in part.nodes])
+        if part.joints:
+            dims = (*dims, names(f"{name}_response"))
+            self.model.add_coord(dims[1], part.nodes)
+        data = pm.Data(names(f"{name}_observed"), y if part.joints else y[:, 0], dims=dims)
+        variable = observed_variable(part, name, dims, data, etas, self.values)
+        if self.district.weights is not None:
+            again = held(self.district.weights - 1) * pm.logp(variable, data, warn_rvs=False)
+            pm.Potential(names(f"{name}_repeats"), again.sum())
+
+    def _integrated(self, etas: list[Value]) -> None:
+        district, margin = self.district, self.district.margins[0]
+        raw = self.values[margin.node]
+        y = evaluate(margin.response, {margin.node: raw})
+        y = pt.log(y) if margin.family.name == "lognormal" else y
+        p = margin.params(etas, *margin.inputs(self.values))
+        weights = held(
+            np.ones(len(district.table)) if district.weights is None else district.weights
+        )
+
+        def total(values: Any, tier: nested.Tier) -> Any:
+            return pt.zeros((held(tier.size),))[held(tier.codes)].inc(values)
+
+        residual, precision = y - p["mu"].eta, pt.exp(-2 * p["sigma"].log)
+        logp = pt.sum(weights * (log_jacobian(y, raw) - ops.LOG_ROOT_2PI))
+        if precision.ndim:
+            sums = [total(weights * precision * x, self.tiers[0]) for x in (1.0, residual)]
+            logp -= pt.sum(weights * (p["sigma"].log + 0.5 * precision * residual**2))
+        else:
+            sums = [precision * total(weights * x, self.tiers[0]) for x in (1.0, residual)]
+            logp -= weights.sum() * p["sigma"].log + 0.5 * precision * pt.sum(weights * residual**2)
+        terms = [district.random[tier.term] for tier in self.tiers]
+        sds = [self._by_level(term, term.sd[:, 0]) for term in terms]
+        gains = [gain.sum() for *_, gain in nested.ascend(self.tiers, sums[0], sums[1], sds, total)]
+        pm.Potential(self.plan.names(margin.node, "response"), logp + sum(gains))
+
+
+def pymc_models(districts: Sequence[District], choices: PriorChoices, joint: bool) -> Any:
+    """A model for each district by name, or one for all."""
+    shared, models = pm.Model(model=None), {}
+    for plan in plan_all(districts, choices):
+        typical = typical_point(plan) if plan.district.random else None
+        model = shared if joint else pm.Model(model=None)
+        models[plan.district.name] = Builder(model, plan, typical).build()
+    return shared if joint else models

@@ -1,0 +1,52 @@
+"""The `bayes-psem` command. Nothing heavy is imported until the arguments have been read."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bayes_psem.cli.arguments import parser
+from bayes_psem.errors import PsemError, PsemWarning, printable
+
+
+def _tell(kind: str, message: object) -> None:
+    lines = [printable(line) for line in str(message).split("\n")]
+    # A pointer under a line of the model only lines up if that line starts at the margin.
+    print(f"{kind}:" + ("\n" if len(lines) > 1 else " ") + "\n".join(lines), file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status: 2 for a user's mistake."""
+    options = parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    told: set[str] = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            _tell("warning", message)
+
+    try:
+        with warnings.catch_warnings():
+            from bayes_psem.cli import commands
+
+            warnings.simplefilter("always", PsemWarning)
+            warnings.showwarning = show
+            getattr(commands, options.command)(options)
+            sys.stdout.flush()
+    except PsemError as error:
+        _tell("error", error)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

@@ -1,0 +1,54 @@
+"""The commands and their options."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser
+
+from bayes_psem import __version__
+
+
+def _json(command: ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def _model(command: ArgumentParser) -> None:
+    command.add_argument("model", metavar="MODEL", help="a text file that holds the model")
+
+
+def _data(command: ArgumentParser) -> None:
+    command.add_argument("data", metavar="DATA", help="a table, with one row per observation")
+    command.add_argument("--group", metavar="COL", help="give each level of COL its own parameters")
+    command.add_argument(
+        "--missing", default="drop", metavar="HOW", help="drop (the default) or district"
+    )
+
+
+def _analysis(command: ArgumentParser) -> ArgumentParser:
+    for add in (_model, _data, _json):
+        add(command)
+    return command
+
+
+def parser() -> ArgumentParser:
+    """The parser of the whole command line."""
+    top = ArgumentParser(prog="bayes-psem", description="Piecewise structural equation models.")
+    top.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit = _analysis(command("fit", "estimate the paths, and run both tests of fit"))
+    fit.add_argument("--method", default="ml", help="ml (the default), map, reml or ifm")
+
+    sample = _analysis(command("sample", "the same, and then the posterior with LOO and WAIC"))
+    for name, default, meaning in (
+        ("draws", 1000, "draws kept from each chain"),
+        ("tune", 1000, "tuning draws of each chain"),
+        ("chains", 4, "number of chains"),
+        ("cores", None, "cores to use (default: all)"),
+        ("seed", None, "a seed, which makes the run repeatable"),
+    ):
+        meaning += f" (default: {default})" if default else ""
+        sample.add_argument(f"--{name}", type=int, default=default, metavar="N", help=meaning)
+    return top

@@ -1,0 +1,59 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+from bayes_psem.data.read import read_data, read_model
+from bayes_psem.errors import FitError, warn
+from bayes_psem.model import Model
+
+
+def _model(options: Namespace) -> Model:
+    text, data = read_model(options.model), read_data(options.data)
+    return Model(text, data, group=options.group, missing=options.missing)
+
+
+def _print_json(record: Any) -> None:
+    print(json.dumps(record, indent=2, allow_nan=False))
+
+
+def _repeat_notes(*notes: str) -> None:
+    for note in notes:
+        warn(note)
+
+
+def fit(options: Namespace) -> None:
+    """Print the summary, with both tests."""
+    result = _model(options).fit(options.method)
+    _repeat_notes(*result._tests.notes)
+    if options.json:
+        _print_json(result.to_dict())
+    else:
+        print(result.summary())
+
+
+def sample(options: Namespace) -> None:
+    """Print the fit's summary and then the posterior's. Priors can stand in for a failed fit."""
+    from bayes_psem.report.posterior import posterior_notes, posterior_summary
+
+    model, result = _model(options), None
+    try:
+        result = model.fit()
+        _repeat_notes(*result._tests.notes)
+    except FitError as error:
+        warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
+    posterior = model.sample(
+        options.draws, options.tune, options.chains, options.cores, options.seed,
+        progressbar=sys.stderr.isatty(),
+    )  # fmt: skip
+    _repeat_notes(*(note for note in posterior_notes(posterior) if note not in model.notes))
+    if options.json:
+        _print_json((result.to_dict() if result else {}) | {"posterior": posterior.to_dict()})
+    elif result:
+        print(result.summary(), posterior_summary(posterior, after_fit=True), sep="\n\n")
+    else:
+        print(posterior.summary())

@@ -1,0 +1,103 @@
+"""A posterior's summary, and its results for JSON."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from bayes_psem.report.document import Section, Summary, decimals, number
+from bayes_psem.report.records import plain, tables_record
+from bayes_psem.report.summaries import Formats, count, estimate_sections, grid, notes_section
+from bayes_psem.report.verdict import Tests
+
+if TYPE_CHECKING:
+    from bayes_psem.results.posterior import Posterior
+
+
+def _whole(value: float) -> str:
+    return decimals(value, 0)
+
+
+def _criteria_section(posterior: Posterior) -> Section:
+    loo, waic = posterior._loo, posterior._waic
+    table = loo.districts.assign(waic=waic.districts["elpd"], p_waic=waic.districts["p"])
+    if len(table) > 1:
+        total = {"elpd": loo.elpd, "se": loo.se, "p": loo.p, "max_k": table["max_k"].max()}
+        total |= {"waic": waic.elpd, "p_waic": waic.p}
+        table = pd.concat([table, pd.DataFrame([total], index=["total"])])
+    heads = {
+        "elpd": "LOO",
+        "se": "se",
+        "p": "p_loo",
+        "max_k": "max k",
+        "waic": "WAIC",
+        "p_waic": "p_waic",
+    }
+    formats: Formats = {
+        name: (head, lambda value: decimals(value, 2)) for name, head in heads.items()
+    }
+    return Section("Expected log predictive density (higher is better)", grid(table, formats))
+
+
+def posterior_sections(posterior: Posterior) -> tuple[str, list[Section]]:
+    """A sentence on the sampler's health, and the sections that follow the verdict."""
+    health, settings = posterior.diagnostics(), posterior._settings
+    state = (
+        "The sampler found no problem"
+        if health["ok"].all()
+        else "The draws need care; see the notes"
+    )
+    size = f"{settings.chains} chains of {settings.draws} draws, {count(posterior.n_obs)} rows"
+    about = f"{state} ({size})."
+    columns: Formats = {
+        "estimate": ("mean", number),
+        "sd": ("sd", number),
+        "lower": ("2.5%", number),
+        "upper": ("97.5%", number),
+    }
+    checks: Formats = {
+        "r_hat": ("max r_hat", decimals),
+        "ess_bulk": ("min bulk ESS", _whole),
+        "ess_tail": ("min tail ESS", _whole),
+        "divergences": ("divergences", _whole),
+    }
+    return about, [
+        *estimate_sections(posterior, columns, columns, columns),
+        _criteria_section(posterior),
+        Section("Sampling", grid(health, checks)),
+    ]
+
+
+def posterior_notes(posterior: Posterior) -> list[str]:
+    """The posterior's notes, with those of LOO and WAIC."""
+    return [*posterior.notes, *posterior._loo.notes, *posterior._waic.notes]
+
+
+def posterior_summary(posterior: Posterior, after_fit: bool = False) -> Summary:
+    """The verdict is the m-sep test's, which uses no prior; a fit's summary already gives it."""
+    about, sections = posterior_sections(posterior)
+    notes = posterior_notes(posterior)
+    if after_fit:
+        own = notes_section(*(note for note in notes if note not in posterior.model.notes))
+        return Summary.of([Section("Posterior", [about]), own, *sections])
+    tests = Tests(posterior.model._default_msep, None, posterior.model._default_msep.notes)
+    opening = Section("Verdict", [tests.verdict, about]), notes_section(*notes, *tests.notes)
+    return Summary.of([*opening, *sections])
+
+
+def posterior_record(posterior: Posterior) -> dict[str, Any]:
+    """All that the summary shows."""
+    settings, fields = posterior._settings, ("elpd", "se", "p", "districts")
+    return plain(
+        {
+            "n_obs": posterior.n_obs,
+            **{name: getattr(settings, name) for name in ("chains", "draws", "tune")},
+            "divergences": posterior.divergences,
+            **tables_record(posterior),
+            "loo": {name: getattr(posterior._loo, name) for name in fields},
+            "waic": {name: getattr(posterior._waic, name) for name in fields},
+            "diagnostics": posterior.diagnostics(),
+            "notes": posterior_notes(posterior),
+        }
+    )

@@ -6,7 +6,7 @@ dependencies:
   - arviz>=0.23,<2
   - matplotlib-base>=3.8
   - networkx>=3.3
-  - numba>=0.61
+  - numba>=0.62
   - numpy>=2
   - nutpie>=0.16.8,<0.17
   - pandas>=2.2

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pymc as pm
+import pytest
 
-from bayes_psem.bayes.lift import compute
+from bayes_psem.bayes.density import Density
+from bayes_psem.bayes.jit.interpret import compute
 
 
 def random_draw(plan, rng):
@@ -33,3 +35,17 @@ def pymc_loglik(model, values):
     given = {v: np.asarray(values[v.name], dtype=float) for v in model.free_RVs}
     terms = [*pymc_terms(model, values, model.observed_RVs), *compute(model.potentials, given)]
     return float(sum(term.sum() for term in terms))
+
+
+def check_compiled(model, start):
+    """Hold the compiled density to the graph's value, and its gradient to differences."""
+    density, rng = Density(model, start), np.random.default_rng(1)
+    step, direction = rng.normal(0, 0.03, (2, density.size))
+    shapes = list(density._shapes.values())
+    parts = np.split(density.start + step, density._ends[:-1])
+    point = {v: x.reshape(s) for v, x, s in zip(model.value_vars, parts, shapes, strict=True)}
+    value, gradient = density(step)
+    assert value == pytest.approx(compute([model.logp()], point)[0], abs=1e-8, rel=1e-11)
+    rise = density(step + 1e-4 * direction)[0] - density(step - 1e-4 * direction)[0]
+    assert gradient @ direction == pytest.approx(rise / 2e-4, abs=1e-6, rel=1e-5)
+    return np.isfinite(value)

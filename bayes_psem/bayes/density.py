@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,65 +10,107 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayes_psem.bayes.lift import compute, lift
-from bayes_psem.bayes.native import compiled, table_for
+from bayes_psem.bayes.jit.interpret import compute
+from bayes_psem.bayes.jit.lowering import lower
+from bayes_psem.bayes.jit.machine import Writer, compiled
+from bayes_psem.bayes.jit.program import Domain, Node, Program
 from bayes_psem.numerics import Array
 
 _MOST_DENSE = 400
 _LEAST_CURVATURE = 0.04
 
 
+_LOGP = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
+
+
 class Density:
-    """Positions hold the model's free variables one after another, on their unconstrained scale."""
+    """The two callbacks that nutpie needs, `logp` and `expand`, and the `table` that they read.
+
+    The free variables lie end to end on their unconstrained scale, and a position is a step from
+    `start`. After `whiten`, the step is in units of the posterior's spread.
+    """
 
     def __init__(self, model: Any, start: Mapping[str, Array]) -> None:
         """`start` gives the top-level variables' values; the others start at zero."""
         variables = model.free_RVs
-        outputs = [model.logp(), *model.replace_rvs_by_values(variables)]
-        lifted = lift(outputs, [model.rvs_to_values[variable] for variable in variables])
-        self.function, self._data = compiled(lifted), lifted.data
         self._shapes = {
             v.name: tuple(len(model.coords[d]) for d in model.named_vars_to_dims.get(v.name, ()))
             for v in variables
         }
-        sizes = [int(np.prod(shape)) for shape in self._shapes.values()]
-        self.table, self._ends = table_for(sizes, self._data), np.cumsum(sizes)
         top = [variable for variable in variables if variable.name in start]
         forward = [
             model.rvs_to_transforms[v].forward(pt.as_tensor(start[v.name]), *v.owner.inputs)
             for v in top
         ]
         known = np.concatenate([np.zeros(0), *(value.ravel() for value in compute(forward))])
-        self.top = len(known)
-        self.start = np.concatenate([known, np.zeros(sum(sizes) - len(known))])
+        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])
+        self.top, self.size = len(known), int(self._ends[-1])
+        self.start = np.concatenate([known, np.zeros(self.size - self.top)])
+        self._compile(model)
+
+    def _compile(self, model: Any) -> None:
+        program, everything = Program(), Domain(self.size)
+        f, step = program.apply, Node("argument", (), everything, payload="%x", moving=True)
+        self._head = program.data([], kind=np.int64)
+        self._columns, self._plain = program.data([]), program.data(np.ones(self.size))
+        assert self._head.domain
+        axes = self._head.domain, everything
+        turned = program.product(program.gather(step, self._head), self._columns, axes, left=True)
+        x = f("add", f("add", program.data(self.start), turned), f("mul", self._plain, step))
+        given, places = {}, []
+        for v, own in zip(
+            model.free_RVs, np.split(np.arange(self.size), self._ends[:-1]), strict=True
+        ):
+            places.append(program.data(own, not self._shapes[v.name], np.int64))
+            example = self.start[own].reshape(self._shapes[v.name])
+            given[model.rvs_to_values[v]] = program.gather(x, places[-1]), example
+        wanted = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
+        logp, *values = lower(program, wanted, given)
+        slopes, expanded = program.gradient(logp, step), program.number(0)
+        for value, place in zip(values, places, strict=True):
+            expanded = f("add", expanded, program.scatter(value, place, everything))
+        writer = Writer()
+        writer.function(
+            "@logp(i64 %n, ptr %x, ptr %slopes, ptr %value, ptr %table)",
+            {"%slopes": program.put(slopes, everything), "%value": program.put(logp, None)},
+            check=f("add", logp, program.total(slopes, everything)),
+        )
+        writer.function(
+            "@expand(i64 %n, i64 %m, ptr %x, ptr %values, ptr %table)",
+            {"%values": program.put(expanded, everything)},
+            count=True,
+        )
+        engine, self._sources = compiled(writer.text), writer.table
+        self.logp, self.expand = map(engine.get_function_address, ("logp", "expand"))
+        self.table, self._call = self._sources.filled(), _LOGP(self.logp)
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """The log density and its gradient."""
-        position, gradient = np.ascontiguousarray(position), np.zeros(len(position))
-        arguments = position.ctypes.data, gradient.ctypes.data, 0, self.table.ctypes.data
-        return self.function.ctypes(*arguments), gradient
+        arrays = np.ascontiguousarray(position), np.zeros(self.size), np.zeros(1), self.table
+        self._call(self.size, *(array.ctypes.data for array in arrays))
+        return float(arrays[2][0]), arrays[1]
 
-    def values(self, positions: Array) -> dict[str, Array]:
-        """The free variables on their own scales, for draws by positions."""
-        positions = np.ascontiguousarray(positions)
-        found, gradient = np.empty(positions.shape), np.empty(positions.shape[1])
-        source, target, table = positions.ctypes.data, found.ctypes.data, self.table.ctypes.data
-        call, scratch = self.function.ctypes, gradient.ctypes.data
-        for offset in range(0, positions.nbytes, positions.strides[0]):
-            call(source + offset, scratch, target + offset, table)
-        parts = np.split(found, self._ends[:-1], axis=1)
-        return {
-            k: v.reshape(-1, *shape)
-            for (k, shape), v in zip(self._shapes.items(), parts, strict=True)
-        }
+    def split(self, expanded: Array) -> dict[str, Array]:
+        """The free variables by name, from draws by what `expand` gave."""
+        parts = zip(self._shapes.items(), np.split(expanded, self._ends[:-1], axis=1), strict=True)
+        return {name: values.reshape(-1, *shape) for (name, shape), values in parts}
+
+    def whiten(self) -> None:
+        """Change to coordinates in which the posterior is about a standard normal."""
+        columns = np.ascontiguousarray(self._whitening().T)
+        assert self._head.domain
+        self._head.domain.root.size, self._head.payload = len(columns), np.arange(len(columns))
+        self._columns.payload = columns
+        self._plain.payload[: len(columns)] = 0.0
+        self.table = self._sources.filled()
 
     def _bend(self, direction: Array) -> Array:
         """Minus the Hessian at the start, times a direction."""
         step = 1e-5 / (np.abs(direction).max() or 1.0)
-        ahead, behind = (self(self.start + s * direction)[1] for s in (step, -step))
+        ahead, behind = (self(s * direction)[1] for s in (step, -step))
         return np.nan_to_num((behind - ahead) / (2 * step))
 
-    def whitening(self) -> Array:
+    def _whitening(self) -> Array:
         """Columns that map the first standard normal coordinates to the posterior's spread.
 
         With many effects, only the top-level parameters get a column, which carries the effects

@@ -51,8 +51,9 @@ class Job:
         self._density = None
         if settings.sampler == "nutpie" and self._model.free_RVs:
             self._density = Density(self._model, self._start)
-            if not np.isfinite(self._density(self._density.start)[0]):
+            if not np.isfinite(self._density(np.zeros(self._density.size))[0]):
                 raise FitError(f"No starting point was found for '{self.name}'. {typical.failure}")
+            self._density.whiten()
         self.run: Run | None = None
 
     def begin(self, cores: int) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import zlib
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,6 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayes_psem.bayes.cache import source_digest
 from bayes_psem.numerics import Array, kernels, ops
 
 
@@ -56,7 +57,7 @@ def _kernel_in_numba(op: Kernel, **_: Any) -> tuple[Any, int]:
         out = function(np.ascontiguousarray(arguments))
         return out[0], out[1:]
 
-    return kernel, int(source_digest()[:12], 16)
+    return kernel, zlib.crc32(Path(kernels.__file__).read_bytes())
 
 
 def _kernel(name: str, *arguments: Any) -> Any:
@@ -66,6 +67,11 @@ def _kernel(name: str, *arguments: Any) -> Any:
         value = value.reshape(full[0].shape, ndim=full[0].ndim)
     single = [axis for axis, one in enumerate(full[0].type.broadcastable) if one]
     return pt.specify_broadcastable(value, *single) if single else value
+
+
+def _log_sum_points(x: Any) -> Any:
+    top = x.max(axis=0)
+    return top + pt.log(pt.exp(x - top).sum(axis=0))
 
 
 def held(value: Any) -> Any:
@@ -81,4 +87,4 @@ _SAME_NAME = (
 )
 ops.SYMBOLIC |= {name: getattr(pt, name) for name in _SAME_NAME}
 ops.SYMBOLIC |= {name: partial(_kernel, name) for name in ("log_ndtr", "ndtri_exp")}
-ops.SYMBOLIC |= {"kernel": _kernel, "log_sum_points": partial(pt.logsumexp, axis=0)}
+ops.SYMBOLIC |= {"kernel": _kernel, "log_sum_points": _log_sum_points}

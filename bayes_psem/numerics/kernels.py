@@ -26,7 +26,7 @@ NODES, WEIGHTS = np.polynomial.legendre.leggauss(48)
 MOST_TERMS = 100_000
 
 
-def _from_scipy(name: str, arguments: int) -> Any:
+def scipy_symbol(name: str, arguments: int) -> str:
     """SciPy's C function under a fixed symbol, which (unlike its address) Numba can cache."""
     signature = f"double ({'double, ' * arguments}int"
     exported = next(
@@ -37,9 +37,12 @@ def _from_scipy(name: str, arguments: int) -> Any:
     )
     address = get_cython_function_address(cython_special.__name__, exported)
     binding.add_symbol(f"bayes_psem_{name}", address)
-    return types.ExternalFunction(
-        f"bayes_psem_{name}", types.float64(*[types.float64] * arguments, types.intc)
-    )
+    return f"bayes_psem_{name}"
+
+
+def _from_scipy(name: str, arguments: int) -> Any:
+    signature = types.float64(*[types.float64] * arguments, types.intc)
+    return types.ExternalFunction(scipy_symbol(name, arguments), signature)
 
 
 # The trailing 0 in each call is Cython's dispatch flag.

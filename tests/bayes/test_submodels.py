@@ -4,8 +4,9 @@ from itertools import combinations
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
-from bayes_support import at_values, pymc_loglik, random_draw
+from bayes_support import at_values, check_compiled, pymc_loglik, random_draw
 from numpy.testing import assert_allclose
 from support import oracle_data
 
@@ -70,6 +71,7 @@ def test_the_likelihood_is_the_optimisers(text):
             expected = district.total(rows + district.log_jacobian)
             found = pymc_loglik(submodels[district.name], at_values(plan, theta, effects))
             assert np.isfinite(expected) and found == pytest.approx(expected, abs=1e-8, rel=0)
+        assert check_compiled(submodels[district.name], plan.values(plan.start.theta))
 
 
 @pytest.mark.parametrize(
@@ -86,7 +88,10 @@ def test_map_is_find_map(text, priors):
         model.to_pymc().values(),
     )
     ours = plan.values(model.fit("map")._optima[0].theta)
-    theirs = pm.find_MAP(model=submodel, progressbar=False, options={"ftol": 1e-15, "gtol": 1e-9})
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        theirs = pm.find_MAP(
+            model=submodel, progressbar=False, options={"ftol": 1e-15, "gtol": 1e-9}
+        )
     for name, value in ours.items():
         assert_allclose(theirs[name], value, atol=1e-5)
 

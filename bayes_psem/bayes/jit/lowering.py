@@ -51,7 +51,8 @@ class _Lowering:
         self.program, self.f = program, program.apply
         self.nodes = {variable: node for variable, (node, _) in given.items()}
         self.values: dict[Any, Any] = {variable: value for variable, (_, value) in given.items()}
-        self.moving, self.literal = set(given), set()
+        self.moving = set(given)
+        self.literal: set[Any] = set()
 
     def value(self, variable: Any) -> Any:
         if variable not in self.values:

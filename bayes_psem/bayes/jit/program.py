@@ -108,7 +108,7 @@ class Program:
 
     def data(self, values: Any, single: bool = False, kind: type = float) -> Node:
         """An array that the code reads from memory, or a `single` number."""
-        flat = np.array(values, dtype=kind, order="C", copy=None).ravel()
+        flat: Array = np.array(values, dtype=kind, order="C", copy=None).ravel()
         return Node("data", (), None if single else Domain(flat.size), payload=flat)
 
     def apply(self, op: str, *arguments: Node | float) -> Node:

@@ -37,7 +37,44 @@ def linear(file: str, lines: list[str]) -> Case:
     return Case(file, python, r)
 
 
+SHIPLEY = {
+    "DD": ("lat", "(1 | site/tree)"),
+    "Date": ("DD", "(1 | site/tree)"),
+    "Growth": ("Date", "(1 | site/tree)"),
+    "Live": ("Growth", "(1 | site) + (1 | tree)"),
+}
+SHIPLEY_TEXT = "; ".join(
+    [*(f"{y} ~ {x} + {g}" for y, (x, g) in SHIPLEY.items()), "Live: bernoulli"]
+)
+
+
+def shipley() -> Case:
+    """The four equations by ML and the six claims, in lme4 with lmerTest."""
+
+    def call(y: str, terms: list[str], reml: str) -> str:
+        formula = " + ".join([f"{y} ~ {SHIPLEY[y][1]}", *terms])
+        if y == "Live":
+            return f"lme4::glmer({formula}, d, binomial)"
+        return f"lmerTest::lmer({formula}, d, REML = {reml})"
+
+    def python(data: pd.DataFrame) -> float:
+        model = bp.Model(SHIPLEY_TEXT, data.dropna())
+        model.msep()
+        return model.fit().loglik
+
+    claims = [
+        call(c.b, [*sorted(c.given), c.a], "TRUE") for c in bp.Graph(SHIPLEY_TEXT).basis_set()
+    ]
+    fits = [call(y, [x], "FALSE") for y, (x, _) in SHIPLEY.items()]
+    r = f"""d <- na.omit(d)
+    for (m in list({", ".join(claims)})) coef(summary(m))
+    sum(sapply(list({", ".join(fits)}), logLik))
+    """
+    return Case("shipley.csv", python, r, 1 / 3)
+
+
 CASES = {
+    "shipley": shipley(),
     "keeley": linear("keeley.csv", KEELEY),
     "keeley_dependent": linear("keeley.csv", [*KEELEY, "cover ~~ hetero", "hetero ~~ abiotic"]),
 }

@@ -55,7 +55,7 @@ def main(cases: Mapping[str, Case]) -> int:
     """Print each case's times and ratio. The status is 1 if one is too slow or disagrees."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("--repeats", type=int, default=15)
+    parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--case", action="append", choices=list(cases))
     options, failed = parser.parse_args(), False
     for name in options.case or cases:

@@ -6,6 +6,8 @@ import pytest
 
 from bayes_psem.bayes.density import Density
 from bayes_psem.bayes.jit.interpret import compute
+from bayes_psem.bayes.plan import plan_all
+from bayes_psem.likelihood.rows import log_density
 
 
 def random_draw(plan, rng):
@@ -49,3 +51,22 @@ def check_compiled(model, start):
     rise = density(step + 1e-4 * direction)[0] - density(step - 1e-4 * direction)[0]
     assert gradient @ direction == pytest.approx(rise / 2e-4, abs=1e-6, rel=1e-5)
     return np.isfinite(value)
+
+
+def sample(model, **options):
+    return model.sample(**{"random_seed": 1, "progressbar": False, **options})
+
+
+def check_submodel(model):
+    """Hold each submodel's likelihood to the optimiser's, at random values."""
+    submodels, rng = model.to_pymc(), np.random.default_rng(0)
+    for plan in plan_all(model._prepared.districts, {}):
+        district = plan.district
+        for _ in range(2):
+            theta, effects = random_draw(plan, rng)
+            rows = log_density(district, district.etas(theta, effects), district.observed)
+            expected = district.total(rows + district.log_jacobian)
+            found = pymc_loglik(submodels[district.name], at_values(plan, theta, effects))
+            assert np.isfinite(expected) and found == pytest.approx(expected, abs=1e-8, rel=0)
+        assert check_compiled(submodels[district.name], plan.values(theta))
+    return bool(submodels)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -140,7 +140,11 @@ class LaplaceLikelihood:
             return -np.inf, np.zeros(at.size)
         self._mode = mode
         covariance, by_log_det = system.uncertainty()
-        third = self._third(mode, covariance)
+        self._held = self._third(mode, covariance)
+        return self._assemble(mode, self._held, by_log_det)
+
+    def _assemble(self, mode: _Mode, third: Array, by_log_det: Array) -> tuple[float, Array]:
+        at, system = self.coordinates, self.system
         pull = system.gather(third[self._at])
         # The log determinant moves with the mode, so the mode's own shift enters the gradient.
         shift = system.factor.solve(pull) + mode.remainder
@@ -156,7 +160,19 @@ class LaplaceLikelihood:
 
     def information(self, x: Array, rough: bool = False) -> Array:
         """Minus the Hessian."""
-        return difference_information(self, x, rough)
+        if not rough or not np.isfinite(self(x)[0]):
+            return difference_information(self, x, rough)
+        return difference_information(self._nearby, x, rough)
+
+    def _nearby(self, x: Array) -> tuple[float, Array]:
+        """The gradient near the last point, with the rows' curvature held: one pass over them."""
+        fixed = self.coordinates.etas(x)
+        self.system.set_parameters(self.coordinates.theta(x))
+        if self._mode is None or (u := self._predict(fixed)) is None:
+            return -np.inf, np.zeros(len(x))
+        value, slopes = self.rows(self._etas(fixed, u))
+        mode = replace(self._mode, u=u, value=value, slopes=slopes, remainder=0 * u)
+        return self._assemble(mode, self._held, self.system.uncertainty()[1])
 
     def effects(self, x: Array) -> tuple[list[Array], list[Array]]:
         """The effects' conditional modes and standard deviations."""

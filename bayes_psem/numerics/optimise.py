@@ -6,6 +6,7 @@ from an infinite value. This one stops on the gain that is left, in units of log
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -40,7 +41,9 @@ class Peak:
     converged: bool
 
 
-def difference_information(objective: Objective, x: Array, rough: bool = False) -> Array:
+def difference_information(
+    objective: Callable[[Array], tuple[float, Array]], x: Array, rough: bool = False
+) -> Array:
     """Minus the Hessian, from differences of the gradient."""
     step = 1e-5 if rough else 1e-4
     centre = objective(x)[1] if rough else None

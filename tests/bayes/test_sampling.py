@@ -3,6 +3,7 @@
 import arviz as az
 import numpy as np
 import pytest
+from bayes_support import sample
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import oracle_data
@@ -10,10 +11,6 @@ from support import oracle_data
 import bayes_psem as bp
 
 pytestmark = pytest.mark.bayes
-
-
-def sample(model, **options):
-    return model.sample(**{"random_seed": 1, "progressbar": False, **options})
 
 
 @pytest.fixture(scope="module")

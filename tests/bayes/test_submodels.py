@@ -6,14 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-from bayes_support import at_values, check_compiled, pymc_loglik, random_draw
+from bayes_support import check_submodel
 from numpy.testing import assert_allclose
 from support import oracle_data
 
 import bayes_psem as bp
 from bayes_psem.bayes.plan import plan_all
 from bayes_psem.families import FAMILIES
-from bayes_psem.likelihood.rows import log_density
 
 pytestmark = pytest.mark.bayes
 
@@ -61,17 +60,7 @@ CASES = [
 
 @pytest.mark.parametrize("text", CASES)
 def test_the_likelihood_is_the_optimisers(text):
-    model, rng = bp.Model(text, data()), np.random.default_rng(0)
-    submodels = model.to_pymc()
-    for plan in plan_all(model._prepared.districts, {}):
-        district = plan.district
-        for _ in range(2):
-            theta, effects = random_draw(plan, rng)
-            rows = log_density(district, district.etas(theta, effects), district.observed)
-            expected = district.total(rows + district.log_jacobian)
-            found = pymc_loglik(submodels[district.name], at_values(plan, theta, effects))
-            assert np.isfinite(expected) and found == pytest.approx(expected, abs=1e-8, rel=0)
-        assert check_compiled(submodels[district.name], plan.values(plan.start.theta))
+    assert check_submodel(bp.Model(text, data()))
 
 
 @pytest.mark.parametrize(

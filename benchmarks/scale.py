@@ -1,0 +1,86 @@
+"""How time and memory grow with the size of the job. Each case runs in a new process."""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from fit_speed import SHIPLEY_TEXT
+
+import bayes_psem as bp
+
+Verdict = tuple[str, bool]
+DATA = Path("../shared/data")
+
+
+def seconds(job: Callable[[], object], repeats: int = 1) -> float:
+    """The quickest of some runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        job()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peak_gb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def growth(job: Callable[[int], Callable[[], object]], size: int, factor: int = 10) -> float:
+    """The time at `size` over the time at a fraction of it."""
+    small = seconds(job(size // factor), 3)
+    return seconds(job(size), 2) / small
+
+
+def shipley_chi_square() -> Verdict:
+    model = bp.Model(SHIPLEY_TEXT, DATA / "shipley.csv")
+    fit = seconds(model.fit, 5)
+    ratio = seconds(lambda: model.fit().chi_square(), 3) / fit - 1
+    return f"{ratio:.1f} times the fit", ratio <= 10
+
+
+def many_groups() -> Verdict:
+    def job(n: int) -> Callable[[], object]:
+        rng, g = np.random.default_rng(0), np.arange(n) // 6
+        x, b = rng.normal(size=n), rng.normal(0, 0.5, (2, n // 6))[:, g]
+        y = 0.5 * x + b[0] + rng.normal(size=n)
+        data = {"g": g, "x": x, "y": y, "c": rng.poisson(np.exp(0.5 + 0.3 * y + b[1]))}
+        return lambda: bp.Model("y ~ x + (1 | g); c ~ y + (1 | g); c: poisson", data).fit()
+
+    ratio = growth(job, 180_000)
+    text = f"180,000 rows take {ratio:.1f} times as long as 18,000, in {peak_gb():.2f} GB"
+    return text, ratio < 15 and peak_gb() < 1
+
+
+CASES = {case.__name__: case for case in (shipley_chi_square, many_groups)}
+
+
+def run(name: str) -> Verdict:
+    warnings.simplefilter("ignore", bp.PsemWarning)
+    try:
+        return CASES[name]()
+    except bp.DataError as error:
+        if "Cannot read" not in str(error):
+            raise
+        return "skipped, because its data are missing", True
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--case", action="append", choices=list(CASES))
+    failed = False
+    for name in parser.parse_args().case or CASES:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            text, ok = pool.apply(run, [name])
+        print(f"{name}: {text} ({'ok' if ok else 'misses its target'})")
+        failed |= not ok
+    return int(failed)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -68,7 +68,7 @@ def _larger(
                 "The saturated model peaks on the edge of its range, where the chi-square "
                 "distribution is only approximate."
             )
-        loglik, count = loglik + optimum.loglik, count + district.n_free
+        loglik, count = loglik + optimum.loglik, count + optimum.n_params
     return loglik, count, notes
 
 
@@ -97,7 +97,7 @@ def chi_square(
             )
             return replace(fallback, notes=(note, *fallback.notes))
     statistic = 2 * (loglik - sum(optimum.loglik for optimum in optima))
-    df = count - sum(optimum.district.n_free for optimum in optima)
+    df = count - sum(optimum.n_params for optimum in optima)
     if kind == "own" and (df <= 0 or (statistic < -1e-3 and method == "ml")):
         fault = "has no more parameters" if df <= 0 else "fits worse"
         raise SpecError(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_psem.assess.scores import Scores, claim_scores
+from bayes_psem.assess.scores import Scores, claim_scores, explained_share
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
@@ -15,6 +15,7 @@ from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.two_stage import holding
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 from bayes_psem.spec import Spec
@@ -81,7 +82,9 @@ def test_direction(
         optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
     except PsemError as error:
         return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
-    district = optimum.district
+    district, trouble = optimum.district, optimum.failure
+    if scored := bool(trouble and district.margins[0].curve and not district.random):
+        optimum = _own_equation(district)
     for group, outcome in outcomes.items():
         index, member = _tested(district, tested, group), problem.members[group]
         n = district.total(member.evaluate(district.table.values) if member else 1)
@@ -91,7 +94,9 @@ def test_direction(
                 raise FitError(f"'{tested}' is constant, or the other terms determine it exactly.")
             if not optimum.bounded:
                 raise FitError(optimum.failure)
-            if test == "lrt" or optimum.failure:
+            if scored:
+                outcome = _score(outcome, optimum, index)
+            elif test == "lrt" or optimum.failure:
                 null = widened(problem, response, added | {group: added[group][:-1]})
                 outcome = _likelihood_ratio(outcome, optimum, replace(null, table=district.table))
                 if optimum.failure and test != "lrt":
@@ -99,7 +104,7 @@ def test_direction(
                     outcome = replace(outcome, note=note)
             else:
                 outcome = _wald(outcome, optimum, index)
-            if len(index) == 1 and not optimum.failure:
+            if len(index) == 1 and not trouble:
                 se = float(np.linalg.norm(optimum.root[index]))
                 outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
             outcome = replace(outcome, scores=claim_scores(optimum, index, member))
@@ -107,6 +112,31 @@ def test_direction(
             outcome = replace(outcome, log_p=np.nan, note=str(error).splitlines()[-1])
         outcomes[group] = outcome
     return outcomes
+
+
+def _own_equation(district: District) -> Optimum:
+    """The optimum with every added coefficient at zero."""
+    added = [
+        i for c in district.channels for k, i in zip(c.columns, c.index, strict=True) if k.added_for
+    ]
+    free = ~np.isin(np.arange(len(district.parameters)), added)
+    try:
+        found = estimate(holding(district, district.fixed, free), measure=False)
+    except PsemError as error:
+        empty = np.zeros((len(free), 0))
+        return Optimum(district, district.fixed, empty, -np.inf, failure=str(error), bounded=False)
+    # The test needs only the fitted curve, which has settled even if its parameters drift.
+    usable = bool(np.isfinite(found.loglik)) and "leaves" not in str(found.failure)
+    return replace(found, district=district, bounded=usable)
+
+
+def _score(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
+    """Neyman's C(alpha) test, as an F test in the curve's linearisation. It needs no wide fit."""
+    share, df = explained_share(optimum, index)
+    statistic = share / (1 - share) * df / len(index)
+    note = "A score test was used, because the curve has no optimum with these variables added."
+    log_p = log_p_f(statistic, len(index), df)
+    return replace(outcome, test="score F", statistic=statistic, df=df, log_p=log_p, note=note)
 
 
 def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem) -> Outcome:

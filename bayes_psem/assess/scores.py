@@ -48,6 +48,22 @@ def standardised(rows: Array, weights: Array, residual: Array, tested: Array) ->
 
 def claim_scores(optimum: Optimum, index: Array, member: Piece | None) -> Scores:
     """Pearson residuals, and the tested columns less all that the rest of the model explains."""
+    table, (weights, residual, tested, _) = optimum.district.table, _linearised(optimum, index)
+    own = member.evaluate(table.values) > 0 if member else slice(None)
+    return standardised(table.rows[own], weights[own], residual[own], tested[:, own])
+
+
+def explained_share(optimum: Optimum, index: Array) -> tuple[float, float]:
+    """The tested columns' partial R² for the Pearson residuals, and the residual df."""
+    weights, residual, tested, basis = _linearised(optimum, index)
+    residual = residual * np.sqrt(weights)
+    residual = residual - basis @ (residual @ basis)
+    along = residual @ np.linalg.qr((tested * np.sqrt(weights)).T)[0]
+    return float(along @ along / (residual @ residual)), weights.sum() - basis.shape[1] - len(index)
+
+
+def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Array]:
+    """Weights, residuals, the tested columns made orthogonal to the others, and those others."""
     district, margin = optimum.district, optimum.district.margins[0]
     (y, trials, variables), ones = district.observed[0], np.ones(len(district.table))
     etas = district.etas(optimum.theta, optimum.effects)
@@ -81,9 +97,7 @@ def claim_scores(optimum: Optimum, index: Array, member: Piece | None) -> Scores
     basis = np.linalg.qr((others * np.sqrt(weights)).T)[0]
     tested = design[is_tested] * np.sqrt(weights)
     tested = (tested - tested @ basis @ basis.T) / np.sqrt(weights)
-    own = member.evaluate(district.table.values) > 0 if member else slice(None)
-    residual = np.nan_to_num((y - mean) / sd)
-    return standardised(district.table.rows[own], weights[own], residual[own], tested[:, own])
+    return weights, np.nan_to_num((y - mean) / sd), tested, basis
 
 
 def _less_effects(optimum: Optimum, design: Array, weights: Array) -> Array:

@@ -39,7 +39,7 @@ class Names:
 class Block:
     """Free parameters that make one PyMC variable, which is a scalar if it has no `coordinate`.
 
-    A block of centred intercepts has a second variable, `uncentred`, for the intercepts.
+    A block of centred values has a second variable, `uncentred`, for the parameters themselves.
     """
 
     name: str
@@ -73,13 +73,14 @@ class Plan:
         for block in self.blocks:
             own = values[block.name].reshape(*shape, -1)
             centred[..., block.free] = block.parameters[0].link.apply(own)
-        return self.district.fixed + centred @ self.priors.to_theta.T
+        return self.priors.theta(centred)
 
     def values(self, theta: Array) -> dict[str, Array]:
         """The inverse of `theta`, with the uncentred intercepts."""
         free, found = theta[..., self.district.representative], {}
+        everything = self.priors.centre(theta)
         for block in self.blocks:
-            centred = block.parameters[0].link.inverse(free @ self.priors.centring[block.free].T)
+            centred = block.parameters[0].link.inverse(everything[..., block.free])
             for name, own in ((block.name, centred), (block.uncentred, free[..., block.free])):
                 if name is not None:
                     found[name] = own if block.coordinate else own[..., 0]
@@ -111,7 +112,7 @@ def _blocks(priors: DistrictPriors, names: Names) -> tuple[Block, ...]:
     for key, free in members.items():
         stem, centred = str(key[0]), key[1]
         own = tuple(priors.parameters[k] for k in free)
-        name = names(stem.removesuffix("intercept") + "centre" if centred else stem, key)
+        name = names(stem.removesuffix("_intercept") + "_centre" if centred else stem, key)
         coordinate = None
         if len(own) > 1 or own[0].group is not None or stem.endswith(("_slope", "_sd", "_cor")):
             labels = [p.label if p.group is None else f"{p.label} [{p.group}]" for p in own]

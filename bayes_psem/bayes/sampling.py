@@ -15,7 +15,9 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from bayes_psem.bayes import nested
+from bayes_psem.bayes.compat import convergence
 from bayes_psem.bayes.density import Density
+from bayes_psem.bayes.diagnostics import LEAST_ESS, MOST_R_HAT
 from bayes_psem.bayes.nuts import STATS, Run
 from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.sampled import Sampled
@@ -27,6 +29,8 @@ from bayes_psem.numerics import Array
 
 SAFER = (0.95, 0.99)
 """The acceptance rates at which a district that diverged is sampled again."""
+
+THIN = 4
 
 Trace = tuple[Mapping[str, Array], dict[str, Array]]
 
@@ -46,7 +50,9 @@ class Job:
         self._start = plan.values(typical.theta)
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
-        curved = any(margin.curve for margin in plan.district.margins)
+        self._notes: list[str] = []
+        self._curved = curved = any(margin.curve for margin in plan.district.margins)
+        self._thin = 1
         self._accept = settings.options.get("target_accept", 0.9 if curved else 0.8)
         self._density = None
         if settings.sampler == "nutpie" and self._model.free_RVs:
@@ -59,7 +65,12 @@ class Job:
     def begin(self, cores: int) -> None:
         """Start the chains."""
         s, self._cores = self.settings, cores
-        self._options = {"draws": s.draws, "tune": s.tune, "chains": s.chains, **s.options}
+        self._options = {
+            "draws": s.draws * self._thin,
+            "tune": s.tune,
+            "chains": s.chains,
+            **s.options,
+        }
         self._options["target_accept"] = self._accept
         self._seed = int(self._rng.integers(2**31))
         if self._density is not None:
@@ -70,25 +81,41 @@ class Job:
         trace = self.run.result(0.05) if self.run else self._with_pymc()
         if trace is None:
             return None
-        self._tried.append((self._accept, self._sampled(*trace)))
-        safer = [accept for accept in SAFER if accept > self._accept]
-        if self._tried[-1][1].divergences and safer:
+        sampled = self._sampled(*trace)
+        self._tried.append((self._accept, sampled))
+        if sampled.divergences and (safer := [rate for rate in SAFER if rate > self._accept]):
             self._accept = safer[0]
-            self.begin(self._cores)
-            return None
+        elif self._thin == 1 and self._crawls(sampled):
+            self._thin, self._tried = THIN, []
+            self._notes.append(
+                f"'{self.name}' mixed slowly, so it was sampled again with chains {THIN} times as "
+                "long, which were thinned."
+            )
+        else:
+            return self._best()
+        self.begin(self._cores)
+        return None
+
+    def _crawls(self, sampled: Sampled) -> bool:
+        """Whether a curve's parameters, which can lie along a bent ridge, need longer chains."""
+        if not self._curved or self.settings.draws < 500 or sampled.divergences:
+            return False
+        found = np.array([convergence(sampled.by_chain(x)) for x in sampled.draws.theta.T])
+        return bool(np.any(found[:, 2] > MOST_R_HAT) or np.any(found[:, :2] < LEAST_ESS))
+
+    def _best(self) -> Sampled:
         accept, best = min(self._tried[::-1], key=lambda tried: tried[1].divergences)
-        if len(self._tried) == 1:
-            return best
-        first = self._tried[0][1].divergences
-        note = (
-            f"'{self.name}' had {first} divergence{'s' * (first > 1)}, so it was sampled again "
-            f"with smaller steps. The draws kept have target_accept={accept} and "
-            f"{best.divergences}."
-        )
-        return replace(best, notes=(note,))
+        if len(self._tried) > 1:
+            first = self._tried[0][1].divergences
+            self._notes.append(
+                f"'{self.name}' had {first} divergence{'s' * (first > 1)}, so it was sampled again "
+                f"with smaller steps. The draws kept have target_accept={accept} and "
+                f"{best.divergences}."
+            )
+        return replace(best, notes=tuple(self._notes))
 
     def _with_pymc(self) -> Trace:
-        shape = self.settings.chains, self.settings.draws
+        shape = self.settings.chains, self.settings.draws * self._thin
         if not self._model.free_RVs:
             return {}, {name: np.zeros(shape, dtype=bool) for name in STATS}
         start = {v.name: self._start[v.name] for v in self._model.free_RVs if v.name in self._start}
@@ -109,6 +136,10 @@ class Job:
 
     def _sampled(self, values: Mapping[str, Array], stats: dict[str, Array]) -> Sampled:
         plan, count = self.plan, self.settings.chains * self.settings.draws
+        if (thin := self._thin) > 1:
+            values = {name: drawn[::thin] for name, drawn in values.items()}
+            diverging = stats["diverging"].reshape(self.settings.chains, -1, thin).any(axis=-1)
+            stats = {name: x[:, ::thin] for name, x in stats.items()} | {"diverging": diverging}
         effects = [
             np.stack([values.get(name, np.zeros((count, len(term.levels)))) for name in names], -1)
             for term, names in zip(plan.district.random, plan.effects, strict=True)

@@ -63,7 +63,7 @@ class Builder:
         self.model.add_coords({k: v for k, v in coordinates if k not in self.model.coords})
         with self.model:
             self._ones = pt.ones((self.model.dim_lengths[plan.rows[0]],))
-            self._variables = [prior_variable(block) for block in plan.blocks]
+            self._variables = self._unsized([prior_variable(block) for block in plan.blocks])
             etas = [self._channel(channel) for channel in district.channels]
             for block in (block for block in plan.blocks if block.uncentred):
                 own = self._entries(district.representative[block.free])
@@ -78,6 +78,16 @@ class Builder:
                 for part in independent_parts(district):
                     self._observe(part, etas)
         return self.model
+
+    def _unsized(self, variables: list[Any]) -> list[Any]:
+        """Each block's variable, with a power law's size turned back into its amplitude."""
+        found, blocks = list(variables), self.plan.blocks
+        for k, block in enumerate(blocks):
+            for other, exponent in zip(blocks, variables, strict=True):
+                if (logs := self.plan.priors.sizing[np.ix_(block.free, other.free)]).any():
+                    shift = pt.sum(held(logs) * exponent, axis=1)
+                    found[k] = found[k] * pt.exp(-(shift if block.coordinate else shift[0]))
+        return found
 
     def _entries(self, index: Array) -> Any:
         """Coefficients, standard deviations or partial correlations, by position in theta."""

@@ -25,6 +25,7 @@ class GaussianCopula:
 
     order: tuple[int, ...]
     pairs: tuple[tuple[int, int], ...]
+    rough: bool = False
 
     def root(self, parameters: Sequence[Value]) -> list[list[Value]]:
         """The Cholesky factor's rows. It holds NaN where the matrix is not positive definite."""
@@ -54,7 +55,7 @@ class GaussianCopula:
             else:
                 noise.append((score - mean) / row[-1])
                 total = total + 0.5 * (score * score - noise[-1] * noise[-1]) - ops.log(row[-1])
-        return total + ops.log_box(lower, upper, box) if box else total
+        return total + ops.log_box(lower, upper, box, self.rough) if box else total
 
     def correlate(self, noise: Sequence[Array], parameters: Sequence[Value]) -> list[Array]:
         rows = dict(zip(self.order, self.root(parameters), strict=True))

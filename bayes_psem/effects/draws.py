@@ -29,6 +29,11 @@ class Draws:
         """Some of the draws."""
         return Draws(self.district, self.theta[index], [values[index] for values in self.effects])
 
+    def mean(self) -> Draws:
+        """Their mean, as a single draw."""
+        effects = [values.mean(axis=0, keepdims=True) for values in self.effects]
+        return Draws(self.district, self.theta.mean(axis=0, keepdims=True), effects)
+
     def thinned(self, count: int) -> Draws:
         """At most `count` draws, evenly spaced."""
         return self.take(np.linspace(0, len(self) - 1, min(count, len(self))).astype(int))

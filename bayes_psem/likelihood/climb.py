@@ -19,6 +19,7 @@ from bayes_psem.numerics import Array
 from bayes_psem.numerics.optimise import Objective, Peak, maximise
 
 _SADDLE = -1e-2
+_ENOUGH = 5e-4
 
 
 def marginal_likelihood(at: Coordinates) -> FixedLikelihood | LaplaceLikelihood:
@@ -39,9 +40,11 @@ def unfold(district: District, theta: Array) -> Array:
     return district.fixed + district.selection @ theta[district.representative]
 
 
-def _peak(objective: Objective, at: Coordinates, x: Array, kept: Array) -> Peak:
+def _peak(
+    objective: Objective, at: Coordinates, x: Array, kept: Array, enough: float = 0.0
+) -> Peak:
     """Maximise over the `kept` coordinates, and end on the unfolded side."""
-    peak = maximise(objective, x)
+    peak = maximise(objective, x, enough=enough)
     if at.district.random and np.isfinite(peak.value):
         full = np.zeros(at.size)
         full[kept] = peak.x
@@ -73,10 +76,10 @@ def climb(
         return _climb_gaussian(GaussianProfile(at, restricted), measure)
     likelihood, everything = marginal_likelihood(at), np.arange(at.size)
     objective: Objective = likelihood
-    x = np.zeros(at.size)
+    x, curved = np.zeros(at.size), any(margin.curve for margin in district.margins)
     for stage in penalty.stages() if penalty else [None]:
         objective = Penalised(likelihood, at, stage) if stage else likelihood
-        peak = _peak(objective, at, x, everything)
+        peak = _peak(objective, at, x, everything, _ENOUGH * (curved and not measure))
         x = peak.x
     root = flat = np.zeros((at.size, 0))
     valid = bool(np.isfinite(peak.value))

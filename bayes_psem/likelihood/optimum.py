@@ -40,6 +40,11 @@ class Optimum:
     bounded: bool = True
 
     @property
+    def n_params(self) -> float:
+        """The number of parameters that criteria and tests count."""
+        return self.district.n_free
+
+    @property
     def by_key(self) -> dict[Key, float]:
         """The entries of `theta`, to start a larger model from."""
         return {p.key: value for p, value in zip(self.district.parameters, self.theta, strict=True)}

@@ -54,23 +54,20 @@ class Penalty:
             return [self]
         return [replace(self, barrier=barrier) for barrier in (1e-1, 1e-3, 1e-5, 1e-7)]
 
-    def _centred(self, theta: Array) -> Array:
-        return self.priors.centring @ theta[self.priors.district.representative]
-
     def inside(self, theta: Array) -> Array:
         """`theta`, with any value outside its prior's support moved in."""
-        values = self._centred(theta)
+        values = self.priors.centre(theta)
         for k, (prior, p) in enumerate(
             zip(self.priors.priors, self.priors.parameters, strict=True)
         ):
             value = p.link.inverse(values[k])
             if not prior.support[0] < value < prior.support[1]:
                 values[k] = p.link.apply(prior.quantile(0.1 if value <= prior.support[0] else 0.9))
-        return self.priors.district.fixed + self.priors.to_theta @ values
+        return self.priors.theta(values)
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
-        """The value, and the first and second derivative in each centred parameter."""
-        total, values = 0.0, self._centred(theta)
+        """The value, and its gradient and Hessian in the free parameters."""
+        total, values = 0.0, self.priors.centre(theta)
         first, second = np.zeros(len(values)), np.zeros(len(values))
         for k, (prior, p) in enumerate(
             zip(self.priors.priors, self.priors.parameters, strict=True)
@@ -85,11 +82,17 @@ class Penalty:
                 (ahead - behind) / (2 * step),
                 (ahead - 2 * here + behind) / step**2,
             )
-        return total if np.isfinite(total + first.sum()) else -np.inf, first, second
+        sizing, free = self.priors.sizing, theta[self.priors.district.representative]
+        linear = self.priors.centring * np.exp(sizing @ free)[:, None]
+        slopes = linear + values[:, None] * sizing
+        bend = (
+            (slopes.T * second) @ slopes + (slopes.T * first) @ sizing + (sizing.T * first) @ linear
+        )
+        return total if np.isfinite(total + first.sum()) else -np.inf, first @ slopes, bend
 
     def note_bounds(self, theta: Array, found: Findings) -> None:
         """Report estimates that the end of a prior holds back."""
-        values = self._centred(theta)
+        values = self.priors.centre(theta)
         for k, p in enumerate(self.priors.parameters):
             value, spread = p.link.inverse(values[k]), self.priors.priors[k].spread
             if any(abs(value - end) < 1e-5 * spread for end in self._ends[k]):
@@ -105,7 +108,7 @@ class Penalised:
     def __init__(self, likelihood: Objective, at: Coordinates, penalty: Penalty) -> None:
         self.likelihood, self.at, self.penalty = likelihood, at, penalty
         self.hessian_cost = likelihood.hessian_cost
-        self._chain = penalty.priors.centring @ at.basis[at.district.representative]
+        self._chain = at.basis[at.district.representative]
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         prior, slopes, _ = self.penalty(self.at.theta(x))
@@ -117,4 +120,4 @@ class Penalised:
     def information(self, x: Array, rough: bool = False) -> Array:
         """Minus the Hessian."""
         bend = self.penalty(self.at.theta(x))[2]
-        return self.likelihood.information(x, rough) - (self._chain.T * bend) @ self._chain
+        return self.likelihood.information(x, rough) - self._chain.T @ bend @ self._chain

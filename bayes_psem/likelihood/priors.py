@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_psem.compiler.district import Channel, District, Key, Margin, Parameter
 from bayes_psem.errors import SpecError
 from bayes_psem.families.links import LINKS
+from bayes_psem.likelihood.powers import power_laws
 from bayes_psem.likelihood.starts import Start, working_response
 from bayes_psem.numerics import Array, triangle
 from bayes_psem.priors import Prior
@@ -26,13 +27,24 @@ class DistrictPriors:
     """Independent priors on the free parameters, after centring.
 
     A default intercept's prior is on the predictor at the mean of its columns: that value is
-    `centring @ free`, and the matrix is the identity elsewhere.
+    `centring @ free`, and the matrix is the identity elsewhere. A power law's is on the term's size
+    there, which is that value times `exp(sizing @ free)`.
     """
 
     district: District
     priors: tuple[Prior, ...]
     chosen: tuple[bool, ...]
     centring: Array
+    sizing: Array
+
+    def centre(self, theta: Array) -> Array:
+        """The values that the priors are on, on their links' scales."""
+        free = theta[..., self.district.representative]
+        return free @ self.centring.T * np.exp(free @ self.sizing.T)
+
+    def theta(self, centred: Array) -> Array:
+        """The inverse of `centre`."""
+        return self.district.fixed + centred * np.exp(-centred @ self.sizing.T) @ self.to_theta.T
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -42,11 +54,11 @@ class DistrictPriors:
     @property
     def centred(self) -> Array:
         """Which free parameters have their prior on a centred value."""
-        return np.count_nonzero(self.centring, axis=1) > 1
+        return (np.count_nonzero(self.centring, axis=1) > 1) | self.sizing.any(axis=1)
 
     @property
     def to_theta(self) -> Array:
-        """The matrix in `theta = fixed + to_theta @ centred values`."""
+        """The matrix in `theta = fixed + to_theta @ centred values`, once sizing is undone."""
         return self.district.selection @ (2 * np.eye(len(self.priors)) - self.centring)
 
 
@@ -184,7 +196,38 @@ def priors_for(district: District, start: Start, choices: PriorChoices) -> Distr
             prior = _centre(district, k, prior, defaults.means[i], intercepts, centring)
         priors.append(prior)
         chosen.append(bool(own))
-    return DistrictPriors(district, tuple(priors), tuple(chosen), centring)
+    found = DistrictPriors(district, tuple(priors), tuple(chosen), centring, 0 * centring)
+    return _with_power_laws(found, start, defaults.weights)
+
+
+def _with_power_laws(found: DistrictPriors, start: Start, weights: Array) -> DistrictPriors:
+    """Put the default prior of `a * x^b` on the exponent and on the term's size."""
+    district, priors = found.district, list(found.priors)
+    uses = np.bincount(district.source + 1)
+    for margin, observed in zip(district.margins, district.observed, strict=True):
+        for law in power_laws(margin.curve, observed.variables, weights) if margin.curve else ():
+            names = [*filter(None, [law.amplitude]), *law.exponents]
+            own = [district.channels[margin.channels[name]] for name in names]
+            if any(len(c.index) != len(own[0].index) or k.pieces for c in own for k in c.columns):
+                continue
+            size = np.average(np.abs(working_response(margin, observed)), weights=weights)
+            positive = margin.family.mean_range[0] == 0 and margin.link.name == "identity"
+            for index in np.array([channel.index for channel in own]).T:
+                source = district.source[index]
+                a, powers = source[0], source[-len(law.exponents) :]
+                if source.min() < 0 or uses[source + 1].max() > 1:
+                    continue
+                for name, b in zip(law.exponents, powers, strict=True):
+                    if not found.chosen[b]:
+                        priors[b] = Prior("HalfNormal" if name in law.with_zeros else "Normal")
+                if law.amplitude and not found.chosen[a]:
+                    found.sizing[a, powers] = list(law.exponents.values())
+                    priors[a] = (
+                        Prior("LogNormal", mu=np.log(size), sigma=1)
+                        if positive and start.theta[index[0]] > 0
+                        else Prior("Normal", mu=0, sigma=WIDTH * size)
+                    )
+    return replace(found, priors=tuple(priors))
 
 
 def _partial_correlation(prior: Prior, parameter: Parameter, size: int, given: int) -> Prior:

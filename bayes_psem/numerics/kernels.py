@@ -322,9 +322,20 @@ def _truncated(lower: float, upper: float, share: float) -> tuple[float, float]:
 @compiled
 def log_ghk(arguments: Array) -> Array:
     """Arguments: k lower ends, k upper ends, and a Cholesky factor's triangle row by row."""
+    return _ghk(arguments, False)
+
+
+@compiled
+def log_ghk_rough(arguments: Array) -> Array:
+    """The same on few points, which is enough to steer a search."""
+    return _ghk(arguments, True)
+
+
+@compiled
+def _ghk(arguments: Array, rough: bool) -> Array:
     size = arguments.shape[0]
     k = round((math.sqrt(25 + 8 * size) - 5) / 2)
-    shares, log_weights = _ghk_points(k - 1)
+    shares, log_weights = _ghk_points(k - 1, rough)
     out = np.zeros((size + 1, arguments.shape[1]))
     lower, upper, log_p, draw, pull = np.empty((5, k))
     slopes = np.empty(size)
@@ -374,9 +385,9 @@ def log_ghk(arguments: Array) -> Array:
 
 
 @compiled
-def _ghk_points(dimensions: int) -> tuple[Array, Array]:
+def _ghk_points(dimensions: int, rough: bool) -> tuple[Array, Array]:
     """Lattice points in the unit cube and their log weights; see `lattice`."""
-    rule = LATTICE[min(max(dimensions - 2, 0), 2)]
+    rule = LATTICE[0 if rough else min(max(dimensions - 1, 1), 3)]
     count = rule[0]
     shares, log_weights = np.empty((count, dimensions)), np.full(count, -math.log(count))
     for point in range(count):
@@ -384,7 +395,7 @@ def _ghk_points(dimensions: int) -> tuple[Array, Array]:
             # Each axis is shifted, or the first point would sit in a corner of the cube.
             shift = int(count * ((j + 1) * 0.6180339887498949 % 1))
             u = ((point * rule[1 + j % (len(rule) - 1)] + shift) % count + 0.25) / count
-            if dimensions <= 2:
+            if dimensions <= 2 and not rough:
                 shares[point, j] = u - math.sin(2 * math.pi * u) / (2 * math.pi)
                 log_weights[point] += math.log(1 - math.cos(2 * math.pi * u))
             else:

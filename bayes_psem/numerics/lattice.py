@@ -25,5 +25,5 @@ def generator(count: int, dimensions: int = 40) -> Array:
     return np.array(chosen)
 
 
-LATTICE = np.array([[count, *generator(count)] for count in (89, 251, 509)])
+LATTICE = np.array([[count, *generator(count)] for count in (13, 89, 251, 509)])
 """One rule a row: the number of points, then the generating vector."""

@@ -158,11 +158,13 @@ def student_quantile(nu: Value, z: Value) -> Value:
     return sqrt(nu) * sinh(_kernel("symmetric_beta_odds", nu / 2, z) / 2)
 
 
-def log_box(lower: list[Value], upper: list[Value], root: list[list[Value]]) -> Value:
+def log_box(
+    lower: list[Value], upper: list[Value], root: list[list[Value]], rough: bool = False
+) -> Value:
     """log P(lower < root @ e < upper) for independent standard normals e.
 
     `root` is lower triangular, given row by row. One and two dimensions are exact; more use GHK
-    on a fixed lattice.
+    on a fixed lattice, which is small if `rough`.
     """
     if len(lower) == 1:
         return _kernel("log_interval", lower[0] / root[0][0], upper[0] / root[0][0])
@@ -170,7 +172,12 @@ def log_box(lower: list[Value], upper: list[Value], root: list[list[Value]]) -> 
         first, second = root[0][0], sqrt(root[1][0] * root[1][0] + root[1][1] * root[1][1])
         edges = (lower[0] / first, upper[0] / first, lower[1] / second, upper[1] / second)
         return _kernel("log_rectangle", *edges, root[1][0] / second)
-    return _kernel("log_ghk", *lower, *upper, *(entry for row in root for entry in row))
+    return _kernel(
+        "log_ghk_rough" if rough else "log_ghk",
+        *lower,
+        *upper,
+        *(entry for row in root for entry in row),
+    )
 
 
 def log_rising(x: Value, steps: Value) -> Value:

@@ -71,18 +71,25 @@ def _positive_inverse(information: Array) -> Array:
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 
 
-def maximise(objective: Objective, start: Array, iterations: int = 400) -> Peak:
-    """Climb from `start` by BFGS, renewing the Hessian as often as its cost allows."""
+def maximise(
+    objective: Objective, start: Array, iterations: int = 400, enough: float = 0.0
+) -> Peak:
+    """Climb from `start` by BFGS, renewing the Hessian as often as its cost allows.
+
+    Where only the height matters, a crawl along a ridge ends once ten steps gain less than
+    `enough`.
+    """
     x = np.array(start, dtype=float)
     value, gradient = objective(x)
     if not np.isfinite(value) or not len(x):
         return Peak(x, value, bool(np.isfinite(value)))
     inverse = _positive_inverse(objective.information(x, rough=True))
-    age, reach = 0, LONGEST_STEP
+    age, reach, heights = 0, LONGEST_STEP, []
     for _ in range(iterations):
         step = inverse @ gradient
         gain = float(gradient @ step)
-        if gain < TOLERANCE:
+        heights.append(value)
+        if gain < TOLERANCE or (len(heights) > 30 and max(value - heights[-11], gain) < enough):
             return Peak(x, value, True)
         noise = 2e-14 * max(abs(value), 100.0)
         length = first = min(1.0, reach / np.abs(step).max())

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from bayes_psem.assess.copula_choice import check_pair
 from bayes_psem.effects import standardise
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.residuals import pair_scores
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.tables import Row
 
 if TYPE_CHECKING:
+    from bayes_psem.figures.canvas import Target
     from bayes_psem.model import Model
 
 
@@ -97,6 +101,21 @@ class Result(ABC):
     @abstractmethod
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The predicted effect of each level of each grouping factor."""
+
+    @cached_property
+    def _points(self) -> list[Draws]:
+        """For each district, one central value of the parameters."""
+        return [draws.mean() for draws in self._central]
+
+    def plot_dependence(self, a: str, b: str, path: Target = None) -> Any:
+        """Two variables' residual normal scores, and their tails against the fitted copula's."""
+        from bayes_psem.figures import canvas, tails
+
+        check_pair(self._problem, a, b)
+        ties = [t for spec in self._problem.specs.values() for t in spec.ties if t.pair == {a, b}]
+        scores = pair_scores(self._points, a, b, np.random.default_rng(0))
+        copula = ties[0].copula_text if ties else "independent"
+        return canvas.finish(tails.tail_figure((a, b), *scores, copula), path)
 
     @abstractmethod
     def r2(self) -> pd.DataFrame:

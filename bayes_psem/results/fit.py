@@ -12,6 +12,7 @@ from scipy import special
 
 from bayes_psem.assess.chi_square import ChiSquare, chi_square
 from bayes_psem.assess.comparable import check_comparable
+from bayes_psem.assess.copula_choice import compare_copulas
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.effects.draws import Draws
@@ -189,6 +190,28 @@ class Fit(Result):
         result = chi_square(problem, optima, saturated)
         return replace(result, notes=(*notes, *result.notes))
 
+    @property
+    def c_aic(self) -> float:
+        """Fisher's C + 2K (Shipley 2013). It compares only the graphs, unlike `aic`."""
+        if self._problem.constraints:
+            raise SpecError("C + 2K cannot compare constraints. Use aic, from the likelihood.")
+        return self.model.msep().statistic + 2 * self.n_params
+
+    @property
+    def c_aicc(self) -> float:
+        """C + 2K n / (n - K - 1)."""
+        k, n = self.n_params, self.n_obs
+        return self.c_aic + (2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf)
+
+    @property
+    def c_bic(self) -> float:
+        """C + K log n."""
+        return float(self.c_aic + self.n_params * (np.log(self.n_obs) - 2))
+
+    def compare_copulas(self, a: str, b: str) -> pd.DataFrame:
+        """The district of two variables refitted by ML with each copula between them, by AIC."""
+        return compare_copulas(self._problem, a, b)
+
     def summary(self) -> Summary:
         """The verdict on fit, both tests and the estimates; in a notebook, as HTML."""
         from bayes_psem.report.summaries import fit_summary
@@ -221,7 +244,7 @@ _METHOD_NOTES = {
 
 def _criteria(optimum: Optimum) -> Row:
     district = optimum.district
-    k, n = district.n_free, district.n_obs
+    k, n = optimum.n_params, district.n_obs
     aic = 2 * k - 2 * optimum.loglik
     return {
         "district": district.name,

@@ -52,6 +52,12 @@ CASES = [
     joined("gamma", "bernoulli", "poisson"),
     "log(pos) ~ poly(x, 2) + C(times); sqrt(pos2) ~ z; pos ~~ pos2",
     "log(pos) ~ x",
+    "pos ~ nl(p * n^q + r * (times + 1)^s); pos: gamma",
+    "count ~ nl(exp(p + q * x)); count[p] ~ z; count: poisson",
+    joined("negative_binomial", "bernoulli", "poisson", "binomial"),
+    *(f"{joined('gamma', 'poisson')}: {c}" for c in ("student", "frank", "clayton(90)", "gumbel")),
+    joined("negative_binomial", "poisson") + ": clayton",
+    "a ~ x; pos ~ z; prop ~ 1; a ~~ pos: clayton; pos ~~ prop: frank",
     "count | weights(times) ~ x + offset(log(n)); count: poisson",
     "a | weights(times) ~ x; bin | weights(times) ~ z; a ~~ bin; bin: bernoulli",
     "a ~ x; pos ~ a; prop ~ pos; a ~~ prop; pos ~~ z; prop: beta",
@@ -68,6 +74,7 @@ def test_the_likelihood_is_the_optimisers(text):
     [
         ("a ~ x + z", {"a ~ x": bp.Prior("Normal", mu=0, sigma=0.1)}),
         (joined("gamma", "poisson"), None),
+        ("pos ~ nl(p * n^q); pos: gamma", None),
     ],
 )
 def test_map_is_find_map(text, priors):

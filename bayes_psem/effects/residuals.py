@@ -1,0 +1,69 @@
+"""What each equation leaves unexplained, in the rows that it was fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from bayes_psem.compiler.district import Margin
+from bayes_psem.effects.draws import Draws
+from bayes_psem.families.base import Family, Params
+from bayes_psem.likelihood.generate import dependent_scores
+from bayes_psem.likelihood.rows import cut, cut_observed
+from bayes_psem.numerics import Array, Value
+
+
+def normal_scores(family: Family, y: Value, p: Params, rng: np.random.Generator) -> Array:
+    """Randomised quantile residuals (Dunn & Smyth 1996): standard normal if the family is right."""
+    with np.errstate(all="ignore"):
+        if not family.discrete:
+            return np.asarray(family.score(y, p))
+        lower, upper = np.broadcast_arrays(*family.interval(y, p))
+        # From the nearer tail, so that an outlier's interval does not round away.
+        flip, share = lower + upper > 0, rng.random(lower.shape)
+        near, far = np.where(flip, -lower, upper), np.where(flip, -upper, lower)
+        top = special.log_ndtr(near)
+        inside = share + (1 - share) * np.exp(special.log_ndtr(far) - top)
+        return np.where(flip, -1, 1) * special.ndtri_exp(top + np.log(inside))
+
+
+def fitted(draws: Draws, margin: Margin) -> tuple[Array, Params]:
+    """A margin's response, and its parameters as draws by rows, given the random effects."""
+    y, *inputs = draws.district.observed[draws.district.margins.index(margin)]
+    return y, margin.params(draws.etas(), *inputs)
+
+
+def quantile_residuals(point: Draws, margin: Margin, rng: np.random.Generator) -> Array:
+    """Each row's normal score under one draw."""
+    return normal_scores(margin.family, *fitted(point, margin), rng).ravel()
+
+
+def home_of(all_draws: Sequence[Draws], node: str) -> tuple[Draws, Margin]:
+    """The district that explains a variable, and its margin."""
+    draws = next(draws for draws in all_draws if node in draws.district.nodes)
+    return draws, draws.district.margins[draws.district.nodes.index(node)]
+
+
+def pair_scores(
+    points: Sequence[Draws], a: str, b: str, rng: np.random.Generator, count: int = 200
+) -> tuple[Array, Array]:
+    """Two variables' scores on their common rows, and those of `count` replicates."""
+    homes = [home_of(points, node) for node in (a, b)]
+    shared = np.intersect1d(*(point.district.table.rows for point, _ in homes))[:5000]
+    noise: dict[Draws, dict[int, Array]] = {}
+    found, replicates = [], []
+    for point, margin in homes:
+        district, rows = point.district, np.isin(point.district.table.rows, shared)
+        etas = [cut(eta, rows) for eta in point.etas()]
+        shape = count, len(shared)
+        noise.setdefault(point, dependent_scores(district, etas, shape, rng))
+        z = noise[point].get(district.margins.index(margin), rng.standard_normal(shape))
+        if margin.family.discrete:
+            _, *inputs = cut_observed(district.observed, rows)[district.margins.index(margin)]
+            p = margin.params(etas, *inputs)
+            z = normal_scores(margin.family, margin.family.quantile(z, p), p, rng)
+        found.append(quantile_residuals(point, margin, rng)[rows])
+        replicates.append(z)
+    return np.array(found), np.array(replicates)

@@ -1,0 +1,1 @@
+"""Figures in matplotlib, which loads only from here."""

@@ -1,0 +1,71 @@
+"""What all figures share: panels, colours, plain text and saving."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib import pyplot
+
+from bayes_psem.errors import SpecError, printable
+from bayes_psem.files import write_whole
+
+INK, MODEL, BAND, ACCENT = "#222222", "#1f6fa8", "#c4dcee", "#b8431f"
+PALETTE = (MODEL, ACCENT, "#2e8b57", "#7d4fa0", "#b8860b", "#555555")
+FORMATS = ("png", "svg", "pdf")
+Target = str | os.PathLike[str] | None
+
+
+def text(name: object) -> str:
+    """A name as matplotlib must get it to show it as it is, and not as mathematics."""
+    return printable(str(name)).replace("$", r"\$")
+
+
+def new_figure(width: float, height: float, **options: Any) -> Any:
+    """An empty figure of this many inches."""
+    return pyplot.figure(figsize=(width, height), facecolor="white", **options)
+
+
+def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.2, 2.7)) -> tuple[Any, Any]:
+    """A figure and its axes, row by row."""
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = new_figure(size[0] * columns, size[1] * rows, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+        one.tick_params(labelsize=8)
+    return figure, axes
+
+
+def label(axes: Any, x: object = "", y: object = "", title: object = "") -> None:
+    """Name a panel's axes."""
+    axes.set_xlabel(text(x), fontsize=9)
+    axes.set_ylabel(text(y), fontsize=9)
+    axes.set_title(text(title), fontsize=9.5, loc="left")
+
+
+def render(figure: Any, kind: str) -> bytes:
+    """The figure as a file's bytes. Text in a PDF stays text, as journals ask."""
+    buffer = io.BytesIO()
+    with mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "bayes_psem"}):
+        figure.savefig(
+            buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else {}
+        )
+    return buffer.getvalue()
+
+
+def finish(figure: Any, path: Target) -> Any:
+    """Save the figure if there is a path, and return it."""
+    if path is not None or "inline" in mpl.get_backend():
+        pyplot.close(figure)  # a notebook would show it twice
+    if path is not None:
+        kind = Path(path).suffix.lower().lstrip(".")
+        if kind not in FORMATS:
+            raise SpecError(f"Cannot draw to '{path}': the name must end in .png, .svg or .pdf.")
+        write_whole(path, render(figure, kind))
+    return figure

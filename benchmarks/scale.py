@@ -15,6 +15,7 @@ import bayes_psem as bp
 
 Verdict = tuple[str, bool]
 DATA = Path("../shared/data")
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def seconds(job: Callable[[], object], repeats: int = 1) -> float:
@@ -57,7 +58,23 @@ def many_groups() -> Verdict:
     return text, ratio < 15 and peak_gb() < 1
 
 
-CASES = {case.__name__: case for case in (shipley_chi_square, many_groups)}
+def food_web() -> Verdict:
+    model = bp.Model((EXAMPLES / "food_web.txt").read_text(), EXAMPLES / "food_web.csv")
+    taken = seconds(lambda: model.fit().chi_square())
+    return f"its fit and chi-square take {taken:.1f} s", taken < 30
+
+
+def basis_set() -> Verdict:
+    rng = np.random.default_rng(0)
+    lines = [
+        f"v{i} ~ " + " + ".join(f"v{j}" for j in rng.integers(i, size=3)) for i in range(1, 100)
+    ]
+    lines += [f"v{i}: latent" for i in rng.choice(100, 20, replace=False)]
+    taken = seconds(lambda: bp.Graph("\n".join(lines)).basis_set())
+    return f"100 nodes with 20 latents take {taken:.2f} s", taken < 5
+
+
+CASES = {case.__name__: case for case in (shipley_chi_square, many_groups, food_web, basis_set)}
 
 
 def run(name: str) -> Verdict:

@@ -35,9 +35,53 @@ def meadow(rng, n=200):
     return pd.DataFrame(columns | {"cover": cover, "flowers": flowers, "bees": bees})
 
 
-EXAMPLES = [meadow]
+def food_web(rng, n=80):
+    """Table 3 of Douma & Shipley (2023), as food_web.txt writes it."""
+    correlation = np.eye(10)
+    for i, j, r in ((0, 1, 0.40), (0, 2, 0.14), (4, 5, 0.20), (6, 7, 0.32)):
+        correlation[i, j] = correlation[j, i] = r
+    u, d = uniforms(rng, n, correlation), {}
+    d["diversity"] = negative_binomial(u[9], np.exp(2.42), 0.75)
+    species = d["diversity"] + 1
+    plants = d["plants"] = gamma(u[3], 171.87 * species**0.28, 57.57)
+    herbivores = d["herbivores"] = gamma(u[4], 165.18 * plants**0.16 + 78 * species**0.56, 71.67)
+    d["litter"] = gamma(u[5], 1.64 * plants**0.3 + 1.22 * species**0.22, 3.95)
+    mean = np.exp(4.18 + 7.67e-4 * herbivores + 1.3e-3 * plants)
+    d["parasitoids"] = negative_binomial(u[0], mean, 1.54)
+    d["carnivores"] = gamma(u[1], 2.37 * plants**0.13 + 0.27 * herbivores**0.28, 4.9)
+    d["omnivores"] = gamma(u[2], np.exp(2.92 + 2.94e-3 * d["carnivores"]), 7.75)
+    d["saprophages"] = negative_binomial(u[6], np.exp(1.77 + 0.015 * d["litter"]), 1.94)
+    d["grazers"] = negative_binomial(u[7], 3.15 + species**0.24, 1.07)
+    mean = 1.28 * d["saprophages"] ** 0.75 + 4.41 * (d["grazers"] + 1) ** 0.54
+    d["predators"] = negative_binomial(u[8], mean, 1.12)
+    return pd.DataFrame(d)
+
+
+def arctic(rng, n=120):
+    """The graph in arctic.txt, with made-up strengths."""
+
+    def noisy(mean, sd=0.7):
+        return rng.normal(mean, sd, n)
+
+    def share(eta):
+        return rng.beta(30 * special.expit(eta), 30 * special.expit(-eta))
+
+    annual = noisy(0, 1)
+    d = {f"{season}_ao": noisy(0.7 * annual) for season in ("winter", "spring", "summer")}
+    d["temperature"], d["precipitation"] = noisy(-0.6 * d["summer_ao"]), noisy(0.5 * d["summer_ao"])
+    d["lemmings"] = noisy(-0.6 * d["winter_ao"])
+    eaten = noisy(0.8 * d["lemmings"])
+    eggs = noisy(-0.6 * eaten - 0.6 * noisy(0.6 * d["temperature"] + 0.5 * d["precipitation"]), 0.4)
+    d["fox_breeding"] = share(0.7 * eaten - 1)
+    d["goose_nesting"] = share(0.6 - 0.7 * eggs - 0.3 * d["spring_ao"])
+    return pd.DataFrame(d)
+
+
+# At 80 rows, the food web's sums of powers have no finite ML estimate in about half of all samples.
+# Its seed gives one where they do.
+SEEDS = {meadow: 1, food_web: 6, arctic: 1}
 
 if __name__ == "__main__":
-    for example in EXAMPLES:
+    for example, seed in SEEDS.items():
         path = Path(__file__).with_name(f"{example.__name__}.csv")
-        example(np.random.default_rng(1)).to_csv(path, index=False, float_format="%.5g")
+        example(np.random.default_rng(seed)).to_csv(path, index=False, float_format="%.5g")

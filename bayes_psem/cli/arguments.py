@@ -51,4 +51,8 @@ def parser() -> ArgumentParser:
     ):
         meaning += f" (default: {default})" if default else ""
         sample.add_argument(f"--{name}", type=int, default=default, metavar="N", help=meaning)
+    graph = command("graph", "show the MAG, the districts and the claims, with no data")
+    _model(graph)
+    _json(graph)
+    graph.add_argument("--export", choices=["dot", "dagitty"], help="print the graph in this form")
     return top

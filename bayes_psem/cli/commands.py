@@ -9,6 +9,7 @@ from typing import Any
 
 from bayes_psem.data.read import read_data, read_model
 from bayes_psem.errors import FitError, warn
+from bayes_psem.graph.graph import Graph
 from bayes_psem.model import Model
 
 
@@ -57,3 +58,16 @@ def sample(options: Namespace) -> None:
         print(result.summary(), posterior_summary(posterior, after_fit=True), sep="\n\n")
     else:
         print(posterior.summary())
+
+
+def graph(options: Namespace) -> None:
+    """Print what the graph alone says."""
+    from bayes_psem.report.graphs import graph_record, graph_summary
+
+    found = Graph(read_model(options.model))
+    if options.export:
+        print(getattr(found, f"to_{options.export}")())
+    elif options.json:
+        _print_json(graph_record(found))
+    else:
+        print(graph_summary(found))

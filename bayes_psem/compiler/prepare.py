@@ -20,7 +20,7 @@ from bayes_psem.compiler.random_terms import grouping
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
 from bayes_psem.graph.graph import Graph
-from bayes_psem.graph.observed import describe_unmeasured, observed_model
+from bayes_psem.graph.observed import observed_model
 from bayes_psem.spec import Spec, parse
 from bayes_psem.spec.statements import names_in
 
@@ -172,7 +172,7 @@ def _graph_notes(
     notes = []
     same = len(set(map(id, graphs.values()))) == 1
     for level, graph in list(graphs.items())[: 1 if same else None]:
-        own = describe_unmeasured(graph) if graph.latents or graph.selections else []
+        own = list(graph.notes)
         own += [
             f"'{name}' has no equation but is joined to a modelled variable by '~~', so it is "
             f"modelled as {name} ~ 1."

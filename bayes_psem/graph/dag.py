@@ -75,6 +75,10 @@ class Dag:
             found |= self._ancestors[i]
         return found
 
+    def descendants(self, mask: int) -> int:
+        """The nodes and all their descendants."""
+        return sum(1 << i for i, ancestors in enumerate(self._ancestors) if ancestors & mask)
+
     def reach(self, start: int, blocked: int, within: int) -> int:
         """What `start` reaches in the moral graph of an ancestral set, stopping at `blocked`."""
         seen = frontier = start

@@ -6,11 +6,14 @@ import copy
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, islice
+from typing import Any
 
-from bayes_psem.errors import SpecError, suggest
+from bayes_psem.errors import SpecError, choose, suggest, whole
+from bayes_psem.graph import exchange
+from bayes_psem.graph.adjustment import minimal_adjustments
 from bayes_psem.graph.dag import Dag, causal_order, components
-from bayes_psem.graph.mag import Edges, Pair, latent_projection, maximal_ancestral
+from bayes_psem.graph.mag import Edges, Pair, implies, latent_projection, maximal_ancestral
 from bayes_psem.spec import Spec, parse
 
 
@@ -124,6 +127,62 @@ class Graph:
             assert held is not None, "a pair that is not adjacent in a MAG is separable"
             claims.append(Claim(a, b, dag.names(held)))
         return tuple(claims)
+
+    def adjustment_sets(self, cause: str, outcome: str, most: int = 100) -> list[frozenset[str]]:
+        """Up to `most` minimal sets of observed variables that identify a total effect.
+
+        An empty set means that nothing needs adjusting for, and an empty list that nothing would
+        do.
+        """
+        self.m_separated(cause, outcome)
+        found = minimal_adjustments(self._dag, cause, outcome, self._dag.mask(self._observed))
+        return sorted(islice(found, whole("most", most)), key=lambda s: (len(s), sorted(s)))
+
+    def markov_equivalent(self, other: Graph | str) -> bool:
+        """Whether two graphs imply the same independences among the same observed variables."""
+        other = other if isinstance(other, Graph) else Graph(other)
+        return (
+            set(self._observed) == set(other._observed)
+            and implies(self._dag, other._dag, self._observed)
+            and implies(other._dag, self._dag, self._observed)
+        )
+
+    @property
+    def text(self) -> str:
+        """Model text for `Model`. A MAG gives that of the graph that it came from."""
+        return str(self._spec)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Which latents can be ignored, and which arrows are not direct causes."""
+        from bayes_psem.graph.observed import describe_unmeasured
+
+        return tuple(describe_unmeasured(self)) if self.latents or self.selections else ()
+
+    @classmethod
+    def from_networkx(cls, source: Any, roots: str = "given") -> Graph:
+        """From a `DiGraph`, whose nodes may have the `role` that `to_networkx` gives them.
+
+        With `roots="modelled"`, variables with no causes are independent, and that is tested.
+        """
+        return cls(exchange.from_networkx(source, choose("roots", roots, ("given", "modelled"))))
+
+    @classmethod
+    def from_dagitty(cls, text: str, roots: str = "given") -> Graph:
+        """From dagitty's `dag { ... }`. `roots` is as in `from_networkx`."""
+        return cls(exchange.from_dagitty(text, choose("roots", roots, ("given", "modelled"))))
+
+    def to_networkx(self) -> Any:
+        """A `DiGraph` of the arrows, with `bidirected` and `undirected` as graph attributes."""
+        return exchange.to_networkx(self)
+
+    def to_dagitty(self) -> str:
+        """dagitty's text."""
+        return exchange.to_dagitty(self)
+
+    def to_dot(self) -> str:
+        """Graphviz's text."""
+        return exchange.to_dot(self)
 
     def __repr__(self) -> str:
         kinds = {"->": self.directed, "<->": self.bidirected, "--": self.undirected}

@@ -67,3 +67,24 @@ def maximal_ancestral(dag: Dag, observed: Sequence[str], projection: Edges) -> E
         else:
             bidirected.append((a, b))
     return Edges(tuple(directed), tuple(bidirected), tuple(undirected))
+
+
+def implies(first: Dag, second: Dag, observed: Sequence[str]) -> bool:
+    """Whether every independence of `second` among `observed` holds in `first`.
+
+    It is enough to check each unjoined pair given its anteriors in the MAG (Sadeghi & Lauritzen
+    2014), since separation is a compositional graphoid.
+    """
+    order = [node for node in second.nodes if isinstance(node, str) and node in observed]
+    mag = maximal_ancestral(second, order, Edges((), ()))
+    lines = [*mag.directed, *mag.undirected, *((b, a) for a, b in mag.undirected)]
+    anterior = {node: {node} for node in order}
+    while growing := [(a, b) for a, b in lines if not anterior[a] <= anterior[b]]:
+        for a, b in growing:
+            anterior[b] |= anterior[a]
+    adjacent = {frozenset(pair) for edges in mag for pair in edges}
+    return all(
+        first.separated(*map(first.mask, ([a], [b], (anterior[a] | anterior[b]) - {a, b})))
+        for a, b in combinations(order, 2)
+        if frozenset((a, b)) not in adjacent
+    )

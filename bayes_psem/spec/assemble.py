@@ -129,13 +129,25 @@ def _ties(lines: Iterable[Tie]) -> tuple[Tie, ...]:
 
 
 def _resolve(equation: Equation, elsewhere: set[str], columns: Collection[str] | None) -> Equation:
-    """Settle which names inside `nl()` are parameters."""
+    """Settle which names inside `nl()` are parameters.
+
+    With no `columns`, they are the short names beside a variable that the model uses elsewhere.
+    """
     curve = equation.formula.nonlinear
     if curve is None:
         return equation
     starts = dict.fromkeys(name for name, _ in equation.parts) | dict(curve.starts)
     for name in curve.expr.names:
-        if name in starts or name in elsewhere or columns is None or name in columns:
+        if name in starts or name in elsewhere or name in (columns or ()):
+            continue
+        if columns is None:
+            known = not elsewhere.isdisjoint(curve.expr.names) and len(name) <= 2
+            starts |= {name: None} if known else {}
+            if not known and len(name) <= 2 and len(set(curve.expr.names) - set(starts)) > 1:
+                warn(
+                    f"With no data, '{name}' in the nl() of '{equation.node}' is taken as a "
+                    f"variable. If it is a parameter, give it a start: {quote(name)}=1."
+                )
             continue
         starts[name] = None
         # One or two letters are how parameters are named, and are close to every short column.

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bayes_psem.graph.graph import Graph
     from bayes_psem.model import Model
     from bayes_psem.priors import Prior
+    from bayes_psem.results.comparison import compare
     from bayes_psem.results.fit import Fit
     from bayes_psem.results.posterior import Posterior
 
@@ -28,6 +29,7 @@ __all__ = [
     "PsemError",
     "PsemWarning",
     "SpecError",
+    "compare",
     "read_data",
 ]
 
@@ -38,6 +40,7 @@ _HOMES = {
     "Model": "model",
     "Posterior": "results.posterior",
     "Prior": "priors",
+    "compare": "results.comparison",
     "read_data": "data.read",
 }
 

@@ -8,15 +8,19 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from bayes_psem.assess.msep import MSep, msep
+from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
-from bayes_psem.errors import SpecError, warn
+from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.graph.graph import Graph
 from bayes_psem.likelihood.choices import resolve_priors
 from bayes_psem.priors import Prior
 from bayes_psem.results.fit import Fit, fit
+from bayes_psem.spec.updates import revised
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bayes_psem.results.posterior import Posterior
 
 
@@ -123,6 +127,39 @@ class Model:
             FitError: If some district has no optimum, or it was not found.
         """
         return fit(self, method)
+
+    def update(self, text: str | Mapping[Any, str] = "", remove: Any = (), **options: Any) -> Model:
+        """A new model on the same data, with statements added or replaced.
+
+        Args:
+            text: A statement replaces the one about the same response, pair or name. A mapping
+                changes only some groups.
+            remove: Statements to take out, such as `"a ~~ b"`.
+            options: New values for `Model`'s keyword arguments.
+        """
+        current = dict(vars(self._options))
+        for name in options.keys() - current.keys():
+            raise SpecError(f"update has no option '{name}'. {suggest(name, current)}")
+        new, declared = revised(self.text, text, remove, list(self.graphs), group_name)
+        current["family"] = {
+            k: v for k, v in (current["family"] or {}).items() if k not in declared
+        }
+        return Model(new, self._frame, **current | options)
+
+    def ladder(self) -> pd.DataFrame:
+        """The constraints of Douma & Shipley (2021), added one kind at a time.
+
+        The groups share their graph, then also their slopes, intercepts and variances. Each step
+        has its criteria, its tests of fit and a likelihood-ratio test against the step before.
+        """
+        from bayes_psem.results.comparison import compare
+
+        if self._options.group is None:
+            raise SpecError("A ladder of constraints needs groups. Name their column with group=.")
+        kinds = ("slopes", "intercepts", "dispersions", "random", "dependence")
+        steps = {"graph": (), "slopes": kinds[:1], "intercepts": kinds[:2], "variances": kinds}
+        fits = {name: self.update(group_equal=equal).fit() for name, equal in steps.items()}
+        return compare(fits).loc[list(steps)]
 
     def to_pymc(self, joint: bool = False) -> Any:
         """One `pm.Model` for each district, by name; with `joint`, one that holds them all."""

@@ -77,9 +77,28 @@ def arctic(rng, n=120):
     return pd.DataFrame(d)
 
 
+def dormouse(rng, animals=120):
+    """Animals of two sexes, seen in several of 11 years, on three diets."""
+    animal = np.repeat(np.arange(animals), 5)
+    n, male = len(animal), animal % 5 < 3
+    age = rng.integers(1, 5, animals)[animal] + np.arange(n) % 5
+    year, diet = rng.integers(7, size=animals)[animal] + np.arange(n) % 5, rng.integers(3, size=n)
+
+    def groups(sd):
+        return sum(rng.normal(0, sd, g.max() + 1)[g] for g in (animal, year, diet))
+
+    mass = 110 + 4 * age + groups(6) + rng.normal(0, np.where(male, 14, 8))
+    bred = rng.binomial(1, special.expit(np.where(male, 0.2, 0.8) * (age - 4) + groups(0.6)))
+    onset = 250 - 3 * age + 18 * bred + groups(5) + rng.normal(0, 9, n)
+    duration = 400 - 0.8 * onset + 0.15 * mass + groups(4) + rng.normal(0, 7, n)
+    d = {"sex": np.where(male, "male", "female"), "animal": animal + 1, "year": 2005 + year}
+    d |= {"diet": np.array(["lean", "medium", "rich"])[diet], "age": age, "mass": mass}
+    return pd.DataFrame(d | {"bred": bred, "onset": onset, "duration": duration})
+
+
 # At 80 rows, the food web's sums of powers have no finite ML estimate in about half of all samples.
 # Its seed gives one where they do.
-SEEDS = {meadow: 1, food_web: 6, arctic: 1}
+SEEDS = {meadow: 1, food_web: 6, arctic: 1, dormouse: 1}
 
 if __name__ == "__main__":
     for example, seed in SEEDS.items():

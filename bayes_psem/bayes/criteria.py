@@ -36,6 +36,11 @@ class Criterion:
     notes: tuple[str, ...]
     _weights: pd.Series
 
+    def by_row(self) -> tuple[pd.Series, pd.Series]:
+        """Each unit's elpd, summed over the districts, and how often the unit counts."""
+        counts = self._weights.groupby(level=-1).max()
+        return (self.pointwise * self._weights).groupby(level=-1).sum() / counts, counts
+
     def __repr__(self) -> str:
         return f"{self.name}: elpd = {self.elpd:.2f} (se {self.se:.2f}), p = {self.p:.1f}"
 

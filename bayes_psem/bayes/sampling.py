@@ -138,7 +138,7 @@ class Job:
         plan, count = self.plan, self.settings.chains * self.settings.draws
         if (thin := self._thin) > 1:
             values = {name: drawn[::thin] for name, drawn in values.items()}
-            diverging = stats["diverging"].reshape(self.settings.chains, -1, thin).any(axis=-1)
+            diverging: Any = stats["diverging"].reshape(self.settings.chains, -1, thin).any(axis=-1)
             stats = {name: x[:, ::thin] for name, x in stats.items()} | {"diverging": diverging}
         effects = [
             np.stack([values.get(name, np.zeros((count, len(term.levels)))) for name in names], -1)

@@ -55,4 +55,14 @@ def parser() -> ArgumentParser:
     _model(graph)
     _json(graph)
     graph.add_argument("--export", choices=["dot", "dagitty"], help="print the graph in this form")
+
+    compare = command("compare", "rank models of the same data")
+    _data(compare)
+    compare.add_argument("models", metavar="MODEL", nargs="+", help="two or more text files")
+    _json(compare)
+    compare.add_argument(
+        "--criterion", default="aicc", choices=["aic", "aicc", "bic", "loo", "waic"],
+        help="loo and waic sample each model (default: aicc)",
+    )  # fmt: skip
+    compare.add_argument("--seed", type=int, metavar="N", help="a seed for sampling")
     return top

@@ -5,12 +5,14 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from bayes_psem.data.read import read_data, read_model
-from bayes_psem.errors import FitError, warn
+from bayes_psem.errors import FitError, PsemError, warn
 from bayes_psem.graph.graph import Graph
 from bayes_psem.model import Model
+from bayes_psem.report.records import plain
 
 
 def _model(options: Namespace) -> Model:
@@ -71,3 +73,27 @@ def graph(options: Namespace) -> None:
         _print_json(graph_record(found))
     else:
         print(graph_summary(found))
+
+
+def compare(options: Namespace) -> None:
+    """Print the ranking."""
+    from bayes_psem.report.comparison import comparison_summary
+    from bayes_psem.results import comparison
+
+    data, results = read_data(options.data), {}
+    stems = [Path(path).stem for path in options.models]
+    for path, stem in zip(options.models, stems, strict=True):
+        try:
+            model = Model(read_model(path), data, group=options.group, missing=options.missing)
+            results[stem if stems.count(stem) == 1 else path] = (
+                model.sample(random_seed=options.seed, progressbar=sys.stderr.isatty())
+                if options.criterion in ("loo", "waic")
+                else model.fit()
+            )
+        except PsemError as error:
+            raise type(error)(f"In '{path}':\n{error}") from None
+    table = comparison.compare(results, options.criterion)
+    if options.json:
+        _print_json(plain(table))
+    else:
+        print(comparison_summary(table))

@@ -73,11 +73,12 @@ class Channel:
     offset: Value = 0.0
     extra: Extra | None = None
 
-    def predict(self, theta: Array, values: Values) -> Value:
-        """Its fixed part on any data. `theta`'s last axis runs over parameters."""
+    def predict(self, theta: Array, values: Values, group: str | None = None) -> Value:
+        """Its fixed part on any data, as draws by rows; with `group`, on rows of that group."""
         total = sum(evaluate(offset, values) for offset in self.offsets)
         for column, i in zip(self.columns, self.index, strict=True):
-            total = total + theta[..., i, None] * column.evaluate(values)
+            if group is None or column.group in (None, group):
+                total = total + theta[..., i, None] * column.evaluate(values)
         return total + np.zeros((*theta.shape[:-1], 1))
 
 

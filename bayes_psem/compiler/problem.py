@@ -7,10 +7,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from bayes_psem.compiler.constraints import Constraints
+from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.design import Piece
+from bayes_psem.data.new_rows import like
 from bayes_psem.data.table import Table
 from bayes_psem.graph.dag import components
+from bayes_psem.numerics import Array
 from bayes_psem.spec import Spec
 from bayes_psem.spec.expressions import variable
 
@@ -64,6 +70,19 @@ class Problem:
         """The columns that some responses' equations read."""
         equations = [spec.equation_of[node] for spec in self.specs.values() for node in nodes]
         return list(dict.fromkeys(name for equation in equations for name in equation.columns))
+
+    def recode(self, frame: pd.DataFrame, names: Collection[str]) -> Table:
+        """Some columns of other data, with the codes of this model's levels."""
+        equations = [e for spec in self.specs.values() for e in spec.equations]
+        closed = {*filter(None, [self.group]), *(n for s in self.specs.values() for n in s.factors)}
+        causes = {name for equation in equations for name in equation.predictors}
+        grouping = {name for equation in equations for name in equation.grouping} - closed - causes
+        return like(self.table, frame, names, closed, grouping)
+
+    def inside(self, group: str | None, values: Values, count: int) -> Array:
+        """Which of `count` rows belong to a group."""
+        member = self.members[group]
+        return member.evaluate(values) > 0 if member else np.ones(count, dtype=bool)
 
     def changing(self, change: Callable[[str | None, Spec], Spec]) -> Problem:
         """The same rows and constraints, with each group's model changed."""

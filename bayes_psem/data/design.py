@@ -27,6 +27,17 @@ class Piece:
     level: float | None = None
     recurrence: tuple[tuple[float, float, float], ...] = ()
 
+    @property
+    def term(self) -> str:
+        """Its label without the level or the degree."""
+        if self.level is None:
+            return self.label.rpartition("[")[0] if self.recurrence else self.label
+        return (
+            f"C({self.expr.head})"
+            if self.label.startswith(f"C({self.expr.head})[")
+            else self.expr.head
+        )
+
     def evaluate(self, values: Values) -> Value:
         """Its value in each row."""
         x = evaluate(self.expr, values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from scipy import special
@@ -51,7 +52,7 @@ def pair_scores(
 ) -> tuple[Array, Array]:
     """Two variables' scores on their common rows, and those of `count` replicates."""
     homes = [home_of(points, node) for node in (a, b)]
-    shared = np.intersect1d(*(point.district.table.rows for point, _ in homes))[:5000]
+    shared = reduce(np.intersect1d, (point.district.table.rows for point, _ in homes))[:5000]
     noise: dict[Draws, dict[int, Array]] = {}
     found, replicates = [], []
     for point, margin in homes:

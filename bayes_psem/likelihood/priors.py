@@ -196,8 +196,8 @@ def priors_for(district: District, start: Start, choices: PriorChoices) -> Distr
             prior = _centre(district, k, prior, defaults.means[i], intercepts, centring)
         priors.append(prior)
         chosen.append(bool(own))
-    found = DistrictPriors(district, tuple(priors), tuple(chosen), centring, 0 * centring)
-    return _with_power_laws(found, start, defaults.weights)
+    unsized = DistrictPriors(district, tuple(priors), tuple(chosen), centring, 0 * centring)
+    return _with_power_laws(unsized, start, defaults.weights)
 
 
 def _with_power_laws(found: DistrictPriors, start: Start, weights: Array) -> DistrictPriors:

@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.assess.copula_choice import check_pair
+from bayes_psem.assess.held_out import held_out
+from bayes_psem.data.frames import own_frame
 from bayes_psem.effects import standardise
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.residuals import pair_scores
+from bayes_psem.errors import SpecError
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.tables import Row
@@ -36,6 +39,10 @@ class Result(ABC):
     @abstractmethod
     def _central(self) -> list[Draws]:
         """For each district, the one optimum or all posterior draws."""
+
+    @abstractmethod
+    def _uncertain(self, count: int) -> list[Draws]:
+        """For each district, up to `count` draws that show how uncertain the parameters are."""
 
     @abstractmethod
     def _parameter_rows(self, level: float) -> list[list[Row]]:
@@ -106,6 +113,18 @@ class Result(ABC):
     def _points(self) -> list[Draws]:
         """For each district, one central value of the parameters."""
         return [draws.mean() for draws in self._central]
+
+    def _need_groups(self) -> None:
+        if self._problem.group is None:
+            raise SpecError("The model has no groups to compare. Name their column with group=.")
+
+    def held_out(self, data: Any) -> pd.DataFrame:
+        """How well each response is predicted in other rows, given its observed parents.
+
+        The columns are the summed `log_density`, the `bias`, `rmse` and `r2` of the predicted mean,
+        and the share of rows that their 95% prediction interval covers.
+        """
+        return self._labelled(held_out(self._problem, self._uncertain(1000), own_frame(data)))
 
     def plot_dependence(self, a: str, b: str, path: Target = None) -> Any:
         """Two variables' residual normal scores, and their tails against the fitted copula's."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_psem.assess import modification
 from bayes_psem.assess.chi_square import ChiSquare, chi_square
 from bayes_psem.assess.comparable import check_comparable
 from bayes_psem.assess.copula_choice import compare_copulas
@@ -103,6 +104,10 @@ class Fit(Result):
     def _central(self) -> list[Draws]:
         return [wald.point(optimum) for optimum in self._optima]
 
+    def _uncertain(self, count: int) -> list[Draws]:
+        rng = np.random.default_rng(0)
+        return [wald.sampling_draws(optimum, count, rng) for optimum in self._optima]
+
     def _parameter_rows(self, level: float) -> list[list[Row]]:
         return [wald.parameter_rows(optimum, level) for optimum in self._optima]
 
@@ -164,29 +169,33 @@ class Fit(Result):
     def _tests(self) -> Tests:
         return Tests.of(self)
 
+    def _on_equal_rows(self, method: str = "ml") -> tuple[Problem, list[Optimum]]:
+        """The model on its complete rows, and its optima there by `method`."""
+        problem, complete = self._problem, self._problem.table.complete(self._problem.table.values)
+        if len(complete) < len(problem.table):
+            problem = replace(problem, table=complete)
+        elif method == self._asked:
+            return problem, self._optima
+        return problem, find_optima(self.model, problem, method)
+
     def _test(self, saturated: Any) -> ChiSquare:
         if any(graph.selections for graph in self.model._prepared.graphs.values()):
             raise SpecError(
                 "There is no chi-square under selection, because the selected rows do not follow "
                 "the equations' distributions. Use msep()."
             )
-        problem, optima, notes = self._problem, self._optima, []
         if hasattr(saturated, "_prepared"):
             check_comparable({"the model": self.model, "the saturated model": saturated})
             saturated = saturated._prepared.problem
         elif saturated is not None:
             choose("saturated", saturated, ("copula", "directed"))
-        complete = problem.table.complete(problem.table.values)
-        if len(complete) < len(problem.table):
-            problem = replace(problem, table=complete)
-            notes.append(f"The chi-square compares fits on the {len(complete)} complete rows.")
+        problem, optima = self._on_equal_rows("ml" if self._asked == "reml" else self._asked)
+        notes = []
+        if problem is not self._problem:
+            notes.append(f"The chi-square compares fits on the {len(problem.table)} complete rows.")
             if isinstance(saturated, Problem):
-                rows = np.isin(saturated.table.rows, complete.rows)
+                rows = np.isin(saturated.table.rows, problem.table.rows)
                 saturated = replace(saturated, table=saturated.table.take(rows))
-        if self._asked == "reml" or problem is not self._problem:
-            optima = find_optima(
-                self.model, problem, "ml" if self._asked == "reml" else self._asked
-            )
         result = chi_square(problem, optima, saturated)
         return replace(result, notes=(*notes, *result.notes))
 
@@ -207,6 +216,43 @@ class Fit(Result):
     def c_bic(self) -> float:
         """C + K log n."""
         return float(self.c_aic + self.n_params * (np.log(self.n_obs) - 2))
+
+    def modification_indices(self) -> pd.DataFrame:
+        """The drop in chi-square from each missing arrow, missing `~~` and constraint, largest
+        first.
+
+        Each `statistic` and `estimate` is exact, from refitting the districts concerned by ML.
+        """
+        problem, optima = self._on_equal_rows()
+        changes = [
+            *modification.missing_edges(problem),
+            *modification.constraints_freed(problem, optima),
+        ]
+        rows = [row for row in modification.test_changes(optima, changes) if row.get("df") != 0]
+        table = tables.frame(
+            problem, rows, ("kind", "statistic", "df", "p", "estimate", "note"), "label"
+        )
+        return _with_failures(table.sort_values("statistic", ascending=False, kind="stable"))
+
+    def group_differences(self, correction: str = "fdr") -> pd.DataFrame:
+        """For each path that is free to differ by group, the likelihood-ratio test that it does
+        not.
+
+        `p_adjusted` uses `correction`: `"fdr"`, `"bonferroni"` or `"none"`.
+        """
+        choose("correction", correction, ("fdr", "bonferroni", "none"))
+        self._need_groups()
+        problem, optima = self._on_equal_rows()
+        rows = modification.test_changes(
+            optima, list(modification.paths_equalised(problem, optima))
+        )
+        table = pd.DataFrame(rows, columns=["label", "statistic", "df", "p", "note"]).set_index(
+            "label"
+        )
+        table.insert(
+            3, "p_adjusted", modification.corrected(table["p"].to_numpy(float), correction)
+        )
+        return _with_failures(table)
 
     def compare_copulas(self, a: str, b: str) -> pd.DataFrame:
         """The district of two variables refitted by ML with each copula between them, by AIC."""
@@ -229,6 +275,12 @@ class Fit(Result):
             f"Fit({self.method}: log-likelihood {self.loglik:.3f}, {self.n_params:.4g} parameters, "
             f"{self.n_obs:g} rows)"
         )
+
+
+def _with_failures(table: pd.DataFrame) -> pd.DataFrame:
+    if len(failed := table.index[table["statistic"].isna()]):
+        warn(f"The refit failed for {listed(failed.get_level_values(-1))}; see the column 'note'.")
+    return table
 
 
 _METHOD_NOTES = {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -83,6 +84,9 @@ class Posterior(Result):
     def _central(self) -> list[Draws]:
         return [one.draws for one in self._sampled]
 
+    def _uncertain(self, count: int) -> list[Draws]:
+        return [draws.thinned(count) for draws in self._central]
+
     def _parameter_rows(self, level: float) -> list[list[Row]]:
         found = []
         for draws, values, checks in zip(
@@ -124,6 +128,23 @@ class Posterior(Result):
         """By district: the worst r_hat and ESS, divergences, what is wrong and what to try."""
         rows = map(diagnose, self._sampled, self._convergence)
         return pd.DataFrame(rows).set_index("district")
+
+    def group_differences(self, level: float = 0.95) -> pd.DataFrame:
+        """Each parameter in one group less the same in `other`, and the probability that is above
+        0.
+        """
+        self._need_groups()
+        rows, names = [], self._problem.group_values
+        for draws, values in zip(self._central, self._natural, strict=True):
+            district = draws.district
+            for (i, one), (j, two) in combinations(enumerate(district.parameters), 2):
+                if one.label == two.label and district.source[i] != district.source[j]:
+                    change = values[:, j] - values[:, i]
+                    row = {"label": one.label, "group": names[two.group], "other": names[one.group]}
+                    found = {name: float(x) for name, x in summarise(change, level).items()}
+                    rows.append(row | found | {"p_positive": np.mean(change > 0)})
+        columns = ["label", "group", "other", *_SUMMARY[:4], "p_positive"]
+        return pd.DataFrame(rows, columns=columns).set_index("label")
 
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The posterior of each level's effect."""

@@ -16,6 +16,26 @@ def point(optimum: Optimum) -> Draws:
     return Draws(optimum.district, optimum.theta[None], [e[None] for e in optimum.effects])
 
 
+def sampling_draws(optimum: Optimum, count: int, rng: np.random.Generator) -> Draws:
+    """Draws from the estimates' sampling distribution, normal or t, with the effects as fitted.
+
+    They come in mirrored pairs, and have exactly the covariance that the standard errors give.
+    """
+    district, root = optimum.district, optimum.root.copy()
+    root[list(optimum.unsettled)] = 0.0
+    z = rng.standard_normal((count // 2, root.shape[1]))
+    if len(z) > 2 * root.shape[1] > 0:
+        z = np.linalg.qr(z)[0] * np.sqrt(len(z))
+    steps = z @ root.T
+    for i, parameter in enumerate(district.parameters):
+        df = optimum.degrees_of_freedom(np.array([i]), np.ones(1))
+        if parameter.is_coefficient and df < 1000 and (se := np.linalg.norm(root[i])) > 0:
+            steps[:, i] = se * special.stdtrit(max(df, 1.0), special.ndtr(steps[:, i] / se))
+    theta = optimum.theta + np.concatenate([steps, -steps])
+    effects = [np.broadcast_to(values, (len(theta), *values.shape)) for values in optimum.effects]
+    return Draws(district, theta, effects)
+
+
 def _natural_errors(optimum: Optimum) -> Array:
     """Standard errors on the parameters' own scales, by the delta method."""
     district, errors = optimum.district, np.linalg.norm(optimum.root, axis=1)

@@ -1,0 +1,131 @@
+"""All that is random in a pass through the graph: normal scores and random effects.
+
+They are drawn before any variable, so that one set of them can serve several interventions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_psem.compiler.district import Effect, RandomTerm
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.arithmetic import Values
+from bayes_psem.effects.draws import Draws
+from bayes_psem.likelihood.rows import cut
+from bayes_psem.numerics import Array, Value
+
+GROUPS = ("existing", "new")
+Normal = Callable[[], Array]
+"""Gives standard normal values, as draws by rows or as one line for all draws."""
+
+
+def independent(rng: np.random.Generator, draws: int, rows: int) -> Normal:
+    """Fresh values for every draw and row."""
+    return lambda: rng.standard_normal((draws, rows))
+
+
+def balanced(rng: np.random.Generator, copies: int, rows: int) -> Normal:
+    """For rows laid out `copies` times over, an even number. A row's copies are stratified and
+    mirrored, so that means converge quickly and a linear one is exact.
+    """
+
+    def normal() -> Array:
+        half = copies // 2
+        strata = rng.permuted(np.tile(np.arange(half)[:, None], rows), axis=0)
+        z = special.ndtri(np.clip((strata + rng.random(strata.shape)) / half, 1e-12, 1 - 1e-12))
+        return np.concatenate([z, -z]).reshape(1, -1)
+
+    return normal
+
+
+@dataclass
+class Noise:
+    """By response: its normal score, and each of its random effects in each row."""
+
+    scores: dict[str, Array]
+    effects: dict[str, list[tuple[Effect, Array]]]
+
+    def take(self, rows: Array) -> Noise:
+        """Some of the rows."""
+        return Noise(
+            {node: z[..., rows] for node, z in self.scores.items()},
+            {node: [(e, cut(b, rows)) for e, b in own] for node, own in self.effects.items()},
+        )
+
+
+def copula_channels(draws: Draws, values: Values) -> list[Value]:
+    """A district's channels, with only those of its copulas filled in."""
+    district = draws.district
+    used = {c for joint in district.joints for channels in joint.channels for c in channels}
+    return [
+        channel.predict(draws.theta, values) if c in used else None
+        for c, channel in enumerate(district.channels)
+    ]
+
+
+def draw_noise(
+    problem: Problem,
+    all_draws: Sequence[Draws],
+    values: Values,
+    normal: Normal,
+    groups: str,
+    apart: bool = False,
+) -> Noise:
+    """Noise for some rows.
+
+    Levels keep their fitted effects if `groups` is "existing" and they were fitted. The rows of any
+    other level share new effects, or with `apart` each have their own, which is enough for means.
+    """
+    noise = Noise({}, {})
+    for draws in all_draws:
+        district, etas = draws.district, copula_channels(draws, values)
+        scores = [normal() for _ in district.margins]
+        for joint in district.joints:
+            shape = len(draws), scores[0].shape[1]
+            own = [np.broadcast_to(scores[member], shape) for member in joint.members]
+            with np.errstate(all="ignore"):
+                joined = joint.copula.correlate(own, joint.parameters(etas))
+            for member, z in zip(joint.members, joined, strict=True):
+                scores[member] = z
+        noise.scores |= dict(zip(district.nodes, scores, strict=True))
+        noise.effects |= {node: [] for node in district.nodes}
+        for k, term in enumerate(district.random):
+            found = _new_effects(problem, term, draws.theta, values, normal, apart)
+            if groups == "existing" and set(term.factor) <= set(values):
+                level = _keys(term, values, pd.MultiIndex.from_arrays(list(term.keys.T)))
+                found = np.where(level[:, None] >= 0, draws.effects[k][:, level], found)
+            for j, effect in enumerate(term.effects):
+                noise.effects[district.channels[effect.channel].owner].append(
+                    (effect, found[..., j])
+                )
+    return noise
+
+
+def _keys(term: RandomTerm, values: Values, known: pd.MultiIndex | None = None) -> Array:
+    """Each row's position among the `known` levels, or else its level's first row."""
+    rows = pd.MultiIndex.from_arrays([values[name] for name in term.factor])
+    if known is not None:
+        return known.get_indexer(rows)
+    codes = rows.factorize()[0]
+    return np.unique(codes, return_index=True)[1][codes]
+
+
+def _new_effects(
+    problem: Problem, term: RandomTerm, theta: Array, values: Values, normal: Normal, apart: bool
+) -> Array:
+    """Draws by rows by effects."""
+    u, root = np.stack([normal() for _ in term.effects], axis=-1), term.root(theta)
+    if not apart and set(term.factor) <= set(values):
+        u = u[:, _keys(term, values)]
+    if len(term.sd) == 1:
+        return u @ np.swapaxes(root[:, 0], -1, -2)
+    found = np.zeros((len(theta), *u.shape[1:]))
+    for k, group in enumerate(problem.members):
+        rows = problem.inside(group, values, u.shape[1])
+        found[:, rows] = u[:, rows] @ np.swapaxes(root[:, k], -1, -2)
+    return found

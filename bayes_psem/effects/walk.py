@@ -1,0 +1,133 @@
+"""Generate variables one after another through the graph, from given noise."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.arithmetic import Values, invert
+from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.noise import Noise
+from bayes_psem.errors import SpecError
+from bayes_psem.families.base import Params
+from bayes_psem.likelihood.rows import cut
+from bayes_psem.numerics import Array, Value
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+
+
+class Walk:
+    """One group's rows. Generated values are draws by rows, on the data's own scale."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        all_draws: Sequence[Draws],
+        group: str | None,
+        values: Values,
+        noise: Noise,
+    ) -> None:
+        self.spec, self.group, self.start, self.noise = problem.specs[group], group, values, noise
+        self.homes = {m.node: (draws, m) for draws in all_draws for m in draws.district.margins}
+        self.needs = {
+            e.node: [name for name in e.columns if name != e.node and name in self.homes]
+            for e in self.spec.equations
+            if e.node in self.homes
+        }
+        try:
+            self.order = list(TopologicalSorter(self.needs).static_order())
+        except CycleError as error:
+            raise SpecError(
+                f"Offsets or trials close a loop ({' -> '.join(error.args[1])}), so the variables "
+                "cannot be generated in any order."
+            ) from None
+
+    def margin(self, node: str) -> Margin:
+        """A variable's margin."""
+        return self.homes[node][1]
+
+    def below(self, names: Collection[str]) -> list[str]:
+        """The variables that any of `names` acts on, in causal order."""
+        found: list[str] = []
+        for node in self.order:
+            if node not in names and {*names, *found} & set(self.spec.equation_of[node].columns):
+                found.append(node)
+        return found
+
+    def params(self, node: str, values: Values) -> Params:
+        """A variable's distribution, given its parents' `values`."""
+        draws, margin = self.homes[node]
+        channels = draws.district.channels
+        etas: list[Value] = [None] * len(channels)
+        for c in margin.channels.values():
+            etas[c] = channels[c].predict(draws.theta, values, self.group)
+        for effect, drawn in self.noise.effects[node]:
+            etas[effect.channel] = etas[effect.channel] + drawn * effect.column.evaluate(values)
+        # Successes plus failures are the trials of the data, whatever the successes become.
+        own = {node: self.start[node]} if node in self.start else {}
+        return margin.params(etas, *margin.inputs({**values, **own}))
+
+    def draw(self, node: str, p: Params) -> Array:
+        """The variable itself."""
+        margin = self.margin(node)
+        return invert(margin.response, margin.family.quantile(self.noise.scores[node], p))
+
+    def mean(self, node: str, p: Params) -> Array:
+        """Its expected value."""
+        margin = self.margin(node)
+        if margin.response.kind == "name":
+            return margin.family.mean(p)
+        each = (invert(margin.response, margin.family.quantile(np.array(z), p)) for z in _NODES)
+        return np.asarray(sum(w * y for w, y in zip(_WEIGHTS, each, strict=True)) / _WEIGHTS.sum())
+
+    def entangled(self, node: str, generated: Collection[str]) -> bool:
+        """Whether a variable's noise bears on its own parents, so that `mean` would be wrong."""
+        margin, parts = self.margin(node), self.spec.equation_of[node].parts
+        if margin.family.name == "gaussian" and margin.response.kind == "name" and not parts:
+            return False  # its noise only adds, and averages to nothing
+        partners = {n for tie in self.spec.ties if node in tie.pair for n in tie.pair} - {node}
+        return any(node in self.below([other]) for other in partners.intersection(generated))
+
+    def forward(self, values: Values, nodes: Sequence[str]) -> dict[str, Value]:
+        """`values`, with `nodes` generated in turn."""
+        values = dict(values)
+        for node in nodes:
+            values[node] = self.draw(node, self.params(node, values))
+        return values
+
+
+def walks(
+    problem: Problem, all_draws: Sequence[Draws], values: Values, noise: Noise
+) -> Iterator[tuple[Array, Walk]]:
+    """Each group's rows and walk. Groups go apart, because their causal orders may differ."""
+    count = next(iter(noise.scores.values())).shape[1]
+    for group in problem.specs:
+        if len(rows := np.flatnonzero(problem.inside(group, values, count))) == count:
+            yield rows, Walk(problem, all_draws, group, values, noise)
+        elif len(rows):
+            own = {name: cut(column, rows) for name, column in values.items()}
+            yield rows, Walk(problem, all_draws, group, own, noise.take(rows))
+
+
+def generate(
+    problem: Problem,
+    all_draws: Sequence[Draws],
+    values: Values,
+    noise: Noise,
+    held: Collection[str] = (),
+    forward: bool = True,
+) -> dict[str, Array]:
+    """Every modelled variable but those `held`. Unless `forward`, each sees observed parents."""
+    shape = len(all_draws[0]), next(iter(noise.scores.values())).shape[1]
+    found = {node: np.full(shape, np.nan) for node in noise.scores if node not in held}
+    with np.errstate(all="ignore"):
+        for rows, walk in walks(problem, all_draws, values, noise):
+            nodes = [node for node in walk.order if node in found]
+            made = walk.forward(walk.start, nodes) if forward else {}
+            for node in nodes:
+                found[node][:, rows] = (made or walk.forward(walk.start, [node]))[node]
+    return found

@@ -8,6 +8,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from bayes_psem.assess.msep import MSep, msep
+from bayes_psem.bayes.kept import Kept
+from bayes_psem.bayes.plan import Plan, plan_all
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
@@ -15,12 +17,14 @@ from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.graph.graph import Graph
 from bayes_psem.likelihood.choices import resolve_priors
 from bayes_psem.priors import Prior
+from bayes_psem.results import prior
 from bayes_psem.results.fit import Fit, fit
 from bayes_psem.spec.updates import revised
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from bayes_psem.figures.canvas import Target
     from bayes_psem.results.posterior import Posterior
 
 
@@ -42,7 +46,8 @@ class Model:
         equal: Pairs of labels whose parameters are equal.
         fixed: Values by label.
         missing: `"drop"` uses the rows that are complete on the model's columns, and
-            `"district"` each district's or claim's own.
+            `"district"` each district's or claim's own. `"impute"` samples the gaps in modelled
+            variables.
 
     Attributes:
         notes: What was dropped, added or found doubtful when the model was made.
@@ -68,6 +73,7 @@ class Model:
         )
         self._prepared = prepare(self.text, self._frame, self._options)
         self._priors = resolve_priors(priors, self._prepared.districts)
+        self._kept = Kept()
         self.notes = (*self._prepared.warnings, *self._prepared.notes)
         for message in self._prepared.warnings:
             warn(message)
@@ -144,7 +150,9 @@ class Model:
         current["family"] = {
             k: v for k, v in (current["family"] or {}).items() if k not in declared
         }
-        return Model(new, self._frame, **current | options)
+        model = Model(new, self._frame, **current | options)
+        model._kept = self._kept.handed_on()
+        return model
 
     def ladder(self) -> pd.DataFrame:
         """The constraints of Douma & Shipley (2021), added one kind at a time.
@@ -161,11 +169,34 @@ class Model:
         fits = {name: self.update(group_equal=equal).fit() for name, equal in steps.items()}
         return compare(fits).loc[list(steps)]
 
+    @cached_property
+    def _plans(self) -> list[Plan]:
+        return plan_all(self._prepared.sampled, self._priors)
+
+    def priors(self) -> pd.DataFrame:
+        """Each free parameter's prior, its central 95%, and whether it is the default."""
+        return prior.prior_table(self)
+
+    def prior_predictive(
+        self, draws: int = 500, kind: str = "conditional", random_seed: Any = None
+    ) -> Any:
+        """Draws from the priors and replicates of the data, for ArviZ.
+
+        `kind` is as in `Posterior.posterior_predictive`.
+        """
+        return prior.prior_predictive(self, draws, kind, random_seed)
+
+    def plot_prior_predictive(
+        self, path: Target = None, kind: str = "conditional", random_seed: Any = None
+    ) -> Any:
+        """The data against replicates from the priors."""
+        return prior.plot_prior_predictive(self, path, kind, random_seed)
+
     def to_pymc(self, joint: bool = False) -> Any:
         """One `pm.Model` for each district, by name; with `joint`, one that holds them all."""
         from bayes_psem.bayes.submodel import pymc_models
 
-        return pymc_models(self._prepared.districts, self._priors, joint)
+        return pymc_models(self._plans, joint)
 
     def sample(
         self,
@@ -180,7 +211,8 @@ class Model:
         """Sample each district's PyMC submodel with NUTS.
 
         Further keywords, such as `target_accept`, go to nutpie, or to `pm.sample` with
-        `nuts_sampler="pymc"`.
+        `nuts_sampler="pymc"`. Districts that an interrupted call finished, or that `update` left
+        unchanged, keep their draws if the arguments are the same.
         """
         from bayes_psem.bayes.settings import Settings
         from bayes_psem.results.posterior import sample

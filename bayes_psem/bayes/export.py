@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,11 @@ def observed_data(plans: Sequence[Plan]) -> Any:
     return xr.Dataset(
         {
             plan.names(node, "response"): labelled(
-                plan.district.table.values[node], plan.rows, drawn=False
+                np.where(
+                    plan.district.gaps.get(node, False), np.nan, plan.district.table.values[node]
+                ),
+                plan.rows,
+                drawn=False,
             )
             for plan in plans
             for node in plan.district.nodes
@@ -79,13 +83,36 @@ def _log_likelihood(sampled: Sequence[Sampled]) -> Any:
     return xr.Dataset({"rows": values.assign_coords(where)})
 
 
-def to_idata(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
-    """Posterior, sample statistics, log likelihood and observed data."""
-    posterior: dict[str, Any] = {}
+def posterior_data(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
+    """Every submodel's variables."""
+    found: dict[str, Any] = {}
     for plan, one in zip(plans, sampled, strict=True):
         effects = [one.by_chain(values) for values in one.draws.effects]
-        posterior |= variables(plan, one.by_chain(one.draws.theta), effects)
-    groups = {"posterior": xr.Dataset(posterior), "sample_stats": _sample_stats(plans, sampled)}
+        found |= variables(plan, one.by_chain(one.draws.theta), effects)
+        for node, (name, rows) in plan.gaps.items():
+            found[name] = labelled(one.by_chain(one.imputed[node]), rows)
+    return xr.Dataset(found)
+
+
+def replicate_data(plans: Sequence[Plan], rows: Array, drawn: Mapping[str, Array]) -> Any:
+    """Replicates, each chains by draws by `rows`, under the names of the observed data."""
+    return xr.Dataset(
+        {
+            plan.names(node, "response"): labelled(
+                drawn[node][..., np.isin(rows, plan.district.table.rows)], plan.rows
+            )
+            for plan in plans
+            for node in plan.district.nodes
+        }
+    )
+
+
+def to_idata(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
+    """Posterior, sample statistics, log likelihood and observed data."""
+    groups = {
+        "posterior": posterior_data(plans, sampled),
+        "sample_stats": _sample_stats(plans, sampled),
+    }
     size = 8 * sum(len(one.draws) * one.draws.district.n_obs for one in sampled)
     if size <= limits.MEMORY / 8:
         groups["log_likelihood"] = _log_likelihood(sampled)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,22 @@ class Plan:
     levels: tuple[Coordinate, ...]
     rows: Coordinate
     names: Names
+
+    @property
+    def gaps(self) -> dict[str, tuple[str, Coordinate]]:
+        """By response, the variable that holds its imputed values, and their rows."""
+        district, found = self.district, {}
+        joined = {district.nodes[member] for joint in district.joints for member in joint.members}
+        for node, mask in district.gaps.items():
+            if node in joined or node in district.inputs:
+                rows = self.names(f"{node}_gap"), (district.table.rows[mask] + 1).tolist()
+                found[node] = self.names(f"{node}_imputed"), rows
+        return found
+
+    def reweighted(self, weights: Array) -> Plan:
+        """The same variables and priors, with other weights on the rows."""
+        district = replace(self.district, weights=weights)
+        return replace(self, priors=replace(self.priors, district=district))
 
     @property
     def district(self) -> District:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bayes_psem.effects.draws import Draws
 from bayes_psem.numerics import Array
@@ -10,11 +10,15 @@ from bayes_psem.numerics import Array
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
-    """`draws` run chain after chain, and each of `stats` is chains by draws."""
+    """`draws` run chain after chain, and each of `stats` is chains by draws.
+
+    `imputed` holds draws by gaps for each response; the draws' district has only complete rows.
+    """
 
     draws: Draws
     stats: dict[str, Array]
     notes: tuple[str, ...] = ()
+    imputed: dict[str, Array] = field(default_factory=dict)
 
     @property
     def divergences(self) -> int:

@@ -119,6 +119,8 @@ class Job:
         if not self._model.free_RVs:
             return {}, {name: np.zeros(shape, dtype=bool) for name in STATS}
         start = {v.name: self._start[v.name] for v in self._model.free_RVs if v.name in self._start}
+        for node, (name, _) in self.plan.gaps.items():
+            start[name] = self.plan.district.table.values[node][self.plan.district.gaps[node]]
         try:
             trace = pm.sample(
                 model=self._model, cores=self._cores, random_seed=self._seed, initvals=start,
@@ -144,10 +146,10 @@ class Job:
             np.stack([values.get(name, np.zeros((count, len(term.levels)))) for name in names], -1)
             for term, names in zip(plan.district.random, plan.effects, strict=True)
         ]
-        draws = Draws(plan.district, plan.theta(values, (count,)), effects)
+        draws = Draws(plan.district.complete, plan.theta(values, (count,)), effects)
         if self._tiers:
             nested.restore(draws, self._tiers, self._rng)
-        return Sampled(draws, stats)
+        return Sampled(draws, stats, (), {node: values[n] for node, (n, _) in plan.gaps.items()})
 
 
 @contextmanager

@@ -10,16 +10,20 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_psem.bayes import nested
-from bayes_psem.bayes.observed import independent_parts, log_jacobian, observed_variable
-from bayes_psem.bayes.plan import Plan, plan_all
-from bayes_psem.bayes.symbolic import held
-from bayes_psem.bayes.variables import Informed, prior_variable
+from bayes_psem.bayes.observed import (
+    RowDistribution,
+    independent_parts,
+    log_jacobian,
+    observed_variable,
+)
+from bayes_psem.bayes.plan import Plan
+from bayes_psem.bayes.symbolic import as_constants, held
+from bayes_psem.bayes.variables import Informed, gap_variable, prior_variable
 from bayes_psem.compiler.district import Channel, District, RandomTerm
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.likelihood.estimate import posterior_mode
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalty
-from bayes_psem.likelihood.priors import PriorChoices
 from bayes_psem.numerics import Array, Value, ops
 
 
@@ -64,6 +68,7 @@ class Builder:
         with self.model:
             self._ones = pt.ones((self.model.dim_lengths[plan.rows[0]],))
             self._variables = self._unsized([prior_variable(block) for block in plan.blocks])
+            self._impute()
             etas = [self._channel(channel) for channel in district.channels]
             for block in (block for block in plan.blocks if block.uncentred):
                 own = self._entries(district.representative[block.free])
@@ -78,6 +83,15 @@ class Builder:
                 for part in independent_parts(district):
                     self._observe(part, etas)
         return self.model
+
+    def _impute(self) -> None:
+        """Put a variable in each column's gaps."""
+        for node, (name, (dims, rows)) in self.plan.gaps.items():
+            mask, column = self.district.gaps[node], self.district.table.values[node]
+            self.model.add_coord(dims, rows)
+            margin = self.district.margins[self.district.nodes.index(node)]
+            drawn = gap_variable(name, dims, margin, column[~mask])
+            self.values[node] = held(column * ~mask)[held(np.flatnonzero(mask))].inc(drawn)
 
     def _unsized(self, variables: list[Any]) -> list[Any]:
         """Each block's variable, with a power law's size turned back into its amplitude."""
@@ -103,9 +117,12 @@ class Builder:
     def _channel(self, channel: Channel) -> Value:
         terms = [evaluate(offset, self.values) for offset in channel.offsets]
         plain = np.array([not (c.pieces or c.within) for c in channel.columns], dtype=bool)
-        design = None
+        design, read = None, [n for c in channel.columns for p in c.pieces for n in p.expr.names]
         if not plain.all():
             design = pt.stack([c.evaluate(self.values) * self._ones for c in channel.columns])
+        if not self.plan.gaps.keys().isdisjoint(read) and design is not None:
+            # Imputed values move the design, so no product with it can be formed beforehand.
+            return sum(terms, pt.sum(self._entries(channel.index)[:, None] * design, axis=0))
         if (fixed := self.district.fixed[channel.index]).any():
             terms.append(held(fixed[0]) if design is None else pt.dot(held(fixed), design))
         for block, variable in zip(self.plan.blocks, self._variables, strict=True):
@@ -163,6 +180,9 @@ class Builder:
         names = self.plan.names
         dims: tuple[str, ...] = (self.plan.rows[0],)
         name = names("_".join(part.nodes), "copula" if part.joints else "response")
+        if not self.district.gaps.keys().isdisjoint(part.nodes):
+            pm.Potential(name, self._with_gaps(part, etas))
+            return
         y = np.column_stack([self.district.table.values[node] for node in part.nodes])
         if part.joints:
             dims = (*dims, names(f"{name}_response"))
@@ -172,6 +192,17 @@ class Builder:
         if self.district.weights is not None:
             again = held(self.district.weights - 1) * pm.logp(variable, data, warn_rvs=False)
             pm.Potential(names(f"{name}_repeats"), again.sum())
+
+    def _with_gaps(self, part: District, etas: list[Value]) -> Any:
+        """The log density of responses with gaps. A gap that has no variable counts for nothing."""
+        weights = np.ones(len(part.table)) if part.weights is None else part.weights
+        for node in self.district.gaps.keys() & set(part.nodes) - self.plan.gaps.keys():
+            weights = weights * ~self.district.gaps[node]
+        rows, y = RowDistribution(part), [self.values[node] for node in part.nodes]
+        density = rows.logp(
+            pt.stack(y, axis=-1) if part.joints else y[0], *rows.pack(etas, self.values)
+        )
+        return pt.sum(held(weights) * density)
 
     def _integrated(self, etas: list[Value]) -> None:
         district, margin = self.district, self.district.margins[0]
@@ -200,11 +231,12 @@ class Builder:
         pm.Potential(self.plan.names(margin.node, "response"), logp + sum(gains))
 
 
-def pymc_models(districts: Sequence[District], choices: PriorChoices, joint: bool) -> Any:
+def pymc_models(plans: Sequence[Plan], joint: bool) -> Any:
     """A model for each district by name, or one for all."""
     shared, models = pm.Model(model=None), {}
-    for plan in plan_all(districts, choices):
+    for plan in plans:
         typical = typical_point(plan) if plan.district.random else None
         model = shared if joint else pm.Model(model=None)
-        models[plan.district.name] = Builder(model, plan, typical).build()
+        with as_constants():
+            models[plan.district.name] = Builder(model, plan, typical).build()
     return shared if joint else models

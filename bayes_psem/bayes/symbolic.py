@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -74,10 +77,26 @@ def _log_sum_points(x: Any) -> Any:
     return top + pt.log(pt.exp(x - top).sum(axis=0))
 
 
+_AS_CONSTANTS = ContextVar("as_constants", default=False)
+
+
+@contextmanager
+def as_constants() -> Iterator[None]:
+    """For models that users get. PyMC's predictive sampling takes an unnamed input as changed, and
+    would draw all that depends on one from the prior.
+    """
+    token = _AS_CONSTANTS.set(True)
+    try:
+        yield
+    finally:
+        _AS_CONSTANTS.reset(token)
+
+
 def held(value: Any) -> Any:
     """A number or array as an input of the graph, so that compiled code serves other values."""
     array = np.asarray(value)
-    return pytensor.shared(array if array.dtype.kind in "iu" else array.astype(float))
+    array = array if array.dtype.kind in "iu" else array.astype(float)
+    return pt.constant(array, dtype=array.dtype) if _AS_CONSTANTS.get() else pytensor.shared(array)
 
 
 _SAME_NAME = (

@@ -12,6 +12,9 @@ from pymc.logprob.transforms import Transform
 
 from bayes_psem.bayes.plan import Block
 from bayes_psem.bayes.symbolic import held
+from bayes_psem.compiler.district import Margin
+from bayes_psem.data.arithmetic import evaluate
+from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array
 
 
@@ -63,6 +66,38 @@ class Informed(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.log(self._moments(*inputs[-2:])[1])
+
+
+class Located(Transform):
+    """Sample missing values on a link's scale, in units of the observed ones' spread."""
+
+    name = "located"
+    ndim_supp = 0
+
+    def __init__(self, link: Link, seen: Array) -> None:
+        self.link, values = link, link.apply(seen)
+        self.centre, self.scale = pt.as_tensor([values.mean()]), pt.as_tensor([values.std()])
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return (self.link.apply(value) - self.centre) / self.scale
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.link.inverse(self.centre + self.scale * value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        eta = Linked(self.link, self.centre + self.scale * value)
+        ends = (self.link.lower == 0, "log"), (self.link.upper == 1, "log_rest")
+        return sum((getattr(eta, name) for has, name in ends if has), pt.zeros_like(value))
+
+
+def gap_variable(name: str, dims: str, margin: Margin, seen: Array) -> Any:
+    """A response's missing values. Their density comes from the equations that they are in."""
+    with np.errstate(all="ignore"):
+        probes = evaluate(margin.response, {margin.node: np.array([-1e-3, 1.001])})
+        below, above = margin.family.supports(probes, None) & np.isfinite(probes)
+    free = below or seen.min() <= 0
+    link = LINKS["identity" if free else "log" if above or seen.max() >= 1 else "logit"]
+    return pm.Flat(name, dims=dims, default_transform=Located(link, seen))
 
 
 def _lkj_logp(value: Any, eta: Any) -> Any:

@@ -9,7 +9,7 @@ The full vector, always called `theta`, holds each parameter on its link's scale
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -214,7 +214,7 @@ class District:
     """Margins that are fitted together, with their rows and parameters.
 
     `source` gives each parameter's position among the free ones, or -1 if it is fixed at its
-    entry in `fixed`.
+    entry in `fixed`. `gaps` marks, by response, the rows whose value in `table` is only a stand-in.
     """
 
     margins: tuple[Margin, ...]
@@ -226,6 +226,31 @@ class District:
     fixed: Array
     table: Table
     weights: Array | None
+    gaps: Mapping[str, Array] = field(default_factory=dict)
+
+    def take(self, rows: Array) -> District:
+        """The same parameters and levels on some of the rows."""
+        channels = tuple(
+            replace(
+                c,
+                design=c.design[rows] if len(c.design) > 1 else c.design,
+                offset=c.offset[rows] if np.ndim(c.offset) else c.offset,
+            )
+            for c in self.channels
+        )
+        return replace(
+            self,
+            channels=channels,
+            random=tuple(replace(t, codes=t.codes[rows], z=t.z[:, rows]) for t in self.random),
+            table=self.table.take(rows),
+            weights=None if self.weights is None else self.weights[rows],
+            gaps={node: mask[rows] for node, mask in self.gaps.items() if mask[rows].any()},
+        )
+
+    @cached_property
+    def complete(self) -> District:
+        """The district on its rows with no gap."""
+        return self.take(~np.any([*self.gaps.values()], axis=0)) if self.gaps else self
 
     @property
     def nodes(self) -> tuple[str, ...]:
@@ -236,6 +261,21 @@ class District:
     def name(self) -> str:
         """Its responses, joined by commas."""
         return ", ".join(self.nodes)
+
+    @property
+    def inputs(self) -> set[str]:
+        """The columns that its responses' distributions depend on."""
+        columns = [k for c in self.channels for k in c.columns]
+        columns += [effect.column for term in self.random for effect in term.effects]
+        expressions = [p.expr for column in columns for p in column.pieces]
+        expressions += [offset for channel in self.channels for offset in channel.offsets]
+        found = {name for expr in expressions for name in expr.names}
+        for m in self.margins:
+            found |= {
+                *(m.curve.variables if m.curve else ()),
+                *(m.trials.names if m.trials else ()),
+            } - {m.node}
+        return found
 
     @property
     def n_free(self) -> int:

@@ -13,6 +13,7 @@ import pandas as pd
 from bayes_psem import limits
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.gaps import imputing_districts
 from bayes_psem.compiler.groups import align
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
@@ -24,7 +25,7 @@ from bayes_psem.graph.observed import observed_model
 from bayes_psem.spec import Spec, parse
 from bayes_psem.spec.statements import names_in
 
-MISSING_MODES = ("drop", "district")
+MISSING_MODES = ("drop", "district", "impute")
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,16 @@ class Options:
 
 @dataclass
 class Prepared:
-    """A model that is ready to fit. `warnings` are the notes that are also issued as warnings."""
+    """A model that is ready to fit.
+
+    `sampled` differs from `districts` where gaps are imputed. `warnings` are the notes that are
+    also issued as warnings.
+    """
 
     graphs: dict[str | None, Graph]
     problem: Problem
     districts: list[District]
+    sampled: list[District]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -88,7 +94,10 @@ def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
         problem = replace(problem, constraints=constraints)
     districts = compile_all(problem)
     notes += _graph_notes(graphs, fitted)
-    return Prepared(graphs, problem, districts, notes, warnings + _data_warnings(districts))
+    sampled = imputing_districts(problem) if options.missing == "impute" else districts
+    return Prepared(
+        graphs, problem, districts, sampled, notes, warnings + _data_warnings(districts)
+    )
 
 
 def _composed(text: Any) -> Any:
@@ -134,7 +143,9 @@ def _rows(
     table = Table.from_frame(frame, names, label_columns(specs, group))
     gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
     counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
-    kept = table.complete(names if options.missing == "drop" else [group] if group else [])
+    modelled = {node for spec in specs.values() for node in spec.equation_of}
+    needed = {"drop": names, "impute": [name for name in names if name not in modelled]}
+    kept = table.complete(needed.get(options.missing, [group] if group else []))
     if len(kept) < 2 or len(frame) in gaps.values():
         cause = f" are complete (missing values in {counts})" if gaps else ""
         raise DataError(f"Too few rows: {len(table.complete(names))} of {len(frame)}{cause}.")
@@ -148,6 +159,12 @@ def _rows(
         warnings.append(
             f"There are missing values ({counts}). Each district and claim drops the rows with "
             "gaps in its own columns, so their n differ."
+        )
+    if gaps and options.missing == "impute":
+        warnings.append(
+            f"There are missing values ({counts}). sample() imputes those of modelled variables, "
+            "and a cause can be made one with 'x ~ 1'. fit() and msep() use each district's or "
+            "claim's complete rows."
         )
     return kept.without_unused_levels(), warnings
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.data.read import read_data
-from bayes_psem.errors import DataError
+from bayes_psem.errors import DataError, suggest
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
 
@@ -120,3 +120,15 @@ def _numbers(name: str, codes: Array, names: list[str], as_labels: bool) -> Arra
             f"it empty if it is missing. If the values are labels, write C({name})."
         )
     return None
+
+
+def group_labels(frame: pd.DataFrame, name: str, rows: Array) -> Array:
+    """Each row's level of a column, as text. None of `rows` may lack one."""
+    if not isinstance(name, str) or name not in frame.columns:
+        raise DataError(f"No column '{name}'. {suggest(str(name), frame.columns)}")
+    codes, levels = encode(frame, name, as_labels=True)
+    if (gaps := np.isnan(codes[rows])).any():
+        raise DataError(f"'{name}' is missing in row {rows[gaps][0] + 1}, so that has no group.")
+    distinct, inverse = np.unique(np.nan_to_num(codes), return_inverse=True)
+    names = [levels[int(code)] if levels else number_text(code) for code in distinct]
+    return np.array(names, dtype=object)[inverse]

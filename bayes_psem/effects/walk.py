@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
+from bayes_psem import limits
 from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values, invert
-from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.noise import Noise
-from bayes_psem.errors import SpecError
+from bayes_psem.data.table import Table
+from bayes_psem.effects.draws import CELLS, Draws
+from bayes_psem.effects.noise import Noise, draw_noise, independent
+from bayes_psem.errors import SpecError, warn
 from bayes_psem.families.base import Params
 from bayes_psem.likelihood.rows import cut
 from bayes_psem.numerics import Array, Value
@@ -74,7 +76,8 @@ class Walk:
     def draw(self, node: str, p: Params) -> Array:
         """The variable itself."""
         margin = self.margin(node)
-        return invert(margin.response, margin.family.quantile(self.noise.scores[node], p))
+        drawn = invert(margin.response, margin.family.quantile(self.noise.scores[node], p))
+        return np.where(np.isnan(p["mu"].eta), np.nan, drawn)
 
     def mean(self, node: str, p: Params) -> Array:
         """Its expected value."""
@@ -131,3 +134,43 @@ def generate(
             for node in nodes:
                 found[node][:, rows] = (made or walk.forward(walk.start, [node]))[node]
     return found
+
+
+def replicates(
+    problem: Problem,
+    all_draws: Sequence[Draws],
+    table: Table,
+    rng: np.random.Generator,
+    groups: str,
+    forward: bool,
+    held: Collection[str] = (),
+) -> dict[str, Array]:
+    """One new value of each modelled variable for each draw and row."""
+    count, found = len(all_draws[0]), []
+    limits.check_memory(
+        2 * count * len(table) * len(problem.first.equations),
+        f"{count:,} replicates of {len(table):,} rows",
+        "Ask for fewer draws.",
+    )
+    size = max(1, CELLS // len(table))
+    for first in range(0, count, size):
+        own = [draws.take(slice(first, first + size)) for draws in all_draws]
+        normal = independent(rng, len(own[0]), len(table))
+        noise = draw_noise(problem, own, table.values, normal, groups)
+        found.append(generate(problem, own, table.values, noise, held, forward))
+    return {node: np.concatenate([part[node] for part in found]) for node in found[0]}
+
+
+def warn_undefined(drawn: Mapping[str, Array], table: Table) -> None:
+    """Say so if values came out undefined in rows whose inputs are complete."""
+    inputs = [x for name, x in table.values.items() if np.isnan(x).any()]
+    complete = ~np.any(np.isnan(inputs), axis=0) if inputs else slice(None)
+    for node, values in drawn.items():
+        if bad := np.sum(~np.isfinite(values[..., complete])):
+            warn(
+                f"{bad / values[..., complete].size:.2%} of the simulated values of '{node}' are "
+                "undefined, because a simulated cause or parameter left the range that its "
+                "equation "
+                "can take. A positive family for a cause under log() or sqrt() avoids that."
+            )
+            return

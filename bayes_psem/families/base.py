@@ -43,6 +43,8 @@ class Family(ABC):
     support: ClassVar[str] = "finite numbers"
     mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     discrete: ClassVar[bool] = False
+    atom: ClassVar[float | None] = None
+    """The one value that has a probability of its own, in an otherwise continuous family."""
     has_trials: ClassVar[bool] = False
     normal: ClassVar[bool] = False
     """Whether `observed_mean` is normal around `mu`, so that least squares applies."""

@@ -8,7 +8,14 @@ import pandas as pd
 
 from bayes_psem.report.document import Section, Summary, decimals, number
 from bayes_psem.report.records import plain, tables_record
-from bayes_psem.report.summaries import Formats, count, estimate_sections, grid, notes_section
+from bayes_psem.report.summaries import (
+    Formats,
+    count,
+    estimate_sections,
+    grid,
+    indexed,
+    notes_section,
+)
 from bayes_psem.report.verdict import Tests
 
 if TYPE_CHECKING:
@@ -40,6 +47,18 @@ def _criteria_section(posterior: Posterior) -> Section:
     return Section("Expected log predictive density (higher is better)", grid(table, formats))
 
 
+def _checks_section(posterior: Posterior) -> Section:
+    table = posterior._checks
+    flagged = table[table["p"] < 0.05]
+    labels = [f"{check} of {of}" for check, of in zip(flagged["check"], flagged["of"], strict=True)]
+    formats: Formats = {name: (name, decimals) for name in ("observed", "expected", "p")}
+    about = (
+        f"{len(flagged)} of {len(table)} checks of spread, tails, zeros and missing edges have p "
+        "< 0.05."
+    )
+    return Section("Predictive checks", [about, *grid(indexed(flagged, labels), formats)])
+
+
 def posterior_sections(posterior: Posterior) -> tuple[str, list[Section]]:
     """A sentence on the sampler's health, and the sections that follow the verdict."""
     health, settings = posterior.diagnostics(), posterior._settings
@@ -65,6 +84,7 @@ def posterior_sections(posterior: Posterior) -> tuple[str, list[Section]]:
     return about, [
         *estimate_sections(posterior, columns, columns, columns),
         _criteria_section(posterior),
+        _checks_section(posterior),
         Section("Sampling", grid(health, checks)),
     ]
 
@@ -97,6 +117,7 @@ def posterior_record(posterior: Posterior) -> dict[str, Any]:
             **tables_record(posterior),
             "loo": {name: getattr(posterior._loo, name) for name in fields},
             "waic": {name: getattr(posterior._waic, name) for name in fields},
+            "predictive_checks": posterior._checks,
             "diagnostics": posterior.diagnostics(),
             "notes": posterior_notes(posterior),
         }

@@ -50,7 +50,8 @@ def grid(table: pd.DataFrame, formats: Formats, title: str = "") -> list[Grid]:
     return [Grid([title, *cells], rows)] if rows else []
 
 
-def _indexed(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+def indexed(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    """A frame with these labels as its index, after its groups."""
     table = table.assign(label=labels)
     return table.set_index(["group", "label"] if "group" in table else "label")
 
@@ -127,7 +128,7 @@ def estimate_sections(
             "Coefficients", [*grid(table, {**coefs, "std_estimate": ("std", decimals)}), *legend]
         ),
         Section(
-            "Dependent errors", grid(_indexed(pairs, labels), {**ties, "tau": ("tau", decimals)})
+            "Dependent errors", grid(indexed(pairs, labels), {**ties, "tau": ("tau", decimals)})
         ),
         Section("Dispersions and random effects", grid(rest, others)),
         Section("Explained variation", grid(r2, explained)),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -10,24 +10,32 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes_psem.bayes import criteria
-from bayes_psem.bayes.compat import convergence
+from bayes_psem.assess.predictive import own_checks, standard_checks, unit_rows
+from bayes_psem.bayes import criteria, export
+from bayes_psem.bayes.compat import convergence, inference_data
 from bayes_psem.bayes.criteria import Criterion
+from bayes_psem.bayes.cross_validation import Units
 from bayes_psem.bayes.diagnostics import diagnose
-from bayes_psem.bayes.export import to_idata
-from bayes_psem.bayes.plan import Plan, plan_all
+from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.pointwise import log_likelihood
+from bayes_psem.bayes.prior_checks import sensitivity_rows
 from bayes_psem.bayes.sampled import Sampled
-from bayes_psem.bayes.settings import Settings
+from bayes_psem.bayes.settings import Settings, read_seed, stream
+from bayes_psem.data.frames import group_labels
+from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.noise import GROUPS
 from bayes_psem.effects.r2 import bayesian_r2
-from bayes_psem.errors import warn, whole
+from bayes_psem.effects.walk import replicates, warn_undefined
+from bayes_psem.errors import SpecError, choose, warn, whole
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.base import Result, quantiles
+from bayes_psem.results.prior import KINDS, draw_replicates
 from bayes_psem.results.tables import Row
 
 if TYPE_CHECKING:
+    from bayes_psem.figures.canvas import Target
     from bayes_psem.model import Model
     from bayes_psem.report.document import Summary
 
@@ -39,9 +47,21 @@ def sample(model: Model, settings: Settings, cores: int | None, progressbar: boo
     from bayes_psem.bayes.sampling import available_cores, sample_districts
 
     cores = available_cores() if cores is None else whole("cores", cores)
-    plans = plan_all(model._prepared.districts, model._priors)
-    done: dict[Plan, Sampled] = {}
-    sample_districts(plans, settings, cores, progressbar, done.__setitem__)
+    plans, problem, kept = model._plans, model._prepared.problem, model._kept
+    done = {plan: found for plan in plans if (found := kept.find(problem, settings, plan))}
+
+    def finished(plan: Plan, sampled: Sampled) -> None:
+        done[plan] = sampled
+        kept.add(problem, settings, plan, sampled)
+
+    try:
+        sample_districts(
+            [p for p in plans if p not in done], settings, cores, progressbar, finished
+        )
+    except KeyboardInterrupt:
+        warn(f"{len(done)} of {len(plans)} districts are finished. The same call samples the rest.")
+        raise
+    kept.latest, kept.usable = kept.latest | kept.usable, {}
     posterior = Posterior(model, plans, [done[plan] for plan in plans], settings)
     for note in posterior._warnings:
         warn(note)
@@ -78,11 +98,22 @@ class Posterior(Result):
         self._warnings = [note for one in sampled for note in one.notes]
         for name, row in self.diagnostics().query("not ok").iterrows():
             self._warnings.append(f"'{name}': {row['problem']} {row['advice']}")
-        super().__init__(model, self._warnings)
+        notes = [
+            f"LOO, WAIC, R2 and standardised values of '{plan.district.name}' use its "
+            f"{len(plan.district.complete.table)} complete rows."
+            for plan in plans
+            if plan.district.gaps
+        ]
+        super().__init__(model, self._warnings + notes)
 
     @cached_property
     def _central(self) -> list[Draws]:
         return [one.draws for one in self._sampled]
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows used, weights counted; the largest, if the districts differ."""
+        return max(plan.district.n_obs for plan in self._plans)
 
     def _uncertain(self, count: int) -> list[Draws]:
         return [draws.thinned(count) for draws in self._central]
@@ -122,7 +153,7 @@ class Posterior(Result):
 
         The log likelihood is one variable, `rows`, over all districts' rows.
         """
-        return to_idata(self._plans, self._sampled)
+        return export.to_idata(self._plans, self._sampled)
 
     def diagnostics(self) -> pd.DataFrame:
         """By district: the worst r_hat and ESS, divergences, what is wrong and what to try."""
@@ -169,14 +200,9 @@ class Posterior(Result):
             self._problem, tables.in_model_order(self._problem, rows), columns, "response"
         )
 
-    def _by_row(self, points: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
-        frames = {}
-        for k, district in enumerate(draws.district for draws in self._central):
-            frame = points(k).set_axis(district.table.rows + 1)
-            frames[district.name] = frame.assign(
-                weight=1.0 if district.weights is None else district.weights
-            )
-        return pd.concat(frames, names=["district", "row"])
+    def _stacked(self, frames: Iterable[pd.DataFrame], unit: str = "row") -> pd.DataFrame:
+        names = [draws.district.name for draws in self._central]
+        return pd.concat(dict(zip(names, frames, strict=True)), names=["district", unit])
 
     def _efficiency(self, k: int) -> float:
         """The share of a district's draws that are effectively independent."""
@@ -189,23 +215,147 @@ class Posterior(Result):
 
     @cached_property
     def _loo(self) -> Criterion:
-        points = self._by_row(
-            lambda k: criteria.loo_points(log_likelihood(self._central[k]), self._efficiency(k))
+        return self._cross_validated(None, False)
+
+    def _cross_validated(self, by: str | None, refit: bool | str) -> Criterion:
+        groups = (
+            None if by is None else group_labels(self.model._frame, by, self._problem.table.rows)
         )
-        return criteria.criterion("LOO", points, len(self._central[0]))
+        frames: list[pd.DataFrame] = []
+        notes: list[str] = []
+        for k, (plan, draws) in enumerate(zip(self._plans, self._central, strict=True)):
+            units = Units(plan, draws, self._settings, groups)
+            points = units.points(self._efficiency(k))
+            points, more = units.refitted(points, refit == "all") if refit else (points, [])
+            frames, notes = [*frames, points], notes + more
+        return criteria.criterion(
+            "LOO", self._stacked(frames, by or "row"), len(self._central[0]), notes
+        )
 
     @cached_property
     def _waic(self) -> Criterion:
-        points = self._by_row(lambda k: criteria.waic_points(log_likelihood(self._central[k])))
-        return criteria.criterion("WAIC", points, len(self._central[0]))
+        frames = (
+            criteria.waic_points(log_likelihood(draws))
+            .set_axis(draws.district.table.rows + 1)
+            .assign(weight=1.0 if draws.district.weights is None else draws.district.weights)
+            for draws in self._central
+        )
+        return criteria.criterion("WAIC", self._stacked(frames), len(self._central[0]))
 
-    def loo(self) -> Criterion:
-        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling."""
-        return _warned(self._loo)
+    def loo(self, by: str | None = None, refit: bool | str = False) -> Criterion:
+        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
+
+        Args:
+            by: A column whose groups are left out whole, their own random effects integrated out.
+            refit: Sample again without each unit whose Pareto k is too high; `"all"` for every
+            unit.
+        """
+        if refit not in (False, True, "all"):
+            raise SpecError(f"refit is True, False or 'all', not {refit!r}.")
+        return _warned(self._cross_validated(by, refit) if by is not None or refit else self._loo)
 
     def waic(self) -> Criterion:
         """The widely applicable information criterion, on the scale of the elpd."""
         return _warned(self._waic)
+
+    def imputed(self, level: float = 0.95) -> pd.DataFrame:
+        """The posterior of each imputed value, by variable and row (from 1)."""
+        frames = [
+            pd.DataFrame({"variable": node, "row": rows} | summarise(one.imputed[node], level))
+            for plan, one in zip(self._plans, self._sampled, strict=True)
+            for node, (_, (_, rows)) in plan.gaps.items()
+        ]
+        empty = pd.DataFrame(columns=["variable", "row", *_SUMMARY[:4]])
+        return pd.concat(frames or [empty]).set_index(["variable", "row"])
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """How each parameter responds when the priors are raised to a power.
+
+        `shift` is the change in its mean, in posterior standard deviations, per unit of power.
+        `prior_share` is the rate at which its variance falls: for a normal posterior, the priors'
+        share of its precision. `finding` flags either above 0.2.
+        """
+        pairs = zip(self._plans, self._central, strict=True)
+        rows = [row for plan, draws in pairs for row in sensitivity_rows(plan, draws.theta)]
+        rows = tables.in_model_order(self._problem, rows)
+        return tables.frame(self._problem, rows, ("shift", "prior_share", "finding"), "label")
+
+    def posterior_predictive(
+        self, kind: str = "conditional", groups: str = "existing", random_seed: Any = None
+    ) -> Any:
+        """One replicate of the data for each draw, with the posterior and the data, for ArviZ.
+
+        Args:
+            kind: `"conditional"` draws each response given its observed parents, which checks its
+                equation. `"forward"` draws through the graph, which checks the system.
+            groups: `"existing"` keeps the levels' random effects, and `"new"` draws others.
+        """
+        table, by_chain = self._problem.table, self._sampled[0].by_chain
+        drawn = self._replicates(self._central, table, kind, groups, random_seed)
+        warn_undefined(drawn, table)
+        replicated = export.replicate_data(
+            self._plans, table.rows, {n: by_chain(x) for n, x in drawn.items()}
+        )
+        groups_ = {
+            "posterior": export.posterior_data(self._plans, self._sampled),
+            "posterior_predictive": replicated,
+        }
+        return inference_data(groups_ | {"observed_data": export.observed_data(self._plans)})
+
+    def _replicates(
+        self, all_draws: list[Draws], table: Table, kind: str, groups: str, random_seed: Any
+    ) -> dict[str, Array]:
+        forward = choose("kind", kind, KINDS) == "forward"
+        rng = self._stream(random_seed, "replicates")
+        return replicates(
+            self._problem, all_draws, table, rng, choose("groups", groups, GROUPS), forward
+        )
+
+    def _stream(self, random_seed: Any, purpose: str) -> np.random.Generator:
+        return stream(
+            self._settings.seed if random_seed is None else read_seed(random_seed), purpose
+        )
+
+    def _for_checks(self) -> list[Draws]:
+        cells = max(draws.district.n_obs for draws in self._central) * len(
+            self._problem.first.equations
+        )
+        return self._uncertain(int(np.clip(10_000_000 // cells, 50, 1000)))
+
+    def predictive_check(
+        self, statistic: Any = None, kind: str = "forward", random_seed: Any = None
+    ) -> pd.DataFrame:
+        """Checks of each response's spread, tails and zeros, and of each missing edge.
+
+        `p` is twice the share of replicates beyond the data, so a small one is a misfit.
+
+        Args:
+            statistic: Your own function of a data frame, or a mapping of names to such functions.
+            kind: The replicates for those, as in `posterior_predictive`.
+        """
+        all_draws, rng = self._for_checks(), self._stream(random_seed, "checks")
+        forward = choose("kind", kind, KINDS) == "forward"
+        rows = list(standard_checks(self._problem, all_draws, rng))
+        if statistic is not None:
+            rows += own_checks(self._problem, all_draws, statistic, self.model._frame, forward, rng)
+        columns = ("check", "of", "observed", "expected", "lower", "upper", "p")
+        return tables.frame(self._problem, rows, columns)
+
+    @cached_property
+    def _checks(self) -> pd.DataFrame:
+        return self.predictive_check()
+
+    def plot_ppc(
+        self,
+        path: Target = None,
+        kind: str = "conditional",
+        groups: str = "existing",
+        random_seed: Any = None,
+    ) -> Any:
+        """The data against replicates: densities, rootograms, calibration and dependent pairs."""
+        table = unit_rows(self._problem)
+        drawn = self._replicates(self._for_checks(), table, kind, groups, random_seed)
+        return draw_replicates(self._problem, self._plans, table, drawn, path)
 
     def summary(self) -> Summary:
         """The verdict on fit, the sampler's health, the estimates, LOO and WAIC."""

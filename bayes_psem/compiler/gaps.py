@@ -1,0 +1,61 @@
+"""The districts that are sampled when gaps in modelled variables are imputed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.compiler.build import compile_district
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.responses import family_of
+from bayes_psem.errors import DataError, listed
+from bayes_psem.graph.dag import components
+
+
+def imputed(problem: Problem) -> dict[str, set[str]]:
+    """Each variable whose gaps need values, and the responses that depend on those.
+
+    A gap that nothing depends on is integrated out by leaving its term out of the likelihood.
+    """
+    found = {}
+    for node in problem.first.equation_of:
+        users = {e.node for s in problem.specs.values() for e in s.equations if node in e.columns}
+        users |= {
+            n for s in problem.specs.values() for t in s.ties if node in t.pair for n in t.pair
+        }
+        if len(users) > 1 and np.isnan(problem.table.values[node]).any():
+            found[node] = users
+    return found
+
+
+def imputing_districts(problem: Problem) -> list[District]:
+    """Districts that share an imputed value are joined, and hold stand-ins for their gaps."""
+    needed, table, equations = imputed(problem), problem.table, problem.first.equation_of
+    for node, users in needed.items():
+        family = family_of(equations[node])[0]
+        if family.discrete or family.atom is not None or node in problem.first.factors:
+            raise DataError(
+                f"'{node}' is discrete and {listed(sorted(users - {node}))} depends on it, so its "
+                f"gaps ({table.where(np.isnan(table.values[node]))}) cannot be imputed. Drop those "
+                "rows, or use missing='district'."
+            )
+    found = []
+    for nodes in components(equations, [*problem.blocks, *needed.values()]):
+        gaps = {node: np.isnan(table.values[node]) for node in nodes}
+        gaps = {node: mask for node, mask in gaps.items() if mask.any() and len(nodes) > 1}
+        if gaps and any(equations[node].weights for node in nodes):
+            raise DataError(
+                f"Rows with weights stand for several, so {listed(gaps)} cannot be imputed."
+            )
+        values = dict(table.values)
+        for node, mask in gaps.items():
+            share = 0.0 if equations[node].trials or equations[node].failures else 0.5
+            middle = np.quantile(values[node][~mask], share, method="lower") if share else 0.0
+            values[node] = np.where(mask, middle, values[node])
+        district = compile_district(replace(problem, table=replace(table, values=values)), nodes)
+        found.append(replace(district, gaps=gaps))
+        if len(found[-1].complete.table) < 2:
+            raise DataError(f"Fewer than two rows are complete for {listed(nodes)}.")
+    return found

@@ -1,0 +1,98 @@
+"""The data beside replicates of them, in the form that suits each family."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from bayes_psem.compiler.district import Margin
+from bayes_psem.data.table import Table
+from bayes_psem.figures.canvas import BAND, INK, MODEL, label, panels, text
+from bayes_psem.numerics import Array
+
+
+def _densities(axes: Any, y: Array, drawn: Array, name: str) -> None:
+    ends = np.nanquantile(np.where(np.isfinite(drawn), drawn, np.nan), [0.02, 0.98])
+    reach = 3 * np.ptp(y)
+    low, high = (
+        max(min(y.min(), ends[0]), y.min() - reach),
+        min(max(y.max(), ends[1]), y.max() + reach),
+    )
+    edges = np.linspace(low - 0.05 * (high - low), high + 0.05 * (high - low), 201)
+    width = max(0.9 * y.std() * len(y) ** -0.2 / (edges[1] - edges[0]), 1.5)
+
+    def curve(values: Array) -> tuple[Array, Array]:
+        heights = (
+            np.histogram(values[np.isfinite(values)], edges)[0] / len(y) / (edges[1] - edges[0])
+        )
+        return (edges[1:] + edges[:-1]) / 2, gaussian_filter1d(heights, width, mode="constant")
+
+    for k, values in enumerate(drawn[:60]):
+        axes.plot(*curve(values), color=MODEL, alpha=0.2, lw=0.7, label=None if k else "replicates")
+    axes.plot(*curve(y), color=INK, lw=1.8, label="data")
+    label(axes, name, "density")
+
+
+def _rootogram(axes: Any, y: Array, drawn: Array, name: str, levels: Sequence[str]) -> None:
+    step = max(1, int(np.ceil((y.max() + 2) / 30)))
+    edges = np.arange(0, max(y.max() + 2 * step, len(levels) + 1), step) - 0.5
+    middles = edges[:-1] + step / 2
+    counts = np.sqrt([np.histogram(values[np.isfinite(values)], edges)[0] for values in drawn])
+    low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
+    axes.bar(middles, high - low, 0.85 * step, low, color=BAND, label="replicates")
+    axes.plot(middles, middle, "_", color=MODEL, ms=5)
+    axes.plot(middles, np.sqrt(np.histogram(y, edges)[0]), "o", color=INK, ms=3, label="data")
+    if levels:
+        axes.set_xticks(range(len(levels)), map(text, levels))
+    label(axes, name, "square root of the frequency")
+
+
+def _calibration(axes: Any, y: Array, drawn: Array, name: str) -> None:
+    chance = np.nanmean(drawn, axis=0)
+    bins = np.array_split(np.argsort(chance), int(np.clip(len(y) // 20, 2, 10)))
+    x = [chance[rows].mean() for rows in bins]
+    shares = np.array([np.nanmean(drawn[:, rows], axis=1) for rows in bins])
+    axes.fill_between(
+        x, *np.nanquantile(shares, [0.025, 0.975], axis=1), color=BAND, lw=0, label="replicates"
+    )
+    axes.plot(x, x, color=MODEL, ls="--", lw=1)
+    axes.plot(x, [y[rows].mean() for rows in bins], "o", color=INK, ms=4, label="data")
+    label(axes, f"predicted probability of {name}", "observed share")
+
+
+def replicate_figure(
+    margins: Sequence[Margin],
+    pairs: Sequence[tuple[str, str]],
+    table: Table,
+    drawn: Mapping[str, Array],
+) -> Any:
+    """A panel for each response, and one for each dependent pair."""
+    figure, axes = panels(len(margins) + len(pairs))
+    for one, margin in zip(axes, margins, strict=False):
+        node = margin.node
+        rows = np.isfinite(table.values[node]) & np.isfinite(drawn[node]).any(axis=0)
+        y, own = table.values[node][rows], drawn[node][:, rows]
+        if margin.family.name == "bernoulli":
+            _calibration(one, y, own, node)
+        elif margin.family.discrete:
+            _rootogram(one, y, own, node, table.levels.get(node, ()))
+        else:
+            _densities(one, y, own, node)
+    for one, (a, b) in zip(axes[len(margins) :], pairs, strict=True):
+        copies = max(1, 2000 // len(table))
+        one.plot(
+            drawn[a][:copies].ravel(),
+            drawn[b][:copies].ravel(),
+            ".",
+            color=MODEL,
+            alpha=0.2,
+            ms=3,
+            mew=0,
+        )
+        one.plot(table.values[a], table.values[b], ".", color=INK, ms=4, mew=0)
+        label(one, a, b, "dependent errors")
+    axes[0].legend(frameon=False, fontsize=8)
+    return figure

@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.installed
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-bayes lint install
+.PHONY: demo test test-bayes notebooks lint install
 
 demo: $(READY)
 	$(BIN)/bayes-psem sample examples/meadow.txt examples/meadow.csv --seed 1
@@ -15,6 +15,9 @@ test: $(READY)
 
 test-bayes: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m bayes
+
+notebooks: $(READY)
+	PATH="$(abspath $(BIN)):$$PATH" $(ONE_THREAD) $(BIN)/python examples/run_notebooks.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import textwrap
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -220,6 +221,16 @@ class Model:
         return sample(
             self, Settings.checked(draws, tune, chains, random_seed, kwargs), cores, progressbar
         )
+
+    def _described(self) -> str:
+        """The model's text, and the options that are not at their defaults."""
+        texts = self.text if isinstance(self.text, dict) else {None: self.text}
+        parts = [
+            f"# group {k}\n" * (k is not None) + textwrap.dedent(v).strip()
+            for k, v in texts.items()
+        ]
+        chosen = [f"# {k}={v!r}" for k, v in vars(self._options).items() if v and v != "drop"]
+        return "\n\n".join(filter(None, [*parts, "\n".join(chosen)]))
 
     def __repr__(self) -> str:
         prepared = self._prepared

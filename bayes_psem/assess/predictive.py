@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.responses import same_weights, weights_of
+from bayes_psem.compiler.responses import unit_rows
 from bayes_psem.data.new_rows import decoded
-from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.noise import draw_noise, independent
 from bayes_psem.effects.residuals import normal_scores
@@ -29,18 +28,6 @@ _MARGINS: dict[str, Callable[[Array], Array]] = {
     "lower tail": lambda z: np.nanmin(z, axis=1),
     "upper tail": lambda z: np.nanmax(z, axis=1),
 }
-
-
-def unit_rows(problem: Problem) -> Table:
-    """The rows, each repeated as often as its weight says if all equations agree on that."""
-    table, equations = problem.table, problem.first.equations
-    counted = [name for e in equations if e.weights for name in e.weights.names]
-    if not counted or not same_weights(equations, table := table.complete(counted)):
-        return problem.table
-    weights = weights_of(equations[0], table)
-    if weights is None or np.any(weights % 1):
-        return table
-    return table.take(np.repeat(np.arange(len(table)), weights.astype(int)))
 
 
 def _row(check: str, of: str, observed: Any, replicated: Array) -> Row:

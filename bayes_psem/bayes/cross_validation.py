@@ -13,9 +13,10 @@ from bayes_psem.bayes.leave_groups import group_log_likelihood
 from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.pointwise import log_likelihood, log_likelihood_at
 from bayes_psem.bayes.sampled import Sampled
-from bayes_psem.bayes.settings import Settings, stream
+from bayes_psem.bayes.settings import Settings
 from bayes_psem.effects.draws import Draws
 from bayes_psem.numerics import Array
+from bayes_psem.seeds import stream
 
 _MOST_CELLS = 1_000_000
 """Draws times rows above which the integrals over groups use fewer draws, down to 1,000."""

@@ -21,11 +21,12 @@ from bayes_psem.bayes.diagnostics import LEAST_ESS, MOST_R_HAT
 from bayes_psem.bayes.nuts import STATS, Run
 from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.sampled import Sampled
-from bayes_psem.bayes.settings import Settings, stream
+from bayes_psem.bayes.settings import Settings
 from bayes_psem.bayes.submodel import Builder, typical_point
 from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import FitError, SpecError, printable
 from bayes_psem.numerics import Array
+from bayes_psem.seeds import stream
 
 SAFER = (0.95, 0.99)
 """The acceptance rates at which a district that diverged is sampled again."""

@@ -2,26 +2,12 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from bayes_psem.errors import SpecError, choose, whole
-
-
-def read_seed(random_seed: Any) -> int:
-    """A whole number from a seed, a generator or None."""
-    if random_seed is None or isinstance(random_seed, np.random.Generator):
-        return int(np.random.default_rng(random_seed).integers(2**63))
-    return whole("random_seed", random_seed, 0)
-
-
-def stream(seed: int, *purpose: object) -> np.random.Generator:
-    """A generator that depends on the seed and on what it is for, and on nothing else."""
-    return np.random.default_rng([seed, *(zlib.crc32(str(word).encode()) for word in purpose)])
+from bayes_psem.seeds import read_seed
 
 
 @dataclass(frozen=True)

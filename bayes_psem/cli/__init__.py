@@ -25,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("MPLBACKEND", "Agg")
     told: set[str] = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:

@@ -11,6 +11,10 @@ def _json(command: ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
+def _plot(command: ArgumentParser) -> None:
+    command.add_argument("--plot", metavar="FILE", help="draw the figure to a .png, .svg or .pdf")
+
+
 def _model(command: ArgumentParser) -> None:
     command.add_argument("model", metavar="MODEL", help="a text file that holds the model")
 
@@ -24,8 +28,9 @@ def _data(command: ArgumentParser) -> None:
 
 
 def _analysis(command: ArgumentParser) -> ArgumentParser:
-    for add in (_model, _data, _json):
+    for add in (_model, _data, _json, _plot):
         add(command)
+    command.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
     return command
 
 
@@ -54,6 +59,7 @@ def parser() -> ArgumentParser:
     graph = command("graph", "show the MAG, the districts and the claims, with no data")
     _model(graph)
     _json(graph)
+    _plot(graph)
     graph.add_argument("--export", choices=["dot", "dagitty"], help="print the graph in this form")
 
     compare = command("compare", "rank models of the same data")

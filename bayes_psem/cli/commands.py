@@ -29,6 +29,14 @@ def _repeat_notes(*notes: str) -> None:
         warn(note)
 
 
+def _write(result: Any, options: Namespace) -> None:
+    """The files that were asked for. The results are printed first, so a bad path loses nothing."""
+    sys.stdout.flush()
+    for name in ("plot", "report"):
+        if path := getattr(options, name, None):
+            getattr(result, name)(path)
+
+
 def fit(options: Namespace) -> None:
     """Print the summary, with both tests."""
     result = _model(options).fit(options.method)
@@ -37,6 +45,7 @@ def fit(options: Namespace) -> None:
         _print_json(result.to_dict())
     else:
         print(result.summary())
+    _write(result, options)
 
 
 def sample(options: Namespace) -> None:
@@ -60,6 +69,7 @@ def sample(options: Namespace) -> None:
         print(result.summary(), posterior_summary(posterior, after_fit=True), sep="\n\n")
     else:
         print(posterior.summary())
+    _write(posterior, options)
 
 
 def graph(options: Namespace) -> None:
@@ -73,6 +83,7 @@ def graph(options: Namespace) -> None:
         _print_json(graph_record(found))
     else:
         print(graph_summary(found))
+    _write(found, options)
 
 
 def compare(options: Namespace) -> None:

@@ -112,6 +112,12 @@ class Margin:
         return self.family.normal and self.link.name == "identity"
 
     @property
+    def additive(self) -> bool:
+        """Whether the variable is its linear predictor plus noise of mean zero."""
+        plain = self.response.kind == "name" and self.link.name == "identity" and not self.curve
+        return plain and self.family.shifts
+
+    @property
     def mean_channels(self) -> list[int]:
         """The channels that make the predictor."""
         return [self.channels[n] for n in ("mu", *(self.curve.parameters if self.curve else ()))]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import finite, freeze, invert, invertible, log_jacobian
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError, SpecError, listed, suggest
@@ -158,3 +159,15 @@ def response_of(
             f"all {len(y)} rows used. There is nothing to explain."
         )
     return response, trials
+
+
+def unit_rows(problem: Problem) -> Table:
+    """The rows, each repeated as often as its weight says if all equations agree on that."""
+    table, equations = problem.table, problem.first.equations
+    counted = [name for e in equations if e.weights for name in e.weights.names]
+    if not counted or not same_weights(equations, table := table.complete(counted)):
+        return problem.table
+    weights = weights_of(equations[0], table)
+    if weights is None or np.any(weights % 1):
+        return table
+    return table.take(np.repeat(np.arange(len(table)), weights.astype(int)))

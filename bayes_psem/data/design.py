@@ -28,6 +28,11 @@ class Piece:
     recurrence: tuple[tuple[float, float, float], ...] = ()
 
     @property
+    def plain(self) -> bool:
+        """Whether it is a variable as it stands, or one of its levels."""
+        return self.expr.kind == "name" and not self.recurrence
+
+    @property
     def term(self) -> str:
         """Its label without the level or the degree."""
         if self.level is None:

@@ -20,6 +20,7 @@ from bayes_psem.likelihood.rows import cut
 from bayes_psem.numerics import Array, Value
 
 GROUPS = ("existing", "new")
+KINDS = ("conditional", "forward")
 Normal = Callable[[], Array]
 """Gives standard normal values, as draws by rows or as one line for all draws."""
 

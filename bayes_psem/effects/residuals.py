@@ -11,6 +11,7 @@ from scipy import special
 from bayes_psem.compiler.district import Margin
 from bayes_psem.effects.draws import Draws
 from bayes_psem.families.base import Family, Params
+from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.generate import dependent_scores
 from bayes_psem.likelihood.rows import cut, cut_observed
 from bayes_psem.numerics import Array, Value
@@ -68,3 +69,53 @@ def pair_scores(
         found.append(quantile_residuals(point, margin, rng)[rows])
         replicates.append(z)
     return np.array(found), np.array(replicates)
+
+
+def residuals(point: Draws, margin: Margin, kind: str, rng: np.random.Generator) -> Array:
+    """Quantile residuals; or the response less its mean, as it is or over its standard
+    deviation.
+    """
+    if kind == "quantile":
+        return quantile_residuals(point, margin, rng)
+    y, p = fitted(point, margin)
+    left = y - margin.family.mean(p)
+    return (left / np.sqrt(margin.family.variance(p)) if kind == "pearson" else left).ravel()
+
+
+def mean_slope(margin: Margin, p: Params) -> Array:
+    """The slope of the response's mean in its predictor."""
+    eta = p["mu"].eta
+    step = 1e-6 * (np.abs(eta) if margin.link.name == "inverse" else np.abs(eta).max() + 1e-300)
+    ahead, behind = (
+        margin.family.mean({**p, "mu": Linked(margin.link, eta + s)}) for s in (step, -step)
+    )
+    return np.asarray((ahead - behind) / (2 * step))
+
+
+def added_variable(
+    point: Draws, margin: Margin, index: Sequence[int]
+) -> tuple[Array, Array, Array]:
+    """The rows that some slopes act on, and there their column and the response, each less what the
+    equation's other terms explain. The response is on the link's scale, linearised at the fit.
+    """
+    district, (y, p) = point.district, fitted(point, margin)
+    channel, ones = district.channels[margin.channels["mu"]], np.ones(len(district.table))
+    if margin.least_squares:
+        working, precision = (
+            margin.family.observed_mean(y, None) - p["mu"].eta,
+            p["sigma"].value ** -2.0,
+        )
+    else:
+        rise = mean_slope(margin, p)
+        working, precision = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
+    root = np.sqrt(
+        np.ravel(precision * ones) * (ones if district.weights is None else district.weights)
+    )
+    own = np.isin(channel.index, index)
+    others, columns = channel.design[:, ~own], channel.design[:, own]
+    others = others / np.linalg.norm(others, axis=0)
+    left = columns - others @ np.linalg.lstsq(others * root[:, None], columns * root[:, None])[0]
+    groups = [channel.columns[j].within for j in np.flatnonzero(own)]
+    inside = sum(g.evaluate(district.table.values) if g else ones for g in groups) > 0
+    partial = left @ point.theta[0, channel.index[own]] + np.ravel(working * ones)
+    return district.table.rows[inside], left.sum(axis=1)[inside], partial[inside]

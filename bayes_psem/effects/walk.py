@@ -90,7 +90,7 @@ class Walk:
     def entangled(self, node: str, generated: Collection[str]) -> bool:
         """Whether a variable's noise bears on its own parents, so that `mean` would be wrong."""
         margin, parts = self.margin(node), self.spec.equation_of[node].parts
-        if margin.family.name == "gaussian" and margin.response.kind == "name" and not parts:
+        if margin.family.shifts and margin.response.kind == "name" and not parts:
             return False  # its noise only adds, and averages to nothing
         partners = {n for tie in self.spec.ties if node in tie.pair for n in tie.pair} - {node}
         return any(node in self.below([other]) for other in partners.intersection(generated))

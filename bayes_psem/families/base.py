@@ -46,6 +46,8 @@ class Family(ABC):
     atom: ClassVar[float | None] = None
     """The one value that has a probability of its own, in an otherwise continuous family."""
     has_trials: ClassVar[bool] = False
+    shifts: ClassVar[bool] = False
+    """Whether the response is `mu` plus noise of mean zero."""
     normal: ClassVar[bool] = False
     """Whether `observed_mean` is normal around `mu`, so that least squares applies."""
 
@@ -89,6 +91,10 @@ class Family(ABC):
             return lower, self.score(y, p)
         below = y < p["trials"].value - 0.5
         return lower, ops.where(below, self.score(ops.where(below, y, 0.0), p), ops.FAR)
+
+    def above(self, y: Array) -> Array:
+        """The next value up, in a discrete family."""
+        return y + 1
 
     def quantile(self, z: Array, p: Params) -> Array:
         """The response whose normal score is `z`. This default searches the counts."""

@@ -18,6 +18,7 @@ class Gaussian(Family):
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
     extras = (Extra("sigma"),)
     normal = True
+    shifts: ClassVar[bool] = True
 
     def logpdf(self, y: Value, p: Params) -> Value:
         return ops.log_normal_density(self.score(y, p)) - p["sigma"].log
@@ -43,6 +44,7 @@ class LogNormal(Gaussian):
 
     name = "lognormal"
     aliases = ()
+    shifts = False
     links = ("identity",)
     support = "numbers above 0"
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable
+import os
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, islice
@@ -171,6 +172,19 @@ class Graph:
     def from_dagitty(cls, text: str, roots: str = "given") -> Graph:
         """From dagitty's `dag { ... }`. `roots` is as in `from_networkx`."""
         return cls(exchange.from_dagitty(text, choose("roots", roots, ("given", "modelled"))))
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        positions: Mapping[str, tuple[float, float]] | None = None,
+        shade: bool = False,
+    ) -> Any:
+        """The diagram with no estimates. The arguments are those of `Fit.plot`."""
+        from bayes_psem.figures import canvas, paths
+
+        return canvas.finish(paths.graph_figure(self, labels, positions, shade), path)
 
     def to_networkx(self) -> Any:
         """A `DiGraph` of the arrows, with `bidirected` and `undirected` as graph attributes."""

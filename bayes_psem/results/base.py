@@ -1,130 +1,56 @@
-"""What `Fit` and `Posterior` share."""
+"""`Result`: all that `Fit` and `Posterior` share, with its figures and report."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+import os
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_psem.assess.copula_choice import check_pair
-from bayes_psem.assess.held_out import held_out
-from bayes_psem.data.frames import own_frame
-from bayes_psem.effects import standardise
-from bayes_psem.effects.draws import Draws
+from bayes_psem.effects import causal, prediction, residuals
 from bayes_psem.effects.residuals import pair_scores
 from bayes_psem.errors import SpecError
-from bayes_psem.numerics import Array
-from bayes_psem.results import tables
-from bayes_psem.results.tables import Row
+from bayes_psem.files import write_whole
+from bayes_psem.results.meaning import Meaning
 
 if TYPE_CHECKING:
     from bayes_psem.figures.canvas import Target
-    from bayes_psem.model import Model
+    from bayes_psem.report.document import Summary
 
 
-class Result(ABC):
-    """A fitted model. `notes` repeats every warning, and whatever else a reader should know."""
-
-    _COLUMNS: ClassVar[dict[str, tuple[str, ...]]]
-
-    def __init__(self, model: Model, notes: list[str]) -> None:
-        self.model = model
-        self.notes = tuple(dict.fromkeys([*model.notes, *notes]))
-        self._problem = model._prepared.problem
-
-    @property
-    @abstractmethod
-    def _central(self) -> list[Draws]:
-        """For each district, the one optimum or all posterior draws."""
+class Result(Meaning):
+    """A fitted model. Each figure is matplotlib's, and `path` saves it as PNG, SVG or PDF."""
 
     @abstractmethod
-    def _uncertain(self, count: int) -> list[Draws]:
-        """For each district, up to `count` draws that show how uncertain the parameters are."""
+    def summary(self) -> Summary:
+        """The verdict on fit and the estimates; in a notebook, as HTML."""
 
-    @abstractmethod
-    def _parameter_rows(self, level: float) -> list[list[Row]]:
-        """For each district, a row for each entry of `theta`."""
-
-    @abstractmethod
-    def _standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
-        """The estimate and interval of a standardised slope, from its central values."""
-
-    @abstractmethod
-    def _dependence_rows(self, level: float) -> list[Row]:
-        """A row for each `~~` between modelled variables."""
-
-    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table
-
-    @property
-    def n_obs(self) -> float:
-        """The number of rows used, weights counted; the largest, if the districts differ."""
-        return max(draws.district.n_obs for draws in self._central)
-
-    def coefs(self, standardize: Any = "scale", level: float = 0.95) -> pd.DataFrame:
-        """The path coefficients and intercepts, by label.
+    def plot(
+        self,
+        path: Target = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        positions: Mapping[str, tuple[float, float]] | None = None,
+        hide: float | str = 0.0,
+        shade: bool = False,
+        standardize: Any = "scale",
+    ) -> Any:
+        """The path diagram, as a matplotlib figure. `path` saves it as PNG, SVG or PDF.
 
         Args:
-            standardize: `"scale"` (by standard deviations), `"range"`, a mapping of variables to
-                relevant (lowest, highest) ranges, `"latent-linear"`, `"menard"` or `"none"`.
-                Only slopes on numeric terms are standardised, and `std_method` says how.
-            level: The coverage of the intervals.
+            labels: Other names for variables.
+            positions: Where to put some variables' centres, in inches.
+            hide: Leave out paths weaker than this, or with `"uncertain"` those whose interval holds
+            0. shade: Whether to tint each district of several variables. standardize: As in
+            `coefs`.
         """
-        method, ranges = standardise.read_option(standardize, list(self._problem.table.values))
-        rows = []
-        for draws, own in zip(self._central, self._parameter_rows(level), strict=True):
-            factors, names = standardise.factors(draws, method, ranges)
-            for i, (parameter, row) in enumerate(zip(draws.district.parameters, own, strict=True)):
-                if i in names:
-                    found = self._standardised(row, draws.theta[:, i], factors[:, i], level)
-                    row = row | dict(
-                        zip(("std_estimate", "std_lower", "std_upper"), found, strict=True)
-                    )
-                if parameter.is_coefficient:
-                    rows.append(row | {"std_method": names.get(i, "")})
-        columns = (*self._COLUMNS["coefs"], "std_estimate", "std_lower", "std_upper", "std_method")
-        rows = tables.in_model_order(self._problem, rows)
-        return self._labelled(tables.frame(self._problem, rows, columns, "label"))
+        from bayes_psem.figures import canvas, paths
 
-    def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """Every top-level parameter by label, on its own scale."""
-        rows = [row for own in self._parameter_rows(level) for row in own]
-        rows = tables.in_model_order(self._problem, rows)
-        columns = (*self._COLUMNS["parameters"], "kind", "free")
-        return self._labelled(tables.frame(self._problem, rows, columns, "label"))
-
-    def dependence(self, level: float = 0.95) -> pd.DataFrame:
-        """Each `~~`: the copula's own parameter, and Kendall's tau.
-
-        In a vine, `given` names the variables that the pair's copula is conditional on.
-        """
-        rows = [*self._dependence_rows(level), *tables.given_correlations(self._problem, level)]
-        columns = ("a", "b", "copula", *self._COLUMNS["dependence"], "tau", "given")
-        return self._labelled(tables.frame(self._problem, rows, columns))
-
-    @abstractmethod
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The predicted effect of each level of each grouping factor."""
-
-    @cached_property
-    def _points(self) -> list[Draws]:
-        """For each district, one central value of the parameters."""
-        return [draws.mean() for draws in self._central]
-
-    def _need_groups(self) -> None:
-        if self._problem.group is None:
-            raise SpecError("The model has no groups to compare. Name their column with group=.")
-
-    def held_out(self, data: Any) -> pd.DataFrame:
-        """How well each response is predicted in other rows, given its observed parents.
-
-        The columns are the summed `log_density`, the `bias`, `rmse` and `r2` of the predicted mean,
-        and the share of rows that their 95% prediction interval covers.
-        """
-        return self._labelled(held_out(self._problem, self._uncertain(1000), own_frame(data)))
+        figure = paths.result_figure(self, labels, positions, hide, shade, standardize)
+        return canvas.finish(figure, path)
 
     def plot_dependence(self, a: str, b: str, path: Target = None) -> Any:
         """Two variables' residual normal scores, and their tails against the fitted copula's."""
@@ -136,11 +62,72 @@ class Result(ABC):
         copula = ties[0].copula_text if ties else "independent"
         return canvas.finish(tails.tail_figure((a, b), *scores, copula), path)
 
-    @abstractmethod
-    def r2(self) -> pd.DataFrame:
-        """By response: `r2` (marginal), `r2_conditional` (with random effects) and `method`."""
+    def plot_coefs(
+        self, path: Target = None, standardize: Any = "scale", level: float = 0.95
+    ) -> Any:
+        """A forest plot of the standardised slopes, or with `"none"` of all slopes."""
+        from bayes_psem.figures import canvas, estimates
 
+        table = self.coefs(standardize, level).reset_index()
+        raw = table["std_estimate"].isna().all()
+        if not raw:
+            table = table.assign(
+                **{end: table[f"std_{end}"] for end in ("estimate", "lower", "upper")}
+            )
+        table = table[table["estimate"].notna() & ~table["label"].str.endswith(" ~ 1")]
+        if table.empty:
+            raise SpecError("The model has no slopes to draw.")
+        about = f"{'' if raw else 'standardised '}slope, with {level:.0%} interval"
+        return canvas.finish(estimates.forest(table, about), path)
 
-def quantiles(values: Array, level: float) -> Array:
-    """The ends of the central interval of draws."""
-    return np.quantile(values, tables.tails(level), axis=0)
+    def plot_effect(
+        self, cause: str, outcome: str, path: Target = None, level: float = 0.95
+    ) -> Any:
+        """The data, and the outcome's mean when the cause is set to each value."""
+        from bayes_psem.figures import canvas, estimates
+
+        problem, curves = self._problem, []
+        causal.check_variables(problem, "plot_effect", (cause, outcome))
+        if outcome not in problem.first.equation_of or cause == outcome:
+            raise SpecError(
+                f"The outcome '{outcome}' must have an equation, and differ from the cause."
+            )
+        codes, factor = (
+            problem.table.codes(cause),
+            causal.contrasts_of(problem, cause)[0].low is not None,
+        )
+        for group, table in causal.group_rows(problem):
+            x = table.values[cause]
+            grid = codes if factor else np.linspace(x.min(), x.max(), 40)
+            fitted = prediction.response_curve(self._evidence(level), table, cause, outcome, grid)
+            curves.append(estimates.Curve(str(group), x, table.values[outcome], grid, fitted))
+        levels = [problem.table.level(cause, code) for code in codes] if factor else []
+        return canvas.finish(estimates.response_curves(cause, outcome, curves, levels), path)
+
+    def plot_residuals(self, path: Target = None) -> Any:
+        """Each response's quantile residuals, against normal quantiles and its predictor."""
+        from bayes_psem.figures import canvas, estimates
+
+        found, rng = {}, np.random.default_rng(0)
+        for node in self._problem.first.equation_of:
+            point, margin = residuals.home_of(self._points, node)
+            scores = residuals.quantile_residuals(point, margin, rng)
+            found[node] = (
+                np.ravel(residuals.fitted(point, margin)[1]["mu"].eta + 0 * scores),
+                scores,
+            )
+        return canvas.finish(estimates.residual_checks(found), path)
+
+    def _check_figures(self) -> dict[str, Any]:
+        return {"Residuals": self.plot_residuals()}
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file: verdict, diagram, tables, checks, model text and versions."""
+        from bayes_psem.figures import canvas
+        from bayes_psem.report.page import page
+
+        figures = {"Path diagram": self.plot(), **self._check_figures()}
+        images = {title: canvas.render(figure, "svg") for title, figure in figures.items()}
+        for figure in figures.values():
+            canvas.pyplot.close(figure)
+        write_whole(path, page(self.summary().sections, images, self.model._described()).encode())

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes_psem.assess.predictive import own_checks, standard_checks, unit_rows
+from bayes_psem.assess.predictive import own_checks, standard_checks
 from bayes_psem.bayes import criteria, export
 from bayes_psem.bayes.compat import convergence, inference_data
 from bayes_psem.bayes.criteria import Criterion
@@ -20,19 +20,22 @@ from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.pointwise import log_likelihood
 from bayes_psem.bayes.prior_checks import sensitivity_rows
 from bayes_psem.bayes.sampled import Sampled
-from bayes_psem.bayes.settings import Settings, read_seed, stream
+from bayes_psem.bayes.settings import Settings
+from bayes_psem.compiler.responses import unit_rows
 from bayes_psem.data.frames import group_labels
 from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.noise import GROUPS
+from bayes_psem.effects.noise import GROUPS, KINDS
 from bayes_psem.effects.r2 import bayesian_r2
 from bayes_psem.effects.walk import replicates, warn_undefined
 from bayes_psem.errors import SpecError, choose, warn, whole
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
-from bayes_psem.results.base import Result, quantiles
-from bayes_psem.results.prior import KINDS, draw_replicates
+from bayes_psem.results.base import Result
+from bayes_psem.results.estimates import quantiles
+from bayes_psem.results.prior import draw_replicates
 from bayes_psem.results.tables import Row
+from bayes_psem.seeds import read_seed, stream
 
 if TYPE_CHECKING:
     from bayes_psem.figures.canvas import Target
@@ -84,6 +87,8 @@ class Posterior(Result):
     """
 
     _COLUMNS: ClassVar = dict.fromkeys(("coefs", "parameters", "dependence"), _SUMMARY)
+
+    _AVERAGED = True
 
     def __init__(
         self, model: Model, plans: list[Plan], sampled: list[Sampled], settings: Settings
@@ -356,6 +361,9 @@ class Posterior(Result):
         table = unit_rows(self._problem)
         drawn = self._replicates(self._for_checks(), table, kind, groups, random_seed)
         return draw_replicates(self._problem, self._plans, table, drawn, path)
+
+    def _check_figures(self) -> dict[str, Any]:
+        return {"Data and replicates": self.plot_ppc(), **super()._check_figures()}
 
     def summary(self) -> Summary:
         """The verdict on fit, the sampler's health, the estimates, LOO and WAIC."""

@@ -10,20 +10,19 @@ import pandas as pd
 
 from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.prior_checks import prior_draws, prior_rows
-from bayes_psem.bayes.settings import read_seed, stream
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.noise import KINDS
 from bayes_psem.effects.walk import replicates
 from bayes_psem.errors import choose, whole
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
+from bayes_psem.seeds import read_seed, stream
 
 if TYPE_CHECKING:
     from bayes_psem.figures.canvas import Target
     from bayes_psem.model import Model
-
-KINDS = ("conditional", "forward")
 
 
 def prior_table(model: Model) -> pd.DataFrame:

@@ -234,3 +234,15 @@ def test_pymc_works_on_a_submodel_that_is_extended_by_hand():
         5 * slope["estimate"], rel=0.15
     )
     assert "a_slope -> a" in pm.model_to_graphviz(submodel).source
+
+
+def test_a_posteriors_effects_and_predictions(true):
+    slopes = true.idata.posterior
+    product = (slopes["a_slope"][..., 0] * slopes["c_slope"][..., 0]).values
+    found = true.effects("x", "c").iloc[0]
+    expected = [product.mean(), *np.quantile(product, [0.025, 0.975])]
+    assert found[["total", "total_lower", "total_upper"]].tolist() == pytest.approx(expected)
+    replicated = (
+        true.posterior_predictive("forward").posterior_predictive["over"].mean(["chain", "draw"])
+    )
+    assert_allclose(true.predict()["over"], replicated, rtol=0.08)

@@ -10,7 +10,12 @@ answer <- function(text, ...) {
        estimate = setNames(p$est, paste0(group, p$lhs, " ~ ", p$rhs)))
 }
 paths <- "a ~ x; b ~ z; c ~ a; y ~ b + c"
+m <- lavaan::sem("a ~ p*x \n c ~ q*a + r*x \n y ~ s*c + t*a + u*x \n total := u + p*t + r*s + p*q*s
+                  indirect := p*t + r*s + p*q*s \n long := p*q*s", d)
+found <- lavaan::parameterEstimates(m, standardized = TRUE); found <- found[found$op == ":=", ]
+defined <- lapply(split(found[c("est", "se", "std.all")], found$lhs), as.list)
 save_answers(list(
+  defined = defined,
   graphs = answer("a ~ x; b ~ z; c ~ c(k, k)*a + c(0, NA)*b; y ~ c(NA, 0)*b + c", group = "h"),
   equations = answer("a ~ k*x; b ~ k*z; c ~ j*a; y ~ j*b + c"),
   both = answer("a ~ c(k, j)*x; b ~ c(k, j)*z; c ~ a; y ~ b + c", group = "h"),

@@ -1,0 +1,103 @@
+"""The forest plot, response curves and residual checks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_psem.figures.canvas import BAND, INK, MODEL, PALETTE, label, new_figure, panels, text
+from bayes_psem.numerics import Array
+
+
+def forest(table: pd.DataFrame, about: str) -> Any:
+    """`table` has `label`, `estimate`, `lower` and `upper`, and may have `group`."""
+    labels = list(dict.fromkeys(table["label"]))
+    groups = list(table.groupby("group", sort=False)) if "group" in table else [("", table)]
+    height = 0.9 + len(labels) * (0.16 + 0.12 * len(groups))
+    figure = new_figure(4 + 0.07 * max(map(len, labels)), height, layout="constrained")
+    axes = figure.add_subplot()
+    axes.axvline(0, color="#999999", lw=0.8)
+    for k, (group, own) in enumerate(groups):
+        y = own["label"].map(labels.index) + (k - (len(groups) - 1) / 2) * 0.6 / len(groups)
+        colour, marker = PALETTE[k % len(PALETTE)], "os^Dv"[k % 5]
+        axes.hlines(y, own["lower"], own["upper"], color=colour, lw=1.4)
+        axes.plot(own["estimate"], y, marker, color=colour, ms=4.5, label=" " + text(group))
+    axes.set_yticks(range(len(labels)), map(text, labels), fontsize=9)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    axes.spines[["top", "right", "left"]].set_visible(False)
+    axes.tick_params(left=False, labelsize=9)
+    label(axes, about)
+    if len(groups) > 1:
+        figure.legend(
+            loc="outside upper right", ncols=min(len(groups), 4), frameon=False, fontsize=9
+        )
+    return figure
+
+
+class Curve(NamedTuple):
+    """One group's data, and its fitted means at `grid`."""
+
+    group: str
+    x: Array
+    y: Array
+    grid: Array
+    fitted: Mapping[str, Array]
+
+
+def response_curves(
+    cause: str, outcome: str, curves: Sequence[Curve], levels: Sequence[str]
+) -> Any:
+    """A line and a band for a number, or points and bars for a factor with `levels`."""
+    figure, (axes,) = panels(1, size=(4.6, 3.5))
+    for k, (group, x, y, grid, fitted) in enumerate(curves):
+        colour, ends = PALETTE[k % len(PALETTE)], (fitted["lower"], fitted["upper"])
+        style = {"color": colour, "label": " " + text(group)}
+        if levels:
+            shift = (k - (len(curves) - 1) / 2) * 0.7 / len(curves)
+            jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x)) / len(curves)
+            x, grid = np.searchsorted(grid, x) + shift + jitter, np.arange(len(grid)) + shift
+            axes.vlines(grid, *ends, color=colour, lw=2)
+            axes.plot(grid, fitted["estimate"], "os^Dv"[k % 5], **style)
+            axes.set_xticks(range(len(levels)), map(text, levels))
+        else:
+            axes.fill_between(grid, *ends, color=colour, alpha=0.2, lw=0)
+            axes.plot(grid, fitted["estimate"], ls=("-", "--", ":", "-.")[k % 4], **style)
+        axes.plot(
+            x, y, ".", color=colour if len(curves) > 1 else INK, alpha=0.35, ms=4, mew=0, zorder=0
+        )
+    label(axes, cause, outcome)
+    if len(curves) > 1:
+        axes.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def residual_checks(responses: Mapping[str, tuple[Array, Array]]) -> Any:
+    """For each response's predictor and quantile residuals: a normal plot, and one against the
+    other.
+    """
+    figure, axes = panels(2 * len(responses), 4 if len(responses) > 1 else 2, (2.6, 2.4))
+    for k, (node, (predictor, scores)) in enumerate(responses.items()):
+        left, right = axes[2 * k : 2 * k + 2]
+        n, rank = len(scores), np.arange(1, len(scores) + 1)
+        shown = np.unique(np.linspace(0, n - 1, 2000).astype(int))
+        normal = special.ndtri((rank[shown] - 0.5) / n)
+        band = (
+            special.ndtri(special.betaincinv(rank[shown], n + 1 - rank[shown], q))
+            for q in (0.025, 0.975)
+        )
+        left.fill_between(normal, *band, color=BAND, lw=0)
+        left.plot(normal, np.sort(scores)[shown], ".", color=INK, ms=3, mew=0)
+        label(left, "normal quantile", "quantile residual", node)
+        right.axhline(0, color="#999999", lw=0.8)
+        right.plot(predictor[shown], scores[shown], ".", color=INK, alpha=0.5, ms=3, mew=0)
+        bins = np.array_split(np.argsort(predictor), int(np.clip(n // 15, 2, 10)))
+        if np.ptp(predictor):
+            right.plot(
+                [predictor[b].mean() for b in bins], [scores[b].mean() for b in bins], color=MODEL
+            )
+        label(right, "linear predictor")
+    return figure

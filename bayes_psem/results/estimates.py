@@ -1,0 +1,126 @@
+"""The tables of estimates that `Fit` and `Posterior` share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem.effects import standardise
+from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import SpecError
+from bayes_psem.numerics import Array
+from bayes_psem.results import tables
+from bayes_psem.results.tables import Row
+
+if TYPE_CHECKING:
+    from bayes_psem.model import Model
+
+
+class Estimates(ABC):
+    """A fitted model's tables. `notes` repeats every warning, and whatever else a reader should
+    know.
+    """
+
+    _COLUMNS: ClassVar[dict[str, tuple[str, ...]]]
+    _AVERAGED: ClassVar[bool] = False
+
+    def __init__(self, model: Model, notes: list[str]) -> None:
+        self.model = model
+        self.notes = tuple(dict.fromkeys([*model.notes, *notes]))
+        self._problem = model._prepared.problem
+
+    @property
+    @abstractmethod
+    def _central(self) -> list[Draws]:
+        """For each district, the one optimum or all posterior draws."""
+
+    @abstractmethod
+    def _uncertain(self, count: int) -> list[Draws]:
+        """For each district, up to `count` draws that show how uncertain the parameters are."""
+
+    @abstractmethod
+    def _parameter_rows(self, level: float) -> list[list[Row]]:
+        """For each district, a row for each entry of `theta`."""
+
+    @abstractmethod
+    def _standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
+        """The estimate and interval of a standardised slope, from its central values."""
+
+    @abstractmethod
+    def _dependence_rows(self, level: float) -> list[Row]:
+        """A row for each `~~` between modelled variables."""
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows used, weights counted; the largest, if the districts differ."""
+        return max(draws.district.n_obs for draws in self._central)
+
+    def coefs(self, standardize: Any = "scale", level: float = 0.95) -> pd.DataFrame:
+        """The path coefficients and intercepts, by label.
+
+        Args:
+            standardize: `"scale"` (by standard deviations), `"range"`, a mapping of variables to
+                relevant (lowest, highest) ranges, `"latent-linear"`, `"menard"` or `"none"`.
+                Only slopes on numeric terms are standardised, and `std_method` says how.
+            level: The coverage of the intervals.
+        """
+        method, ranges = standardise.read_option(standardize, list(self._problem.table.values))
+        rows = []
+        for draws, own in zip(self._central, self._parameter_rows(level), strict=True):
+            factors, names = standardise.factors(draws, method, ranges)
+            for i, (parameter, row) in enumerate(zip(draws.district.parameters, own, strict=True)):
+                if i in names:
+                    found = self._standardised(row, draws.theta[:, i], factors[:, i], level)
+                    row = row | dict(
+                        zip(("std_estimate", "std_lower", "std_upper"), found, strict=True)
+                    )
+                if parameter.is_coefficient:
+                    rows.append(row | {"std_method": names.get(i, "")})
+        columns = (*self._COLUMNS["coefs"], "std_estimate", "std_lower", "std_upper", "std_method")
+        rows = tables.in_model_order(self._problem, rows)
+        return self._labelled(tables.frame(self._problem, rows, columns, "label"))
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Every top-level parameter by label, on its own scale."""
+        rows = [row for own in self._parameter_rows(level) for row in own]
+        rows = tables.in_model_order(self._problem, rows)
+        columns = (*self._COLUMNS["parameters"], "kind", "free")
+        return self._labelled(tables.frame(self._problem, rows, columns, "label"))
+
+    def dependence(self, level: float = 0.95) -> pd.DataFrame:
+        """Each `~~`: the copula's own parameter, and Kendall's tau.
+
+        In a vine, `given` names the variables that the pair's copula is conditional on.
+        """
+        rows = [*self._dependence_rows(level), *tables.given_correlations(self._problem, level)]
+        columns = ("a", "b", "copula", *self._COLUMNS["dependence"], "tau", "given")
+        return self._labelled(tables.frame(self._problem, rows, columns))
+
+    @abstractmethod
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The predicted effect of each level of each grouping factor."""
+
+    @cached_property
+    def _points(self) -> list[Draws]:
+        """For each district, one central value of the parameters."""
+        return [draws.mean() for draws in self._central]
+
+    def _need_groups(self) -> None:
+        if self._problem.group is None:
+            raise SpecError("The model has no groups to compare. Name their column with group=.")
+
+    @abstractmethod
+    def r2(self) -> pd.DataFrame:
+        """By response: `r2` (marginal), `r2_conditional` (with random effects) and `method`."""
+
+
+def quantiles(values: Array, level: float) -> Array:
+    """The ends of the central interval of draws."""
+    return np.quantile(values, tables.tails(level), axis=0)

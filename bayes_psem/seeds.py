@@ -1,0 +1,20 @@
+"""Seeds, and random streams that do not depend on the order of the work."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.errors import whole
+
+
+def read_seed(random_seed: Any) -> int:
+    """A whole number from a seed, a generator or None."""
+    if random_seed is None or isinstance(random_seed, np.random.Generator):
+        return int(np.random.default_rng(random_seed).integers(2**63))
+    return whole("random_seed", random_seed, 0)
+
+
+def stream(seed: int, *purpose: object) -> np.random.Generator:
+    """A generator that depends on the seed and on what it is for, and on nothing else."""
+    return np.random.default_rng([seed, *(zlib.crc32(str(word).encode()) for word in purpose)])

@@ -1,0 +1,1 @@
+"""Diagrams of boxes and links: laid out, routed, labelled and drawn, all in inches."""

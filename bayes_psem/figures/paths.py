@@ -1,0 +1,159 @@
+"""The path diagram: from a result or a graph to boxes, links and a key."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from bayes_psem.figures.diagram import options
+from bayes_psem.figures.diagram.arrange import arrange
+from bayes_psem.figures.diagram.draw import draw
+from bayes_psem.figures.diagram.estimates import MINUS, Estimates, Path
+from bayes_psem.figures.diagram.parts import Box, Link, Panel, Shape
+from bayes_psem.graph.observed import observed_model
+
+if TYPE_CHECKING:
+    from bayes_psem.graph.graph import Graph
+    from bayes_psem.results.base import Result
+
+Description = tuple[list[Panel], list[str]]
+"""The panels, and the sentences of the key."""
+
+METHODS = {"ifm": "Two-stage (IFM) estimates.", "map": "Posterior modes (MAP)."}
+DAGGER = "\u2020"
+
+
+def result_figure(
+    result: Result, labels: Any, positions: Any, hide: Any, shade: Any, standardize: Any
+) -> Any:
+    """The diagram of a fit or a posterior."""
+    return _figure(describe_result(result, labels, hide, shade, standardize), positions)
+
+
+def graph_figure(graph: Graph, labels: Any, positions: Any, shade: Any) -> Any:
+    """The diagram of a graph, with no estimates."""
+    return _figure(describe_graph(graph, labels, shade), positions)
+
+
+def _figure(description: Description, positions: Any) -> Any:
+    panels, key = description
+    names = dict.fromkeys(box.name for panel in panels for box in panel.boxes)
+    return draw(arrange(panels, options.read_positions(positions, names)), key)
+
+
+def _tints(districts: Iterable[frozenset[str]], known: list[frozenset[str]]) -> dict[str, int]:
+    """A number for each district of several variables. `known` keeps them alike across groups."""
+    several = [district for district in districts if len(district) > 1]
+    known += [district for district in several if district not in known]
+    return {node: known.index(district) for district in several for node in district}
+
+
+def _legend(panels: Sequence[Panel]) -> list[str]:
+    """What the styles in use mean."""
+    boxes = [box for panel in panels for box in panel.boxes]
+    links = [link for panel in panels for link in panel.links]
+    used = {
+        "Open head: negative.": any(link.sign < 0 for link in links),
+        "Dashed: 95% interval holds 0.": any(link.uncertain for link in links),
+        "Oval: latent.": any(box.shape == "oval" for box in boxes),
+        "Grey: not estimated.": any(link.faint for link in links),
+        "Hexagon: selected on.": any(box.shape == "hexagon" for box in boxes),
+        "Plain line: joined by selection.": any(link.kind == "line" for link in links),
+        "Tint: district.": any(box.tint is not None for box in boxes),
+    }
+    return [sentence for sentence, needed in used.items() if needed]
+
+
+def describe_graph(graph: Graph, labels: Any = None, shade: Any = False) -> Description:
+    """A graph's boxes and links."""
+    titles = options.read_labels(labels, graph.nodes)
+    tints = _tints(graph.districts, []) if options.read_shade(shade) else {}
+    shapes: dict[str, Shape] = dict.fromkeys(graph.latents, "oval")
+    shapes |= dict.fromkeys(graph.selections, "hexagon")
+    boxes = [Box(n, titles[n], "", shapes.get(n, "box"), tints.get(n)) for n in graph.nodes]
+    links = [Link(a, b) for a, b in graph.directed]
+    links += [Link(a, b, "tie") for a, b in graph.bidirected]
+    links += [Link(a, b, "line") for a, b in graph.undirected]
+    panels = [Panel(tuple(boxes), tuple(links))]
+    return panels, _legend(panels)
+
+
+def _common_causes(graph: Graph) -> dict[str, list[str]]:
+    """The latents that can stand beside the fitted model as they are, and their effects.
+
+    Any other has become arrows between observed variables, and would be shown twice.
+    """
+    observed, found = {*graph.given, *graph.modelled}, {}
+    tied = {node for pair in graph.bidirected for node in pair}
+    for latent in graph.latents:
+        effects = [b for a, b in graph.directed if a == latent]
+        alone = latent not in tied and all(b != latent for _, b in graph.directed)
+        if alone and len(effects) > 1 and observed.issuperset(effects):
+            found[latent] = effects
+    return found
+
+
+def _r2_note(row: Mapping[str, Any] | None) -> str:
+    if row is None or not math.isfinite(row["r2"]):
+        return ""
+    note = f"R² = {row['r2']:.2f}".replace("-0.00", "0.00").replace("-", MINUS)
+    mixed = math.isfinite(both := row["r2_conditional"]) and abs(both - row["r2"]) > 1e-9
+    return f"{note} ({both:.2f})" if mixed else note
+
+
+def _paths(estimates: Estimates, graph: Graph, group: str | None) -> list[Path]:
+    """Every path of one group's fitted model."""
+    spec, biased, paths = estimates.problem.specs[group], observed_model(graph).not_causal, []
+    for a, b in [(parent, node) for node in spec.nodes for parent in spec.parents(node)]:
+        path = estimates.arrow(a, b, group)
+        if (a, b) in biased:
+            link = replace(path.link, label=path.link.label + DAGGER)
+            path = Path(link, path.size, (*path.notes, f"{DAGGER}: not a causal effect."))
+        paths.append(path)
+    return paths + [estimates.tie(tie.a, tie.b, group) for tie in spec.ties]
+
+
+def describe_result(
+    result: Result,
+    labels: Any = None,
+    hide: Any = 0.0,
+    shade: Any = False,
+    standardize: Any = "scale",
+) -> Description:
+    """The boxes and links of the model that was fitted, in a panel for each group."""
+    problem, graphs = result._problem, result.model._prepared.graphs
+    names = [name for graph in graphs.values() for name in graph.nodes]
+    names += [name for spec in problem.specs.values() for name in spec.covariates]
+    titles = options.read_labels(labels, dict.fromkeys([*names, *filter(None, [problem.group])]))
+    (least, sure), shade = options.read_hide(hide), options.read_shade(shade)
+    estimates, r2 = Estimates(result, standardize, titles), result.r2().to_dict("index")
+    panels, notes, hidden = [], [], 0
+    districts: list[frozenset[str]] = []
+    for group, spec in problem.specs.items():
+        graph, level = graphs[group], problem.group_values[group]
+        paths = _paths(estimates, graph, group)
+        strong = [path for path in paths if path.size is None or path.size >= least]
+        shown = [path for path in strong if not (sure and path.link.uncertain)]
+        hidden += len(paths) - len(shown)
+        notes += [note for path in shown for note in path.notes]
+        tints, boxes = _tints(graph.districts, districts) if shade else {}, []
+        for node in spec.nodes:
+            row = r2.get(node if group is None else (level, node)) if spec.parents(node) else None
+            boxes.append(Box(node, titles[node], _r2_note(row), "box", tints.get(node)))
+        links = [path.link for path in shown]
+        for latent, effects in _common_causes(graph).items():
+            boxes.append(Box(latent, titles[latent], shape="oval"))
+            links += [Link(latent, effect, faint=True) for effect in effects]
+        title = "" if problem.group is None else f"{titles[problem.group]}: {level}"
+        panels.append(Panel(tuple(boxes), tuple(links), title))
+    key = [*sorted(set(notes), key=lambda note: (not note.startswith(("Numbers", "Raw")), note))]
+    key += _legend(panels)
+    if any("(" in box.note for panel in panels for box in panel.boxes):
+        key.append("R²: marginal (conditional).")
+    if hidden:
+        why = "uncertain" if sure else f"weaker than {least:g}"
+        key.append(f"Not shown: {hidden} path{'s' * (hidden > 1)}, {why}.")
+    method = METHODS.get(getattr(result, "method", ""))
+    return panels, [method, *key] if method else key

@@ -171,6 +171,12 @@ def test_hidden_paths_are_counted_in_the_key(fit, hide):
     assert "Not shown: 1 path" in words(fit.plot(hide=hide))
 
 
+def test_labels_with_no_room_are_reported(fit):
+    packed = {name: (0.9 * k, 0) for k, name in enumerate(["noise", "x", "m", "y", "w"])}
+    with pytest.warns(bp.PsemWarning, match="too little room"):
+        fit.plot(positions=packed)
+
+
 def test_shading_tints_districts(fit):
     (panel,), _ = paths.describe_result(fit, shade=True)
     assert {box.name for box in panel.boxes if box.tint is not None} == {"m", "w"}

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from bayes_psem.errors import warn
 from bayes_psem.figures.diagram import options
 from bayes_psem.figures.diagram.arrange import arrange
 from bayes_psem.figures.diagram.draw import draw
@@ -40,7 +41,13 @@ def graph_figure(graph: Graph, labels: Any, positions: Any, shade: Any) -> Any:
 def _figure(description: Description, positions: Any) -> Any:
     panels, key = description
     names = dict.fromkeys(box.name for panel in panels for box in panel.boxes)
-    return draw(arrange(panels, options.read_positions(positions, names)), key)
+    scenes = arrange(panels, options.read_positions(positions, names))
+    if any(scene.clashes for scene in scenes):
+        warn(
+            "Some labels in the diagram have too little room. Move variables further apart with "
+            "positions=, or leave out weak paths with hide=."
+        )
+    return draw(scenes, key)
 
 
 def _tints(districts: Iterable[frozenset[str]], known: list[frozenset[str]]) -> dict[str, int]:

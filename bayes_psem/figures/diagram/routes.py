@@ -12,13 +12,13 @@ from scipy.sparse.csgraph import dijkstra
 from bayes_psem.figures.diagram.parts import STEP, Link, Outline, resampled
 from bayes_psem.numerics import Array
 
-CELL, BORDER = 0.04, 1.2
+CELL, BORDER = 0.04, 1.7
 CLEARANCE, GAP = 0.07, 0.02
 """The room that a line leaves beside other boxes, and at its ends."""
 
 _BENDS = (0.12, 0.22, 0.34, 0.5, 0.7, 0.95, 1.3)
 _CURVES = [(0.0, 0.0)] + [(s * b, s * b) for b in _BENDS for s in (1, -1)]
-_SKEWED = [p for p in product((0.0, 0.4, -0.4, 0.9, -0.9, 1.5, -1.5), repeat=2) if p[0] != p[1]]
+_SKEWED = list(product((0.0, 0.4, -0.4, 0.9, -0.9, 1.5, -1.5, 2.2, -2.2), repeat=2))
 _SHIFTS = ((0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1))
 
 
@@ -27,7 +27,7 @@ def _disc(radius: int) -> Array:
     return np.array([(i, j) for i in span for j in span if i * i + j * j <= radius**2 + 1])
 
 
-_BESIDE, _AROUND = _disc(2), _disc(3)
+_ON, _BESIDE, _AROUND = _disc(0), _disc(2), _disc(3)
 
 
 class _Page:
@@ -66,7 +66,8 @@ class _Page:
     def mark(self, route: Array, link: Link, sign: int) -> None:
         """Add a line, or take it away. Its arrowheads need more room than the rest of it."""
         heads = route[[-1, -3, *((0, 2) if link.kind == "tie" else ())]]
-        for points, disc, weight in ((route[::2], _BESIDE, 1), (heads, _AROUND, 3)):
+        marks = (route, _ON, 5), (route[::2], _BESIDE, 1), (heads, _AROUND, 4)
+        for points, disc, weight in marks:
             cells = np.clip((self.cells(points)[:, None] + disc).reshape(-1, 2), 0, self.shape - 1)
             self.crowd[cells[:, 0], cells[:, 1]] += sign * weight  # a repeated cell counts once
 
@@ -85,7 +86,7 @@ def _curves(start: Outline, end: Outline, shapes: Array) -> Array:
         last - (last - first) / 4 + shapes[:, 1:2] * normal,
         last,
     ]
-    t = np.linspace(0, 1, int((length + 1.2) / 0.05))[:, None]
+    t = np.linspace(0, 1, int((length + 2 * np.abs(shapes[:, :2]).max()) / 0.06))[:, None]
     basis = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
     return basis @ np.stack(controls, axis=1)
 
@@ -101,17 +102,18 @@ def _best_curve(page: _Page, a: int, b: int, tie: bool) -> Array | None:
     start, end = page.outlines[a], page.outlines[b]
     usual = min(0.3 + 0.1 * float(np.hypot(*(end.centre - start.centre))), 0.7) if tie else 0.0
     level = np.abs(end.centre - start.centre).min() < 1e-6
-    simple = [bends for bends in _CURVES if not tie or abs(bends[0]) > 0.3]
+    simple = [bends for bends in _CURVES if not tie or abs(bends[0]) > 0.2]
     for family, shifts in ((simple, _SHIFTS), (_SKEWED, _SHIFTS[:3])):
         shapes = np.array([(*bends, *shift) for bends in family for shift in shifts])
         curves = _curves(start, end, shapes)
         shown = ~(start.holds(curves, GAP) | end.holds(curves, GAP))
         steps = np.linalg.norm(np.gradient(curves, axis=1), axis=2) * shown
         bend, length = np.abs(shapes[:, :2]).mean(axis=1), steps.sum(axis=1)
-        cost = (steps * page.at(page.crowd, curves)).sum(axis=1) * 3
-        cost += 0.9 * np.abs(bend - usual) + 0.45 * (bend > 0)
-        cost += (0.4 if level and not tie else 0.15) * np.abs(shapes[:, 2:]).sum(axis=1)
-        cost += 6 * np.maximum(0.8 - _turn(curves, shown), 0) if tie else 0
+        cost = (steps * page.at(page.crowd, curves)).sum(axis=1) * 2.5
+        cost += (2.0 if tie else 0.9) * np.abs(bend - usual) + 0.9 * (bend > 0)
+        cost += 0.2 * np.abs(shapes[:, 2:]).sum(axis=1)
+        cost += 1.0 * (level and not tie) * (shapes[:, 2] != shapes[:, 3])
+        cost += 4 * np.maximum(0.7 - _turn(curves, shown), 0) if tie else 0
         cost += 8 * np.maximum((0.75 if tie else 0.3) - length, 0)
         cost[(page.barred(curves, a, b) & shown).any(axis=1)] = np.inf
         if np.isfinite(cost.min()):
@@ -174,8 +176,8 @@ def route(outlines: Mapping[str, Outline], links: Sequence[Link]) -> list[Array]
 
     routes: dict[int, Array] = {}
     detoured: set[int] = set()
-    # The second round lets the early lines make way for the late ones.
-    for k in sorted(range(len(links)), key=priority) * 2:
+    # The later rounds let the early lines make way for the late ones.
+    for k in sorted(range(len(links)), key=priority) * 3:
         if k in detoured:
             continue
         link = links[k]

@@ -9,8 +9,11 @@ from bayes_psem.errors import DataError, FitError, PsemError, PsemWarning, SpecE
 
 if TYPE_CHECKING:
     from bayes_psem.data.read import read_data
+    from bayes_psem.families import register_family
+    from bayes_psem.families.base import Extra, Family
     from bayes_psem.graph.graph import Graph
     from bayes_psem.model import Model
+    from bayes_psem.numerics import ops
     from bayes_psem.priors import Prior
     from bayes_psem.results.comparison import compare
     from bayes_psem.results.fit import Fit
@@ -20,6 +23,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "DataError",
+    "Extra",
+    "Family",
     "Fit",
     "FitError",
     "Graph",
@@ -30,11 +35,16 @@ __all__ = [
     "PsemWarning",
     "SpecError",
     "compare",
+    "ops",
     "read_data",
+    "register_family",
 ]
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {
+    "Extra": "families.base",
+    "Family": "families.base",
+    "register_family": "families",
     "Fit": "results.fit",
     "Graph": "graph.graph",
     "Model": "model",
@@ -46,6 +56,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "ops":
+        return import_module("bayes_psem.numerics.ops")
     if name not in _HOMES:
         raise AttributeError(f"module 'bayes_psem' has no attribute '{name}'")
     return getattr(import_module(f"bayes_psem.{_HOMES[name]}"), name)

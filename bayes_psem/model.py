@@ -14,6 +14,7 @@ from bayes_psem.bayes.plan import Plan, plan_all
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
+from bayes_psem.data.trees import read_tree
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.graph.graph import Graph
 from bayes_psem.likelihood.choices import resolve_priors
@@ -49,6 +50,7 @@ class Model:
         missing: `"drop"` uses the rows that are complete on the model's columns, and
             `"district"` each district's or claim's own. `"impute"` samples the gaps in modelled
             variables.
+        tree: For `phylo()`: a Newick or Nexus file, or a covariance frame labelled by species.
 
     Attributes:
         notes: What was dropped, added or found doubtful when the model was made.
@@ -66,11 +68,21 @@ class Model:
         equal: Iterable[Iterable[Any]] = (),
         fixed: Mapping[Any, float] | None = None,
         missing: str = "drop",
+        tree: Any = None,
     ) -> None:
         self.text = dict(text) if isinstance(text, Mapping) else text
         self._frame = own_frame(data)
         self._options = copy.deepcopy(
-            Options(family, priors, group, _listed(group_equal), _listed(equal), fixed, missing)
+            Options(
+                family,
+                priors,
+                group,
+                _listed(group_equal),
+                _listed(equal),
+                fixed,
+                missing,
+                read_tree(tree),
+            )
         )
         self._prepared = prepare(self.text, self._frame, self._options)
         self._priors = resolve_priors(priors, self._prepared.districts)
@@ -104,7 +116,7 @@ class Model:
         """Test each independence that the graph implies, and combine them in Fisher's C.
 
         Args:
-            test: `"wald"` (t or F for Gaussian equations), `"lrt"` or `"gcm"`.
+            test: `"wald"` (t or F for Gaussian equations), `"lrt"`, `"smooth"` or `"gcm"`.
             direction: Where a claim can be tested both ways, its p is their geometric mean.
                 `"conserve"` takes the smaller, and `["y1 <- y2"]` makes `y1` the response.
             drop: Claims to leave out, as pairs of names or as `"a _||_ b"`.

@@ -75,6 +75,12 @@ def shipley() -> Case:
 
 CASES = {
     "shipley": shipley(),
+    "boreal": Case(
+        "boreal.csv",
+        lambda data: bp.Model("NDVI ~ wet + temp + spatial(x, y)", data).fit().loglik,
+        """c(logLik(nlme::gls(NDVI ~ wet + temp, d[c("NDVI", "wet", "temp", "x", "y")],
+          nlme::corExp(form = ~ x + y, nugget = TRUE), method = "ML")))""",
+    ),
     "keeley": linear("keeley.csv", KEELEY),
     "keeley_dependent": linear("keeley.csv", [*KEELEY, "cover ~~ hetero", "hetero ~~ abiotic"]),
 }

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from fit_speed import SHIPLEY_TEXT
+from scipy import signal
 
 import bayes_psem as bp
 
@@ -74,7 +75,20 @@ def basis_set() -> Verdict:
     return f"100 nodes with 20 latents take {taken:.2f} s", taken < 5
 
 
-CASES = {case.__name__: case for case in (shipley_chi_square, many_groups, food_web, basis_set)}
+def ar1() -> Verdict:
+    def job(n: int) -> Callable[[], object]:
+        rng = np.random.default_rng(0)
+        x, noise = rng.normal(size=n), signal.lfilter([1], [1, -0.6], rng.normal(size=n))
+        data = {"t": np.arange(n), "x": x, "y": x + noise}
+        return lambda: bp.Model("y ~ x + ar1(t)", data).fit()
+
+    ratio = growth(job, 200_000)
+    return f"200,000 rows take {ratio:.1f} times as long as 20,000", ratio < 15
+
+
+CASES = {
+    case.__name__: case for case in (shipley_chi_square, many_groups, food_web, basis_set, ar1)
+}
 
 
 def run(name: str) -> Verdict:

@@ -97,13 +97,14 @@ def chi_square(
             )
             return replace(fallback, notes=(note, *fallback.notes))
     statistic = 2 * (loglik - sum(optimum.loglik for optimum in optima))
-    df = count - sum(optimum.n_params for optimum in optima)
+    df = round(count - sum(optimum.n_params for optimum in optima), 6)
     if kind == "own" and (df <= 0 or (statistic < -1e-3 and method == "ml")):
         fault = "has no more parameters" if df <= 0 else "fits worse"
         raise SpecError(
             f"The model given as saturated {fault} than this one, so cannot contain it."
         )
-    if statistic < -1e-3 and method == "ml":
+    # With smooths it is the penalised likelihood that cannot fall.
+    if statistic < (-1.0 if any(o.district.smooths for o in optima) else -1e-3) and method == "ml":
         raise FitError("The saturated model's optimum was not found: it fits worse than the model.")
     if method == "map":
         notes.append("This uses the likelihood at the MAP estimate, which the priors hold down.")

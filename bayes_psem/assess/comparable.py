@@ -47,7 +47,8 @@ def check_comparable(models: Mapping[str, Model]) -> None:
                     "every model the same data, after dropping the rows with a gap in any model's "
                     "columns."
                 )
-            kinds = {d.margins[d.nodes.index(node)].family.discrete for d in (one, two)}
+            families = [d.margins[d.nodes.index(node)].family for d in (one, two)]
+            kinds = {(family.discrete, family.atom) for family in families}
             if len(kinds) > 1:
                 raise SpecError(
                     f"'{node}' is discrete in one of '{first_name}' and '{name}' and continuous in "

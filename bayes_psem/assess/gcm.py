@@ -27,6 +27,10 @@ def _own_residuals(
     problem: Problem, node: str, given: Conditioning
 ) -> tuple[Table, Array, Array | None]:
     """A modelled variable less its own equation's prediction, widened by the conditioning set."""
+    if problem.first.equation_of[node].places:
+        raise FitError(
+            f"The gcm test needs independent rows, and those of '{node}' are correlated."
+        )
     wide = widened(problem, node, lacking(problem, node, given))
     optimum = estimate(compile_district(wide, list(wide.first.equation_of)), measure=False)
     if not optimum.bounded:

@@ -62,7 +62,12 @@ def _rows(
     """Each row's log predictive density, error, and whether its 95% interval holds it."""
     count = len(all_draws[0])
     noise = draw_noise(
-        problem, all_draws, table.values, independent(rng, count, len(table)), "existing"
+        problem,
+        all_draws,
+        table.values,
+        independent(rng, count, len(table)),
+        "existing",
+        apart=True,
     )
     found = {node: np.zeros((3, len(table))) for node in noise.scores}
     for rows, walk in walks(problem, all_draws, table.values, noise):

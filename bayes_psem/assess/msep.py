@@ -19,7 +19,7 @@ from bayes_psem.errors import choose
 from bayes_psem.graph.graph import Graph
 from bayes_psem.numerics.tails import log_p_chi_square
 
-TESTS = ("wald", "lrt", "gcm")
+TESTS = ("wald", "lrt", "smooth", "gcm")
 
 _DETAILS = ("test", "n", "estimate", "se", "statistic", "df_test", "df", "regression")
 

@@ -22,6 +22,7 @@ def _shape(districts: Sequence[District]) -> dict[str, Hashable]:
         m.node: (
             m.family.name, m.link.name, m.response, m.trials, m.curve and m.curve.expr,
             tuple(d.channels[c].offsets for c in m.channels.values()),
+            tuple((s.kind, s.columns) for s in d.structures),
         )
         for d in districts
         for m in d.margins

@@ -11,6 +11,7 @@ from bayes_psem.assess.scores import Scores, claim_scores, explained_share
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.design import is_factor
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.estimate import estimate
@@ -19,6 +20,7 @@ from bayes_psem.likelihood.two_stage import holding
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 from bayes_psem.spec import Spec
+from bayes_psem.spec.expressions import Expr
 
 Conditioning = Mapping[str | None, frozenset[str]]
 """A claim's conditioning set in each group that makes it."""
@@ -43,13 +45,30 @@ class Outcome:
     scores: Scores | None = None
 
 
-def widened(problem: Problem, response: str, added: Mapping[str | None, list[str]]) -> Problem:
+SPLINE_SIZE = 5
+
+
+def _as_spline(problem: Problem, term: Expr) -> Expr:
+    """A tested term as a small spline. It is not penalised, so its test keeps its exact level."""
+    size = min(len(problem.table.codes(term.names[0])), SPLINE_SIZE)
+    if size < 3 or is_factor(term, problem.table):
+        return term
+    return Expr("call", "s", (term, Expr("keyword", "k", (Expr("number", str(size)),))))
+
+
+def widened(
+    problem: Problem,
+    response: str,
+    added: Mapping[str | None, list[str]],
+    smooth: str | None = None,
+) -> Problem:
     """One equation with variables added, beside any that an equality ties to it."""
     linked = components(problem.first.equation_of, problem.constraints.linked)
     nodes = next((nodes for nodes in linked if response in nodes), ())
 
     def change(group: str | None, spec: Spec) -> Spec:
         extra = [spec.as_predictor(name) for name in added.get(group, ())]
+        extra = [_as_spline(problem, x) if x.names == (smooth,) else x for x in extra]
         own = spec.equation_of[response].adding(extra)
         equations = [own, *(spec.equation_of[node] for node in nodes if node != response)]
         return Spec(tuple(equations))
@@ -76,7 +95,7 @@ def test_direction(
 ) -> dict[str | None, Outcome]:
     """Fit the regression once, and test it in each group."""
     added = {g: [*names, tested] for g, names in lacking(problem, response, given).items()}
-    wide = widened(problem, response, added)
+    wide = widened(problem, response, added, tested if test == "smooth" else None)
     outcomes = {g: Outcome(response, tested, wide.specs[g].equations[0].main_line) for g in given}
     try:
         optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
@@ -142,7 +161,8 @@ def _score(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
 def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem) -> Outcome:
     if optimum.method == "reml":
         optimum = estimate(optimum.district, measure=False)
-    smaller = estimate(_compile(null), measure=False)
+    known = optimum.by_key if optimum.district.smooths else None
+    smaller = estimate(_compile(null), known=known, measure=False)
     if not (smaller.bounded and optimum.bounded):
         raise FitError(smaller.failure or optimum.failure)
     statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)

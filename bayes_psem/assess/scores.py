@@ -71,16 +71,10 @@ def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Ar
     with np.errstate(all="ignore"):
         p = margin.params(etas, trials, variables)
         if margin.least_squares:
-            y, mean, sd, rise = (
-                margin.family.observed_mean(y, None),
-                p["mu"].eta,
-                p["sigma"].value,
-                1.0,
-            )
+            y, mean, sd = margin.family.observed_mean(y, None), p["mu"].eta, p["sigma"].value
         else:
             mean, sd = margin.family.mean(p), np.sqrt(margin.family.variance(p)) + 1e-150
-            rise = differentiate(lambda x: margin.link.inverse(x[0]), [p["mu"].eta])[1][0]
-            rise = rise * mean / p["mu"].value
+        rise = 1.0 if margin.least_squares else margin.mean_slope(p)
         root = np.nan_to_num(np.abs(rise) / sd) * ones
         slopes = (
             differentiate(lambda x: margin.predictor(x, variables), etas)[1]
@@ -93,11 +87,15 @@ def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Ar
     if district.random:
         design = _less_effects(optimum, design, root**2 * weights)
     design, is_tested = design * root, np.isin(positions, index)
+    residual = np.nan_to_num((y - mean) / sd)
+    if structure := district.correlation:
+        whiten = structure.whitener(structure.values(optimum.theta))[0]
+        design, residual = whiten(design.T).T, whiten(residual[:, None])[:, 0]
     others = design[~is_tested & (district.source[positions] >= 0)]
     basis = np.linalg.qr((others * np.sqrt(weights)).T)[0]
     tested = design[is_tested] * np.sqrt(weights)
     tested = (tested - tested @ basis @ basis.T) / np.sqrt(weights)
-    return weights, np.nan_to_num((y - mean) / sd), tested, basis
+    return weights, residual, tested, basis
 
 
 def _less_effects(optimum: Optimum, design: Array, weights: Array) -> Array:

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_psem.bayes.jit.interpret import compute
@@ -38,11 +37,9 @@ class Density:
             for v in variables
         }
         top = [variable for variable in variables if variable.name in start]
-        forward = [
-            model.rvs_to_transforms[v].forward(pt.as_tensor(start[v.name]), *v.owner.inputs)
-            for v in top
-        ]
-        known = np.concatenate([np.zeros(0), *(value.ravel() for value in compute(forward))])
+        forward = [model.rvs_to_transforms[v].forward(v, *v.owner.inputs) for v in top]
+        found = compute(forward, {v: np.asarray(start[v.name], dtype=float) for v in top})
+        known = np.concatenate([np.zeros(0), *(value.ravel() for value in found)])
         self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])
         self.top, self.size = len(known), int(self._ends[-1])
         self.start = np.concatenate([known, np.zeros(self.size - self.top)])

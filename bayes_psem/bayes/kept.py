@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from bayes_psem.bayes.plan import Plan
 from bayes_psem.bayes.sampled import Sampled
 from bayes_psem.bayes.settings import Settings
@@ -25,6 +27,7 @@ def _identity(problem: Problem, plan: Plan) -> Hashable:
     arrays = (district.table.rows, district.source, district.fixed, plan.priors.centring)
     return (
         problem.group,
+        *(getattr(s, "relatedness", np.zeros(0)).tobytes() for s in district.structures),
         statements,
         district.parameters,
         plan.priors.priors,

@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logsumexp
 
-from bayes_psem.bayes.pointwise import channels_at, log_likelihood_at
+from bayes_psem.bayes.pointwise import channels_at, log_likelihood_at, standard_residuals
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.noise import balanced
 from bayes_psem.likelihood.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.rows import cut, cut_observed, log_density
-from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import differentiate
+from bayes_psem.structures import Structure
 
 _PAIRS = 24
 _CELLS = 2_000_000
@@ -44,6 +45,16 @@ class _Integral:
                 term.root(draws.theta)[:, term.stratum[levels]],
             )
             span = slice(first, first := first + len(levels) * len(term.effects))
+            if term.structure and len(levels):
+                sd, c = term.root(draws.theta)[:, term.stratum, 0, 0], term.effects[0].channel
+                known = term.structure.values(draws.theta)
+                mean, spread = term.structure.given_others(known, values[..., 0] / sd, levels)
+                self.base[c] = (
+                    self.base[c] + (sd[:, levels] * mean - values[:, levels, 0]) @ member.T
+                )
+                block = self.loadings.setdefault(c, np.zeros((*self.shape, self.size)))
+                block[..., span] += member @ (sd[:, levels, None] * spread)
+                continue
             for j, effect in enumerate(term.effects):
                 c, z = effect.channel, member * term.z[j, rows, None]
                 self.base[c] = self.base[c] - values[:, levels, j] @ z.T
@@ -107,6 +118,23 @@ class _Integral:
         return self.constant + height - 0.5 * np.log(values).sum(axis=1)
 
 
+def _correlated(draws: Draws, structure: Structure, rows: Array, own: list[Array]) -> Array:
+    """For Gaussian rows that are correlated with those outside the group, in closed form."""
+    (z, log_slope), margin = standard_residuals(draws), draws.district.margins[0]
+    mean, root = structure.given_others(structure.values(draws.theta), z, rows)
+    left, integral = z[:, rows] - mean, _Integral(draws, rows, own)
+    if integral.size:
+        mu, sigma = margin.channels["mu"], np.exp(integral.base[margin.channels["sigma"]])
+        left = left + (channels_at(draws, rows)[mu] - integral.base[mu]) / sigma
+        root = np.concatenate([root, integral.loadings[mu] / sigma[..., None]], axis=-1)
+    root = np.linalg.cholesky(root @ np.swapaxes(root, 1, 2))
+    white = np.linalg.solve(root, left[..., None])[..., 0]
+    return np.sum(
+        ops.log_normal_density(white) - np.log(np.einsum("dii->di", root)) + log_slope[:, rows],
+        axis=1,
+    )
+
+
 def group_log_likelihood(draws: Draws, inside: Array, rng: np.random.Generator) -> Array:
     """For each draw, the log density of the rows in the mask `inside`, given all other rows'
     effects.
@@ -119,7 +147,9 @@ def group_log_likelihood(draws: Draws, inside: Array, rng: np.random.Generator) 
     count, found = max(1, _CELLS // (len(rows) * max(size, 5))), []
     for part in (draws.take(slice(i, i + count)) for i in range(0, len(draws), count)):
         with np.errstate(all="ignore"):
-            if size:
+            if district.correlation:
+                found.append(_correlated(part, district.correlation, rows, own))
+            elif size:
                 found.append(_Integral(part, rows, own).solve(rng))
             else:
                 each = log_likelihood_at(part, rows)

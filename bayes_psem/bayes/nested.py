@@ -29,7 +29,7 @@ class Tier:
 def hierarchy(district: District) -> list[Tier]:
     """The chain of nested intercepts with the most levels, finest first; empty if there is none."""
     margin = district.margins[0]
-    if len(district.margins) > 1 or not margin.least_squares:
+    if len(district.margins) > 1 or not margin.least_squares or district.correlation:
         return []
     tiers: list[Tier] = []
     for k, term in sorted(enumerate(district.random), key=lambda item: -len(item[1].levels)):

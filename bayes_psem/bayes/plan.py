@@ -75,6 +75,10 @@ class Plan:
 
     def reweighted(self, weights: Array) -> Plan:
         """The same variables and priors, with other weights on the rows."""
+        if self.district.correlation:
+            district = self.district.take(weights > 0)
+            rows = self.names("kept_row"), (district.table.rows + 1).tolist()
+            return replace(self, priors=replace(self.priors, district=district), rows=rows)
         district = replace(self.district, weights=weights)
         return replace(self, priors=replace(self.priors, district=district))
 
@@ -111,6 +115,12 @@ def _stems(district: District) -> dict[int, str]:
         for column, i in zip(channel.columns, channel.index, strict=True):
             termed = column.pieces or district.parameters[i].label.endswith(" ~ 1")
             stems[int(i)] = head + ("_slope" if column.pieces else "_intercept") * bool(termed)
+    for smooth in district.smooths:
+        head = f"{district.parameters[smooth.sd].owner}_smooth"
+        stems |= dict.fromkeys(map(int, smooth.index), head) | {smooth.sd: f"{head}_sd"}
+    for structure in district.structures:
+        for extra, index in zip(structure.extras, structure.index.T, strict=True):
+            stems |= {int(i): f"{district.parameters[i].owner}_{extra.name}" for i in index}
     for term in district.random:
         for role, index in (("sd", term.sd), ("cor", term.cor)):
             stems |= {int(i): f"{district.parameters[i].owner}_{role}" for i in index.ravel()}
@@ -130,13 +140,17 @@ def _blocks(priors: DistrictPriors, names: Names) -> tuple[Block, ...]:
         own = tuple(priors.parameters[k] for k in free)
         name = names(stem.removesuffix("_intercept") + "_centre" if centred else stem, key)
         coordinate = None
-        if len(own) > 1 or own[0].group is not None or stem.endswith(("_slope", "_sd", "_cor")):
+        if (
+            len(own) > 1
+            or own[0].group is not None
+            or stem.endswith(("_slope", "_sd", "_cor", "_smooth"))
+        ):
             labels = [p.label if p.group is None else f"{p.label} [{p.group}]" for p in own]
             coordinate = names(f"{name}_label", key), labels
         chosen = tuple(priors.priors[k] for k in free)
         uncentred = names(stem, key) if centred else None
         blocks.append(Block(name, coordinate, np.array(free), own, chosen, uncentred))
-    return tuple(blocks)
+    return tuple(sorted(blocks, key=lambda block: block.parameters[0].kind == "smooth"))
 
 
 def plan_all(districts: Sequence[District], choices: PriorChoices) -> list[Plan]:

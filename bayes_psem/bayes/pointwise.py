@@ -8,7 +8,8 @@ import numpy as np
 
 from bayes_psem.effects.draws import Draws
 from bayes_psem.likelihood.rows import cut, cut_observed, log_density
-from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.structures import Structure
 
 _CELLS = 400_000
 
@@ -28,9 +29,31 @@ def channels_at(draws: Draws, rows: slice | Array) -> list[Value]:
     return etas
 
 
+def standard_residuals(draws: Draws) -> tuple[Array, Array]:
+    """A lone Gaussian response's scores, and the log slope of each in its response; draws
+    by rows.
+    """
+    district = draws.district
+    margin, (y, *inputs) = district.margins[0], district.observed[0]
+    p = margin.params(draws.etas(), *inputs)
+    z = margin.family.score(y, p)
+    return z, margin.family.logpdf(y, p) - ops.log_normal_density(z) + district.log_jacobian
+
+
+def _given_the_others(draws: Draws, structure: Structure) -> Array:
+    """Each correlated row's density given all the others (Buerkner et al. 2021)."""
+    z, log_slope = standard_residuals(draws)
+    pulls, diagonal = structure.surprises(structure.values(draws.theta), z)
+    return ops.log_normal_density(pulls / np.sqrt(diagonal)) + 0.5 * np.log(diagonal) + log_slope
+
+
 def log_likelihood_at(draws: Draws, rows: Array) -> Array:
     """Draws by rows, given the random effects. A row of weight w counts once."""
     district, count = draws.district, len(draws)
+    if structure := district.correlation:
+        return np.concatenate(
+            [_given_the_others(part, structure)[:, rows] for part in draws.chunks()]
+        )
     etas, observed = channels_at(draws, rows), cut_observed(district.observed, rows)
     if any(hasattr(joint.copula, "steps") for joint in district.joints):
         # A vine keeps the leading axis for its quadrature, so draws and rows share the other.
@@ -46,5 +69,6 @@ def log_likelihood(draws: Draws) -> Iterator[Array]:
     district = draws.district
     heavy = any(hasattr(joint.copula, "steps") for joint in district.joints)
     size = max(1, _CELLS // len(draws) // (50 if heavy else 1))
+    size = max(size, 10_000) if district.correlation else size
     for first in range(0, len(district.table), size):
         yield log_likelihood_at(draws, np.arange(first, min(first + size, len(district.table))))

@@ -22,6 +22,8 @@ def prior_rows(plans: Sequence[Plan]) -> list[dict[str, Any]]:
     rows = []
     for priors in (plan.priors for plan in plans):
         for k, (p, prior) in enumerate(zip(priors.parameters, priors.priors, strict=True)):
+            if p.kind == "smooth":
+                continue
             on = "its value at the columns' means" if priors.centred[k] else ""
             on = "the term's size at the geometric mean" if priors.sizing[k].any() else on
             lower, upper = prior.quantile(np.array([0.025, 0.975]))
@@ -59,6 +61,8 @@ def prior_draws(plan: Plan, count: int, rng: np.random.Generator) -> Draws:
         centred = np.zeros((count, district.n_free))
         for k, (p, prior) in enumerate(zip(priors.parameters, priors.priors, strict=True)):
             centred[:, k] = p.link.apply(prior.quantile(rng.uniform(1e-12, 1 - 1e-12, count)))
+        own, sds = district.penalised
+        centred[:, own] *= priors.theta(centred)[:, sds]
         theta = priors.theta(centred)
         kept.append(theta[_valid(plan, theta)])
         if sum(map(len, kept)) >= count:
@@ -71,6 +75,8 @@ def prior_draws(plan: Plan, count: int, rng: np.random.Generator) -> Draws:
     theta, effects = np.concatenate(kept)[:count], []
     for term in district.random:
         u = rng.standard_normal((count, len(term.levels), len(term.effects)))
+        if term.structure:
+            u = term.structure.colour(term.structure.values(theta), u[..., 0])[..., None]
         effects.append(np.einsum("dlij,dlj->dli", term.root(theta)[:, term.stratum], u))
     return Draws(district, theta, effects)
 
@@ -83,10 +89,13 @@ def sensitivity_rows(plan: Plan, theta: Array) -> list[dict[str, Any]]:
     """
     priors, district = plan.priors, plan.district
     each = zip(priors.parameters, priors.priors, priors.centre(theta).T, strict=True)
-    log_prior = sum((prior.logpdf(p.link.inverse(x)) for p, prior, x in each), np.zeros(len(theta)))
+    log_prior = sum(
+        (prior.logpdf(p.link.inverse(x)) for p, prior, x in each if p.kind != "smooth"),
+        np.zeros(len(theta)),
+    )
     log_prior, rows = log_prior - log_prior.mean(), []
     for p, values in zip(district.parameters, district.natural(theta).T, strict=True):
-        if not np.ptp(values):
+        if not np.ptp(values) or p.kind == "smooth":
             continue
         z = (values - values.mean()) / values.std()
         shift, share = np.mean(z * log_prior), -np.mean(z * z * log_prior)

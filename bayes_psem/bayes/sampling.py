@@ -25,6 +25,7 @@ from bayes_psem.bayes.settings import Settings
 from bayes_psem.bayes.submodel import Builder, typical_point
 from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import FitError, SpecError, printable
+from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.seeds import stream
 
@@ -41,6 +42,15 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _off_zero(plan: Plan, typical: Optimum) -> Array:
+    """A smooth's estimated deviation can be all but zero, where its log is no place to start."""
+    theta = typical.theta.copy()
+    for smooth in (s for s in plan.district.smooths if plan.district.source[s.sd] >= 0):
+        least = plan.start.units[smooth.channel] / np.sqrt(plan.district.n_obs)
+        theta[smooth.sd] = max(theta[smooth.sd], least)
+    return theta
+
+
 class Job:
     """One district's sampling, with its second and third tries."""
 
@@ -48,7 +58,7 @@ class Job:
         self.plan, self.settings, self.name = plan, settings, plan.district.name
         typical, self._tiers = typical_point(plan), nested.hierarchy(plan.district)
         self._model = Builder(pm.Model(model=None), plan, typical, self._tiers).build()
-        self._start = plan.values(typical.theta)
+        self._start = plan.values(_off_zero(plan, typical))
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
         self._notes: list[str] = []

@@ -10,13 +10,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_psem.bayes import nested
+from bayes_psem.bayes.correlated import Correlated, Whitened
 from bayes_psem.bayes.observed import (
     RowDistribution,
     independent_parts,
     log_jacobian,
     observed_variable,
 )
-from bayes_psem.bayes.plan import Plan
+from bayes_psem.bayes.plan import Block, Plan
 from bayes_psem.bayes.symbolic import as_constants, held
 from bayes_psem.bayes.variables import Informed, gap_variable, prior_variable
 from bayes_psem.compiler.district import Channel, District, RandomTerm
@@ -25,6 +26,7 @@ from bayes_psem.likelihood.estimate import posterior_mode
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalty
 from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.structures import Structure
 
 
 def typical_point(plan: Plan) -> Optimum:
@@ -67,7 +69,11 @@ class Builder:
         self.model.add_coords({k: v for k, v in coordinates if k not in self.model.coords})
         with self.model:
             self._ones = pt.ones((self.model.dim_lengths[plan.rows[0]],))
-            self._variables = self._unsized([prior_variable(block) for block in plan.blocks])
+            self._variables: list[Any] = []
+            for block in plan.blocks:
+                curved = block.parameters[0].kind == "smooth"
+                self._variables.append(self._curves(block) if curved else prior_variable(block))
+            self._variables = self._unsized(self._variables)
             self._impute()
             etas = [self._channel(channel) for channel in district.channels]
             for block in (block for block in plan.blocks if block.uncentred):
@@ -75,14 +81,67 @@ class Builder:
                 dims = block.coordinate[0] if block.coordinate else None
                 pm.Deterministic(block.uncentred, own if dims else own[0], dims=dims)
             for k, term in enumerate(district.random):
-                if all(tier.term != k for tier in self.tiers):
+                if term.structure:
+                    self._add_correlated(k, term, term.structure, etas)
+                elif all(tier.term != k for tier in self.tiers):
                     self._add_effects(k, term, etas)
             if self.tiers:
                 self._integrated(etas)
+            elif district.correlation:
+                self._observe_correlated(district.correlation, etas)
             else:
                 for part in independent_parts(district):
                     self._observe(part, etas)
         return self.model
+
+    def _curves(self, block: Block) -> Any:
+        """The curved coefficients of smooths, each normal with its smooth's deviation."""
+        own, sds = self.district.penalised
+        sds, at = sds[np.isin(own, block.free)], self.district.representative[block.free]
+        information, pull = np.zeros((2, len(at)))
+        if self.typical is not None and self.typical.root.size:
+            posterior = np.sum(self.typical.root[at] ** 2, axis=1) + 1e-300
+            information = np.maximum(1 / posterior - 1 / (self.typical.theta[sds] ** 2 + 1e-300), 0)
+            pull = self.typical.theta[at] / posterior
+        assert block.coordinate
+        transform = Informed(information, pull)
+        return pm.Normal(
+            block.name,
+            0.0,
+            self._entries(sds),
+            dims=block.coordinate[0],
+            default_transform=transform,
+        )
+
+    def _structure_values(self, structure: Structure) -> list[Any]:
+        several = len(structure.index) > 1
+        found = [self._entries(index) for index in structure.index.T]
+        return [own[structure.stratum] if several else own[:1].sum(keepdims=True) for own in found]
+
+    def _add_correlated(
+        self, k: int, term: RandomTerm, structure: Structure, etas: list[Value]
+    ) -> None:
+        sd, (name,), channel = (
+            self._by_level(term, term.sd[:, 0]),
+            self.plan.effects[k],
+            term.effects[0].channel,
+        )
+        drawn = Correlated(structure).variable(
+            name, self.plan.levels[k][0], 0.0, sd, self._structure_values(structure),
+            default_transform=Whitened(structure),
+        )  # fmt: skip
+        etas[channel] = etas[channel] + drawn[held(term.codes)]
+
+    def _observe_correlated(self, structure: Structure, etas: list[Value]) -> None:
+        margin, names, rows = self.district.margins[0], self.plan.names, self.plan.rows[0]
+        p, name = margin.params(etas, *margin.inputs(self.values)), names(margin.node, "response")
+        data = pm.Data(
+            names(f"{name}_observed"), self.district.table.values[margin.node], dims=rows
+        )
+        values = self._structure_values(structure)
+        Correlated(structure, margin).variable(
+            name, rows, p["mu"].value, p["sigma"].value, values, observed=data
+        )
 
     def _impute(self) -> None:
         """Put a variable in each column's gaps."""
@@ -104,12 +163,11 @@ class Builder:
         return found
 
     def _entries(self, index: Array) -> Any:
-        """Coefficients, standard deviations or partial correlations, by position in theta."""
-        links = [self.district.parameters[i].link for i in index]
-        total = held(
-            [link.inverse(v) for link, v in zip(links, self.district.fixed[index], strict=True)]
-        )
-        for block, variable in zip(self.plan.blocks, self._variables, strict=True):
+        """Parameters on their own scales, by position in theta."""
+        district = self.district
+        fixed = [district.parameters[i].link.inverse(district.fixed[i]) for i in index]
+        total = held(np.where(district.source[index] < 0, fixed, 0.0))
+        for block, variable in zip(self.plan.blocks, self._variables, strict=False):
             if (shares := self._to_theta[index][:, block.free]).any():
                 total = total + pt.sum(held(shares) * variable, axis=1)
         return total
@@ -235,7 +293,7 @@ def pymc_models(plans: Sequence[Plan], joint: bool) -> Any:
     """A model for each district by name, or one for all."""
     shared, models = pm.Model(model=None), {}
     for plan in plans:
-        typical = typical_point(plan) if plan.district.random else None
+        typical = typical_point(plan) if plan.district.random or plan.district.smooths else None
         model = shared if joint else pm.Model(model=None)
         with as_constants():
             models[plan.district.name] = Builder(model, plan, typical).build()

@@ -17,6 +17,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_psem.bayes.spatial import spatial_map
 from bayes_psem.numerics import Array, kernels, ops
 
 
@@ -107,3 +108,5 @@ _SAME_NAME = (
 ops.SYMBOLIC |= {name: getattr(pt, name) for name in _SAME_NAME}
 ops.SYMBOLIC |= {name: partial(_kernel, name) for name in ("log_ndtr", "ndtri_exp")}
 ops.SYMBOLIC |= {"kernel": _kernel, "log_sum_points": _log_sum_points}
+
+ops.SYMBOLIC["spatial"] = spatial_map

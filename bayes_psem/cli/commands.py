@@ -17,7 +17,7 @@ from bayes_psem.report.records import plain
 
 def _model(options: Namespace) -> Model:
     text, data = read_model(options.model), read_data(options.data)
-    return Model(text, data, group=options.group, missing=options.missing)
+    return Model(text, data, group=options.group, missing=options.missing, tree=options.tree)
 
 
 def _print_json(record: Any) -> None:
@@ -95,7 +95,13 @@ def compare(options: Namespace) -> None:
     stems = [Path(path).stem for path in options.models]
     for path, stem in zip(options.models, stems, strict=True):
         try:
-            model = Model(read_model(path), data, group=options.group, missing=options.missing)
+            model = Model(
+                read_model(path),
+                data,
+                group=options.group,
+                missing=options.missing,
+                tree=options.tree,
+            )
             results[stem if stems.count(stem) == 1 else path] = (
                 model.sample(random_seed=options.seed, progressbar=sys.stderr.isatty())
                 if options.criterion in ("loo", "waic")

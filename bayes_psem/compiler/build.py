@@ -12,6 +12,7 @@ from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import random_terms
 from bayes_psem.compiler.responses import family_of, response_of, shared_weights
+from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import freeze
 from bayes_psem.data.design import Column
 from bayes_psem.errors import DataError, listed
@@ -40,11 +41,22 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
         for node in nodes
     )
     random = random_terms(equations, margins, layout)
+    correlation, correlated = structures(equations, margins, random, layout, problem.tree)
     copulas = joints(problem.specs, margins, layout)
     source, fixed = problem.constraints.layout(layout.parameters)
     channels, parameters = tuple(layout.channels), tuple(layout.parameters)
     district = District(
-        margins, copulas, channels, random, parameters, source, fixed, table, weights
+        margins,
+        copulas,
+        channels,
+        (*random, *correlated),
+        parameters,
+        source,
+        fixed,
+        table,
+        weights,
+        smooths=tuple(layout.smooths),
+        correlation=correlation,
     )
     if check:
         check_designs(district)
@@ -59,6 +71,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
     equation = next(iter(by_group.values()))
     node, curve = equation.node, equation.formula.nonlinear
     family, link = family_of(equation)
+    family = family.suited_to(layout.table.values[node])
     response, trials = response_of(equation, family, layout.table, layout.weights)
     extras = {extra.name: extra for extra in family.extras}
     further = [*(curve.parameters if curve else ()), *extras]

@@ -24,6 +24,7 @@ from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array, Value
 from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import Nonlinear, Tie
+from bayes_psem.structures import Structure
 
 KINDS = ("slopes", "intercepts", "dispersions", "random", "dependence")
 
@@ -51,7 +52,7 @@ class Parameter:
     @property
     def is_coefficient(self) -> bool:
         """Whether it is a term of a formula."""
-        return self.link.name == "identity" and self.kind != "dependence"
+        return self.link.name == "identity" and self.kind not in ("dependence", "smooth")
 
     def __str__(self) -> str:
         return self.label if self.group is None else f"{self.label} in group {self.group}"
@@ -121,6 +122,16 @@ class Margin:
     def mean_channels(self) -> list[int]:
         """The channels that make the predictor."""
         return [self.channels[n] for n in ("mu", *(self.curve.parameters if self.curve else ()))]
+
+    def mean_slope(self, p: Params) -> Array:
+        """The slope of the response's mean in its predictor."""
+        eta = p["mu"].eta
+        step = 1e-6 * (np.abs(eta) if self.link.name == "inverse" else np.abs(eta).max() + 1e-100)
+        step = step if self.link.name in ("identity", "inverse") else 1e-5
+        ahead, behind = (
+            self.family.mean({**p, "mu": Linked(self.link, eta + s)}) for s in (step, -step)
+        )
+        return np.asarray((ahead - behind) / (2 * step))
 
     def observe(self, values: Values) -> Observed:
         """Its transformed response, trials and the curve's variables."""
@@ -195,11 +206,12 @@ class RandomTerm:
     stratum: Array
     sd: Array
     cor: Array
+    structure: Structure | None = None
 
     @property
     def name(self) -> str:
-        """The grouping factor as text."""
-        return ":".join(self.factor)
+        """The grouping factor as text, or the kind of correlation among its levels."""
+        return self.structure.kind if self.structure else ":".join(self.factor)
 
     def root(self, theta: Array) -> Array:
         """The covariance's Cholesky factor, as (..., stratum, effect, effect)."""
@@ -213,6 +225,20 @@ class RandomTerm:
                 root[..., i, j], left = left * np.sin(angle), left * np.cos(angle)
             root[..., i, i] = left
         return root
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """One `s(x)`. The coefficients at `index` are normal around 0, with the deviation at `sd`.
+
+    Its straight line is the parameter just before them.
+    """
+
+    label: str
+    group: str | None
+    channel: int
+    index: Array
+    sd: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,6 +259,27 @@ class District:
     table: Table
     weights: Array | None
     gaps: Mapping[str, Array] = field(default_factory=dict)
+    smooths: tuple[Smooth, ...] = ()
+    correlation: Structure | None = None
+    """Among the residuals of a lone Gaussian response."""
+
+    @property
+    def structures(self) -> list[Structure]:
+        """The correlations among residuals or among the levels of random effects."""
+        return [s for s in (self.correlation, *(term.structure for term in self.random)) if s]
+
+    @cached_property
+    def penalised(self) -> tuple[Array, Array]:
+        """The smooths' free curved coefficients, and where each one's deviation is in `theta`."""
+        pairs = {
+            int(self.source[i]): s.sd
+            for s in self.smooths[::-1]
+            for i in s.index
+            if self.source[i] >= 0
+        }
+        return np.array(sorted(pairs), dtype=int), np.array(
+            [pairs[k] for k in sorted(pairs)], dtype=int
+        )
 
     def take(self, rows: Array) -> District:
         """The same parameters and levels on some of the rows."""
@@ -249,6 +296,7 @@ class District:
             channels=channels,
             random=tuple(replace(t, codes=t.codes[rows], z=t.z[:, rows]) for t in self.random),
             table=self.table.take(rows),
+            correlation=self.correlation and self.correlation.take(rows),
             weights=None if self.weights is None else self.weights[rows],
             gaps={node: mask[rows] for node, mask in self.gaps.items() if mask[rows].any()},
         )

@@ -55,7 +55,7 @@ def _channels(tie: Tie, groups: list[str | None], layout: Layout) -> tuple[int, 
 def _copula(margins: Sequence[Margin], ties: Sequence[Tie], layout: Layout) -> Copula:
     nodes = [margin.node for margin in margins]
     pairs = tuple((nodes.index(tie.a), nodes.index(tie.b)) for tie in ties)
-    discrete = [i for i, margin in enumerate(margins) if margin.family.discrete]
+    discrete = [i for i, margin in enumerate(margins) if margin.family.censored]
     if all(tie.copula == "gaussian" for tie in ties):
         # GHK is most accurate with narrow intervals first, and the data alone set that order.
         def fineness(i: int) -> tuple[int, float]:

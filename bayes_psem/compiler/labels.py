@@ -12,6 +12,8 @@ from bayes_psem.compiler.district import KINDS, Key, Parameter
 from bayes_psem.data.frames import level_name
 from bayes_psem.errors import SpecError, listed, suggest
 
+_COUNTED_AS = {"smooth": "slopes", "smoothness": "slopes", "structure": "random"}
+
 
 def group_name(value: Any) -> str:
     """A group's level as the compiler writes it."""
@@ -99,7 +101,9 @@ def resolve_constraints(
         if not grouped:
             raise SpecError("group_equal needs groups. Name their column with group=.")
         if entry in KINDS:
-            names = dict.fromkeys(p.label for p in labels.parameters if p.kind == entry)
+            names = dict.fromkeys(
+                p.label for p in labels.parameters if _COUNTED_AS.get(p.kind, p.kind) == entry
+            )
             sets += [labels.find(name, "group_equal") for name in names]
         else:
             sets.append(labels.find(entry, "group_equal", KINDS))

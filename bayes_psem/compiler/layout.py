@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel, Parameter
+from bayes_psem.compiler.district import Channel, Parameter, Smooth
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import Column, Piece, expand, first_aliased, matrix
 from bayes_psem.data.table import Table
@@ -26,6 +26,7 @@ class Layout:
     members: Mapping[str | None, Piece | None]
     channels: list[Channel] = field(default_factory=list)
     parameters: list[Parameter] = field(default_factory=list)
+    smooths: list[Smooth] = field(default_factory=list)
 
     def add(self, parameters: Sequence[Parameter]) -> Array:
         """Append parameters, and return their positions."""
@@ -62,8 +63,22 @@ class Layout:
         columns = tuple(c for group, f in formulas.items() for c in self._columns(f, group))
         head = owner if name == "mu" else f"{owner}[{name}]"
         index = self.add(
-            [Parameter(f"{head} ~ {c.label}", c.group, kind(c), owner) for c in columns]
+            [
+                Parameter(
+                    f"{head} ~ {c.label}", c.group, "smooth" if c.penalised else kind(c), owner
+                )
+                for c in columns
+            ]
         )
+        members: dict[tuple[str, str | None], list[int]] = {}
+        for column, i in zip(columns, index, strict=True):
+            if column.penalised:
+                members.setdefault((f"{head} ~ {column.pieces[0].term}", column.group), []).append(
+                    i
+                )
+        for (label, group), own in members.items():
+            (sd,) = self.add([Parameter(f"sd({label})", group, "smoothness", owner, LINKS["fold"])])
+            self.smooths.append(Smooth(label, group, len(self.channels), np.array(own), int(sd)))
         written = next(iter(formulas.values())).offsets
         offsets = tuple(freeze(offset, self.table, self.weights) for offset in written)
         offset = sum((finite(offset, self.table) for offset in offsets), np.float64(0))

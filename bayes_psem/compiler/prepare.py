@@ -18,7 +18,9 @@ from bayes_psem.compiler.groups import align
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping
+from bayes_psem.compiler.responses import family_of
 from bayes_psem.data.table import Table
+from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
 from bayes_psem.graph.graph import Graph
 from bayes_psem.graph.observed import observed_model
@@ -39,6 +41,7 @@ class Options:
     equal: Any = ()
     fixed: Mapping[Any, float] | None = None
     missing: str = "drop"
+    tree: Tree | None = None
 
 
 @dataclass
@@ -85,7 +88,7 @@ def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
         levels = _levels(table, group, specs)
         graphs = {level: graphs.get(level) or graphs[None] for level in levels}
         fitted = {level: fitted.get(level) or fitted[None] for level in levels}
-    problem = Problem(fitted, table, group)
+    problem = Problem(fitted, table, group, tree=options.tree)
     if options.group_equal or options.equal or options.fixed:
         labels = Labels(p for d in compile_all(problem, check=False) for p in d.parameters)
         constraints = resolve_constraints(
@@ -166,7 +169,16 @@ def _rows(
             "and a cause can be made one with 'x ~ 1'. fit() and msep() use each district's or "
             "claim's complete rows."
         )
-    return kept.without_unused_levels(), warnings
+    kept = kept.without_unused_levels()
+    for equation in (e for e in next(iter(specs.values())).equations if e.node in kept.levels):
+        ordered = isinstance(frame[equation.node].dtype, pd.CategoricalDtype)
+        if family_of(equation)[0].name == "ordinal" and not ordered:
+            warnings.append(
+                f"The levels of '{equation.node}' are taken in sorted order: "
+                f"{' < '.join(kept.levels[equation.node])}. For another order, number them or make "
+                "the column categorical."
+            )
+    return kept, warnings
 
 
 def _levels(table: Table, group: str, specs: Mapping[str | None, Spec]) -> list[str | None]:
@@ -201,7 +213,9 @@ def _graph_notes(
 
 def _data_warnings(districts: list[District]) -> list[str]:
     found = []
-    factors = dict.fromkeys(term.factor for district in districts for term in district.random)
+    factors = dict.fromkeys(
+        term.factor for district in districts for term in district.random if not term.structure
+    )
     for district in districts:
         if district.weights is not None and np.any(district.weights % 1):
             found.append(

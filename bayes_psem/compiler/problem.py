@@ -15,6 +15,7 @@ from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.design import Piece
 from bayes_psem.data.new_rows import like
 from bayes_psem.data.table import Table
+from bayes_psem.data.trees import Tree
 from bayes_psem.graph.dag import components
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Spec
@@ -33,6 +34,7 @@ class Problem:
     table: Table
     group: str | None = None
     constraints: Constraints = field(default_factory=Constraints)
+    tree: Tree | None = None
 
     @property
     def first(self) -> Spec:
@@ -75,6 +77,12 @@ class Problem:
         """Some columns of other data, with the codes of this model's levels."""
         equations = [e for spec in self.specs.values() for e in spec.equations]
         closed = {*filter(None, [self.group]), *(n for s in self.specs.values() for n in s.factors)}
+        closed |= {
+            n
+            for e in equations
+            if (own := e.formula.correlation) and own.kind == "phylo"
+            for n in own.variables
+        }
         causes = {name for equation in equations for name in equation.predictors}
         grouping = {name for equation in equations for name in equation.grouping} - closed - causes
         return like(self.table, frame, names, closed, grouping)

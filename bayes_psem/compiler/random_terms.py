@@ -62,7 +62,7 @@ def _term(
     keys, codes = grouping(table, random.factor)
     z = np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in effects])
     _check(random, effects, z, len(keys), margins, layout)
-    groups, stratum = _strata(codes, len(keys), layout)
+    groups, stratum = strata(codes, len(keys), layout)
     owners = [layout.channels[effect.channel].owner for effect in effects]
     sd, cor = [], []
     for group in groups:
@@ -81,7 +81,7 @@ def _term(
     )
 
 
-def _strata(codes: Array, count: int, layout: Layout) -> tuple[list[str | None], Array]:
+def strata(codes: Array, count: int, layout: Layout) -> tuple[list[str | None], Array]:
     """Each group has its own variances, unless some level spans groups."""
     stratum = np.full(count, -1)
     for k, member in enumerate(layout.members.values()):

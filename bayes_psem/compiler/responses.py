@@ -83,18 +83,18 @@ def _families_for(y: Array) -> str:
     if np.all(y > 0):
         return "gamma or lognormal would fit these positive values."
     if np.all(y >= 0):
-        return "gaussian would take the zeros, perhaps after log1p()."
+        return "hurdle_gamma would take the zeros, or gaussian after log1p()."
     return "gaussian would fit these values."
 
 
 def _check_text(equation: Equation, family: Family, table: Table) -> None:
     levels = table.levels[equation.node]
-    if family.name == "bernoulli" and len(levels) <= 2:
+    if family.name == "ordinal" or (family.name == "bernoulli" and len(levels) <= 2):
         return
     cure = (
         f"Declare it binary, with {quote(equation.node)}: bernoulli"
         if len(levels) <= 2
-        else "A response must hold numbers, or two levels for the bernoulli family."
+        else f"If they are ordered, declare {quote(equation.node)}: ordinal"
     )
     message = f"The response '{equation.node}' is a factor, with levels {listed(levels)}. {cure}"
     raise DataError(equation.response.at.mark(message))
@@ -102,9 +102,9 @@ def _check_text(equation: Equation, family: Family, table: Table) -> None:
 
 def _check_transformation(response: Expr, y: Array, family: Family, table: Table) -> None:
     raw, name = table.values[response.names[0]], response.names[0]
-    if family.discrete:
+    if family.censored:
         raise response.at.error(
-            f"A {family.name} response cannot be transformed. Make the counts a column."
+            f"A {family.name} response cannot be transformed. Make the new values a column."
         )
     with np.errstate(all="ignore"):
         back = invert(response, y) if invertible(response) else np.nan

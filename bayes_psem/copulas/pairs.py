@@ -81,18 +81,13 @@ class Student(Normal):
 
     def log_density(self, x: Value, y: Value, *theta: Value) -> Value:
         t, given, scale = self._parts(y, x, *theta)
-        return log_student(theta[1] + 1, given) - ops.log(scale) - log_student(theta[1], t)
+        return ops.log_student(theta[1] + 1, given) - ops.log(scale) - ops.log_student(theta[1], t)
 
     def conditional(self, y: Value, x: Value, *theta: Value) -> Value:
         return ops.student_score(theta[1] + 1, self._parts(y, x, *theta)[1])
 
     def start(self, tau: float) -> tuple[float, ...]:
         return (*super().start(tau), 8.0)
-
-
-def log_student(nu: Value, t: Value) -> Value:
-    """The log density of Student's t."""
-    return ops.log_rising(nu / 2, 0.5) - ops.LOG_ROOT_2PI - (nu + 1) / 2 * ops.log1p(t * t / nu)
 
 
 def _minus_log(z: Value) -> Value:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_psem import limits
 from bayes_psem.data.arithmetic import Values, evaluate, finite, freeze
+from bayes_psem.data.splines import Spline, spline_basis
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError
 from bayes_psem.numerics import Array, Value, ops, triangle
@@ -20,23 +21,29 @@ from bayes_psem.spec.statements import Term
 
 @dataclass(frozen=True)
 class Piece:
-    """One factor of a column: a number, an orthogonal polynomial of it, or a level's indicator."""
+    """One factor of a column: a number, a polynomial or spline of it, or a level's indicator."""
 
     label: str
     expr: Expr
     level: float | None = None
     recurrence: tuple[tuple[float, float, float], ...] = ()
+    spline: Spline | None = None
+
+    @property
+    def curved(self) -> bool:
+        """Whether it is a column of a smooth that is penalised."""
+        return bool(self.spline and self.spline.knots)
 
     @property
     def plain(self) -> bool:
         """Whether it is a variable as it stands, or one of its levels."""
-        return self.expr.kind == "name" and not self.recurrence
+        return self.expr.kind == "name" and not (self.recurrence or self.spline)
 
     @property
     def term(self) -> str:
         """Its label without the level or the degree."""
         if self.level is None:
-            return self.label.rpartition("[")[0] if self.recurrence else self.label
+            return self.label.rpartition("[")[0] if self.recurrence or self.spline else self.label
         return (
             f"C({self.expr.head})"
             if self.label.startswith(f"C({self.expr.head})[")
@@ -48,6 +55,8 @@ class Piece:
         x = evaluate(self.expr, values)
         if self.level is not None:
             return ops.equals(x, self.level)
+        if self.spline:
+            return self.spline(x)
         if not self.recurrence:
             return x
         before, current = 0.0, 1.0
@@ -77,6 +86,11 @@ class Column:
     def group(self) -> str | None:
         """The level of the group that it is limited to."""
         return self.within.label if self.within else None
+
+    @property
+    def penalised(self) -> bool:
+        """Whether it is a curved column of one of the model's own smooths."""
+        return self.added_for is None and any(piece.curved for piece in self.pieces)
 
     @property
     def numeric(self) -> bool:
@@ -147,9 +161,32 @@ def _polynomials(expr: Expr, table: Table, weights: Array | None) -> list[Piece]
     return pieces
 
 
+def _splines(expr: Expr, table: Table, weights: Array | None) -> list[Piece]:
+    inner = freeze(expr.args[0], table, weights)
+    x = finite(inner, table)
+    distinct = len(np.unique(x))
+    size = int(expr.args[1].args[0].number or 0) if len(expr.args) > 1 else 10
+    if size > distinct:
+        cure = (
+            f"Write s({expr.args[0]}, k={distinct})."
+            if distinct > 2
+            else "Make it an ordinary term."
+        )
+        raise DataError(
+            expr.at.mark(
+                f"{expr.label} has {size} spline terms, but '{expr.args[0].label}' has only "
+                f"{distinct} distinct values. {cure}"
+            )
+        )
+    basis = enumerate(spline_basis(x, size, weights))
+    return [Piece(f"{expr.label}[{k or 'linear'}]", inner, spline=spline) for k, spline in basis]
+
+
 def _numbers(expr: Expr, table: Table, weights: Array | None) -> list[Piece]:
     if expr.calls("poly"):
         return _polynomials(expr, table, weights)
+    if expr.calls("s"):
+        return _splines(expr, table, weights)
     frozen = freeze(expr, table, weights)
     finite(frozen, table)
     return [Piece(expr.label, frozen)]

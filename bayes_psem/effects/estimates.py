@@ -47,7 +47,13 @@ class Evidence:
         centre = drawn.mean(axis=0) if self.averaged else values[0] if exact is None else exact
         filled = drawn.filled(np.nan)
         ends = np.nanquantile(np.where(drawn.count(axis=0) > 0, filled, 0.0), self.tails, axis=0)
-        found = {"estimate": centre, "se": drawn.std(axis=0), "lower": ends[0], "upper": ends[1]}
+        with np.errstate(over="ignore"):
+            found = {
+                "estimate": centre,
+                "se": drawn.std(axis=0),
+                "lower": ends[0],
+                "upper": ends[1],
+            }
         return {
             name: np.where(drawn.count(axis=0) > 0, np.ma.filled(x, np.nan), np.nan)
             for name, x in found.items()

@@ -6,18 +6,21 @@ They are drawn before any variable, so that one set of them can serve several in
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_psem import limits
 from bayes_psem.compiler.district import Effect, RandomTerm
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import DataError
 from bayes_psem.likelihood.rows import cut
 from bayes_psem.numerics import Array, Value
+from bayes_psem.structures import Structure
 
 GROUPS = ("existing", "new")
 KINDS = ("conditional", "forward")
@@ -93,6 +96,10 @@ def draw_noise(
                 joined = joint.copula.correlate(own, joint.parameters(etas))
             for member, z in zip(joint.members, joined, strict=True):
                 scores[member] = z
+        if district.correlation and not apart:
+            scores[0] = _correlated(
+                problem, district.correlation, draws.theta, values, scores[0], False
+            )
         noise.scores |= dict(zip(district.nodes, scores, strict=True))
         noise.effects |= {node: [] for node in district.nodes}
         for k, term in enumerate(district.random):
@@ -116,12 +123,34 @@ def _keys(term: RandomTerm, values: Values, known: pd.MultiIndex | None = None) 
     return np.unique(codes, return_index=True)[1][codes]
 
 
+def _correlated(
+    problem: Problem, structure: Structure, theta: Array, values: Values, z: Array, by_level: bool
+) -> Array:
+    """Independent scores made correlated. With `by_level`, rows at one point share theirs."""
+    keys = np.column_stack([values[name] for name in structure.columns])
+    rows = np.flatnonzero(~np.isnan(keys).any(axis=1))
+    points, codes = np.arange(len(rows)), np.arange(len(rows))
+    if by_level:
+        _, points, codes = np.unique(keys[rows], axis=0, return_index=True, return_inverse=True)
+    if structure.kind != "ar1" and len(points) > limits.DENSE:
+        raise DataError(f"{structure.kind}() can be simulated on at most {limits.DENSE:,} points.")
+    groups = list(problem.members)[: len(structure.index)]
+    stratum = sum(k * problem.inside(group, values, len(keys)) for k, group in enumerate(groups))
+    placed = replace(structure, keys=keys[rows[points]], stratum=np.asarray(stratum)[rows[points]])
+    found = np.full((len(theta), len(keys)), np.nan)
+    with np.errstate(all="ignore"):
+        found[:, rows] = placed.colour(placed.values(theta), z[:, rows[points]])[:, codes.ravel()]
+    return found
+
+
 def _new_effects(
     problem: Problem, term: RandomTerm, theta: Array, values: Values, normal: Normal, apart: bool
 ) -> Array:
     """Draws by rows by effects."""
     u, root = np.stack([normal() for _ in term.effects], axis=-1), term.root(theta)
-    if not apart and set(term.factor) <= set(values):
+    if not apart and term.structure:
+        u = _correlated(problem, term.structure, theta, values, u[..., 0], True)[..., None]
+    elif not apart and set(term.factor) <= set(values):
         u = u[:, _keys(term, values)]
     if len(term.sd) == 1:
         return u @ np.swapaxes(root[:, 0], -1, -2)

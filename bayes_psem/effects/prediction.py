@@ -41,7 +41,12 @@ def intervened(problem: Problem, frame: pd.DataFrame, do: Any) -> pd.DataFrame:
 
 
 def inputs(
-    problem: Problem, frame: pd.DataFrame, held: Collection[str], groups: str, forward: bool
+    problem: Problem,
+    frame: pd.DataFrame,
+    held: Collection[str],
+    groups: str,
+    forward: bool,
+    drawing: bool = True,
 ) -> Table:
     """The columns that generating the other variables needs."""
     names, modelled = [*filter(None, [problem.group]), *held], problem.first.equation_of
@@ -50,6 +55,7 @@ def inputs(
         read += names_in(filter(None, (e.trials, e.failures)))
         names += [name for name in read if not (forward and name in modelled)]
         names += [name for name in e.grouping if groups == "existing" or name in frame.columns]
+        names += [name for name in e.places if drawing or name in frame.columns]
         names += [e.node] * bool(e.failures)
     return problem.recode(frame, list(dict.fromkeys(names)))
 

@@ -81,8 +81,17 @@ def _link_noise(district: District, margin: Margin, p: Params, within: Array) ->
         return row_mean(district, p["sigma"].value ** 2, within)
     size = 1.0 if trials is None else row_mean(district, trials, within)
     if family.discrete and family.mean_range == (0, 1) and link.name in LATENT_VARIANCE:
-        return np.asarray(LATENT_VARIANCE[link.name] / size)
+        spread = (
+            1 + (size - 1) * row_mean(district, 1 / (1 + p["phi"].value), within)
+            if "phi" in p
+            else 1
+        )
+        return np.asarray(LATENT_VARIANCE[link.name] * spread / size)
     typical = Linked(link, np.atleast_1d(link.apply(row_mean(district, y, within) / size)))
+    if "zi" in p:
+        kept = 1 - row_mean(district, p["zi"].value, within)
+        typical = Linked(link, link.apply(typical.value / kept))
+        size = kept
     variance = row_mean(district, family.variance({**p, "mu": typical}), within) / size**2
     if link.name == "log":
         return special.polygamma(1, typical.value[0] ** 2 / variance)

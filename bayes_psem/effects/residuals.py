@@ -11,7 +11,6 @@ from scipy import special
 from bayes_psem.compiler.district import Margin
 from bayes_psem.effects.draws import Draws
 from bayes_psem.families.base import Family, Params
-from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.generate import dependent_scores
 from bayes_psem.likelihood.rows import cut, cut_observed
 from bayes_psem.numerics import Array, Value
@@ -20,7 +19,7 @@ from bayes_psem.numerics import Array, Value
 def normal_scores(family: Family, y: Value, p: Params, rng: np.random.Generator) -> Array:
     """Randomised quantile residuals (Dunn & Smyth 1996): standard normal if the family is right."""
     with np.errstate(all="ignore"):
-        if not family.discrete:
+        if not family.censored:
             return np.asarray(family.score(y, p))
         lower, upper = np.broadcast_arrays(*family.interval(y, p))
         # From the nearer tail, so that an outlier's interval does not round away.
@@ -62,7 +61,7 @@ def pair_scores(
         shape = count, len(shared)
         noise.setdefault(point, dependent_scores(district, etas, shape, rng))
         z = noise[point].get(district.margins.index(margin), rng.standard_normal(shape))
-        if margin.family.discrete:
+        if margin.family.censored:
             _, *inputs = cut_observed(district.observed, rows)[district.margins.index(margin)]
             p = margin.params(etas, *inputs)
             z = normal_scores(margin.family, margin.family.quantile(z, p), p, rng)
@@ -82,16 +81,6 @@ def residuals(point: Draws, margin: Margin, kind: str, rng: np.random.Generator)
     return (left / np.sqrt(margin.family.variance(p)) if kind == "pearson" else left).ravel()
 
 
-def mean_slope(margin: Margin, p: Params) -> Array:
-    """The slope of the response's mean in its predictor."""
-    eta = p["mu"].eta
-    step = 1e-6 * (np.abs(eta) if margin.link.name == "inverse" else np.abs(eta).max() + 1e-300)
-    ahead, behind = (
-        margin.family.mean({**p, "mu": Linked(margin.link, eta + s)}) for s in (step, -step)
-    )
-    return np.asarray((ahead - behind) / (2 * step))
-
-
 def added_variable(
     point: Draws, margin: Margin, index: Sequence[int]
 ) -> tuple[Array, Array, Array]:
@@ -106,7 +95,7 @@ def added_variable(
             p["sigma"].value ** -2.0,
         )
     else:
-        rise = mean_slope(margin, p)
+        rise = margin.mean_slope(p)
         working, precision = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
     root = np.sqrt(
         np.ravel(precision * ones) * (ones if district.weights is None else district.weights)

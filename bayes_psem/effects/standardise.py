@@ -60,18 +60,19 @@ def response_sd(draws: Draws, margin: Margin, method: str, within: Value) -> tup
     if margin.least_squares:
         y = margin.family.observed_mean(y, None)
         return np.sqrt(row_covariance(district, y, y, within)) * np.ones(len(draws)), "scale"
-    binary = margin.family.name == "bernoulli" or (
+    binary = margin.family.name in ("bernoulli", "ordinal") or (
         margin.family.has_trials and method == "latent-linear"
     )
     latent = binary and method != "menard" and margin.link.name in LATENT_VARIANCE
     y, found = y if trials is None else y / np.maximum(trials, 1), []
     for chunk in draws.chunks():
-        mu = margin.params(chunk.etas(), trials, variables)["mu"]
+        p = margin.params(chunk.etas(), trials, variables)
+        mu, mean = p["mu"], margin.family.mean(p) / (1 if trials is None else np.maximum(trials, 1))
         variance = row_covariance(district, mu.eta, mu.eta, within)
         if latent:
             found.append(np.sqrt(variance + LATENT_VARIANCE[margin.link.name]))
             continue
-        pairs = ((y, y), (mu.value, mu.value), (y, mu.value))
+        pairs = ((y, y), (mean, mean), (y, mean))
         of_y, of_mu, shared = (row_covariance(district, a, b, within) for a, b in pairs)
         with np.errstate(all="ignore"):
             found.append(np.sqrt(variance * of_y * of_mu) / np.abs(shared))
@@ -86,7 +87,7 @@ def factors(draws: Draws, method: str, ranges: Ranges) -> tuple[Array, dict[int,
         channel = district.channels[margin.channels["mu"]]
         scales: dict[str | None, tuple[Value, str]] = {}
         for j, (column, i) in enumerate(zip(channel.columns, channel.index, strict=True)):
-            if not column.numeric:
+            if not column.numeric or district.parameters[i].kind == "smooth":
                 continue
             inside = np.ones(len(district.table))
             inside = column.within.evaluate(district.table.values) if column.within else inside

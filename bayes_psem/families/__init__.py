@@ -2,18 +2,51 @@
 
 from __future__ import annotations
 
+from bayes_psem.errors import SpecError, choose, listed
 from bayes_psem.families.base import Family
 from bayes_psem.families.beta import Beta
+from bayes_psem.families.beta_binomial import BetaBinomial
 from bayes_psem.families.binomial import Bernoulli, Binomial
 from bayes_psem.families.gamma import Gamma
 from bayes_psem.families.gaussian import Gaussian, LogNormal
+from bayes_psem.families.links import LINKS
 from bayes_psem.families.negative_binomial import NegativeBinomial
+from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.families.poisson import Poisson
+from bayes_psem.families.student import StudentT
+from bayes_psem.families.zeros import HurdleGamma, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
-FAMILIES: dict[str, Family] = {
-    family.name: family()
-    for family in (Gaussian, LogNormal, Gamma, Beta, Poisson, NegativeBinomial, Bernoulli, Binomial)
-}
+_BUILT_IN: tuple[type[Family], ...] = (
+    *(Gaussian, StudentT, LogNormal, Gamma, HurdleGamma, Beta),
+    *(Poisson, NegativeBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
+    *(Bernoulli, Binomial, BetaBinomial, Ordinal),
+)
+FAMILIES: dict[str, Family] = {family.name: family() for family in _BUILT_IN}
+
+
+def registered() -> list[type[Family]]:
+    """The families that the user added."""
+    return [type(family) for family in FAMILIES.values() if type(family) not in _BUILT_IN]
+
+
+def register_family(family: type[Family]) -> type[Family]:
+    """Let model text name a subclass of `Family`. This can be its decorator."""
+    if not (isinstance(family, type) and issubclass(family, Family)):
+        raise SpecError("register_family takes a subclass of bp.Family.")
+    lacking = {
+        *family.__abstractmethods__,
+        *(n for n in ("name", "links") if not hasattr(family, n)),
+    }
+    if not family.discrete and family.quantile is Family.quantile:
+        lacking.add("quantile")
+    if lacking:
+        raise SpecError(f"{family.__name__} must define {listed(sorted(lacking))}.")
+    if type(find_family(family.name)) in _BUILT_IN:
+        raise SpecError(f"There is already a family '{family.name}'. Choose another name.")
+    for link in (*family.links, *(extra.link for extra in family().extras)):
+        choose("link", link, LINKS)
+    FAMILIES[family.name] = family()
+    return family
 
 
 def find_family(word: str) -> Family | None:

@@ -39,7 +39,7 @@ class Family(ABC):
     aliases: ClassVar[tuple[str, ...]] = ()
     links: ClassVar[tuple[str, ...]]
     """The links of the mean; the first is the default."""
-    extras: ClassVar[tuple[Extra, ...]] = ()
+    extras: tuple[Extra, ...] = ()
     support: ClassVar[str] = "finite numbers"
     mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     discrete: ClassVar[bool] = False
@@ -63,9 +63,18 @@ class Family(ABC):
     def variance(self, p: Params) -> Array:
         """The response's variance."""
 
-    @abstractmethod
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
         """The name and arguments of PyMC's own distribution, if it has one."""
+        return None
+
+    @property
+    def censored(self) -> bool:
+        """Whether a value gives a copula an `interval` of scores."""
+        return self.discrete or self.atom is not None
+
+    def suited_to(self, y: Array) -> Family:
+        """The family for one response, if its form depends on the values that occur."""
+        return self
 
     def supports(self, y: Array, trials: Array | None) -> Array:
         """Which values can occur."""
@@ -80,7 +89,7 @@ class Family(ABC):
         return y
 
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
-        """Rough values of the extras, given rough means."""
+        """Rough values of the extras, given rough means. One left out starts at its link's zero."""
         return {}
 
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:

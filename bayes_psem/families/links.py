@@ -85,8 +85,9 @@ LINKS = {
         Link(
             "df", lambda x: ops.logit((x - 2) / 198), lambda eta: 2 + 198 * ops.expit(eta), 2, 200
         ),
-        # These two fold at the ends of their range, so an optimum there is an ordinary peak.
+        # These fold at the ends of their range, so an optimum there is an ordinary peak.
         Link("fold", _same, ops.absolute, 0),
+        Link("share", lambda x: ops.arcsin(ops.sqrt(x)), lambda eta: ops.sin(eta) ** 2, 0, 1),
         Link("angle", ops.arcsin, ops.sin, -1, 1),
     )
 }

@@ -19,7 +19,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative_binomial"
     aliases = ("negbinomial", "negbin", "nbinom2", "nbinom", "nb")
-    extras = (
+    extras: tuple[Extra, ...] = (
         Extra(
             "theta",
             prior=Prior("LogNormal", mu=1, sigma=2),

@@ -8,12 +8,13 @@ import numpy as np
 
 from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.coordinates import Coordinates
+from bayes_psem.likelihood.correlated import CorrelatedLikelihood, CorrelatedProfile
 from bayes_psem.likelihood.diagnose import diagnose, split_information
 from bayes_psem.likelihood.fixed import FixedLikelihood
 from bayes_psem.likelihood.gaussian import GaussianProfile, is_linear_gaussian
 from bayes_psem.likelihood.laplace import LaplaceLikelihood
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.penalty import Penalised, Penalty
+from bayes_psem.likelihood.penalty import AnyPenalty, Penalised
 from bayes_psem.likelihood.starts import Start
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.optimise import Objective, Peak, maximise
@@ -22,8 +23,12 @@ _SADDLE = -1e-2
 _ENOUGH = 5e-4
 
 
-def marginal_likelihood(at: Coordinates) -> FixedLikelihood | LaplaceLikelihood:
+def marginal_likelihood(
+    at: Coordinates,
+) -> FixedLikelihood | LaplaceLikelihood | CorrelatedLikelihood:
     """The log-likelihood in all coordinates, with any random effects integrated out."""
+    if at.district.correlation:
+        return CorrelatedLikelihood(at)
     return LaplaceLikelihood(at) if at.district.random else FixedLikelihood(at)
 
 
@@ -67,13 +72,14 @@ def climb(
     start: Start,
     *,
     restricted: bool = False,
-    penalty: Penalty | None = None,
+    penalty: AnyPenalty | None = None,
     measure: bool = True,
 ) -> Optimum:
     """Search from `start`. Without `measure`, the information is skipped and `root` is empty."""
     at = Coordinates(district, start.theta, start.units)
     if penalty is None and is_linear_gaussian(district):
-        return _climb_gaussian(GaussianProfile(at, restricted), measure)
+        profile = (CorrelatedProfile if district.correlation else GaussianProfile)(at, restricted)
+        return _climb_gaussian(profile, measure)
     likelihood, everything = marginal_likelihood(at), np.arange(at.size)
     objective: Objective = likelihood
     x, curved = np.zeros(at.size), any(margin.curve for margin in district.margins)
@@ -93,7 +99,7 @@ def climb(
     found = diagnose(at, theta, flat, peak.converged)
     if penalty:
         penalty.note_bounds(theta, found)
-    mixed = isinstance(likelihood, LaplaceLikelihood) and valid
+    mixed = bool(district.random) and valid
     effects, sds = likelihood.effects(peak.x) if mixed else ([], [])  # type: ignore[union-attr]
     optimum = Optimum(
         district,
@@ -108,10 +114,10 @@ def climb(
         failure=found.failure,
         bounded=peak.converged,
     )
-    return optimum if penalty else _as_nls(optimum)
+    return optimum if penalty else as_lm(optimum)
 
 
-def _as_nls(optimum: Optimum) -> Optimum:
+def as_lm(optimum: Optimum) -> Optimum:
     """Give a lone Gaussian curve the small-sample correction that `lm` gives a line."""
     district = optimum.district
     margin = district.margins[0]
@@ -119,9 +125,10 @@ def _as_nls(optimum: Optimum) -> Optimum:
         return optimum
     index = np.concatenate([district.channels[c].index for c in margin.mean_channels])
     df = district.n_obs - len(set(district.source[index]) - {-1})
+    df += 0 if optimum.shrunk is None else optimum.shrunk[index].sum()
     root = optimum.root.copy()
     root[index] *= np.sqrt(district.n_obs / df)
-    return replace(optimum, root=root, df_residual=df)
+    return replace(optimum, root=root, df_residual=df, wobble=None)
 
 
 def _climb_gaussian(profile: GaussianProfile, measure: bool) -> Optimum:
@@ -150,7 +157,7 @@ def _climb_gaussian(profile: GaussianProfile, measure: bool) -> Optimum:
             wobble = basis @ np.einsum("vk,vij->kij", spread, by_covariance) @ basis.T
     theta = at.theta(profile.solution.x)
     found = diagnose(at, theta, flat, peak.converged)
-    effects, sds = profile.system.effects(profile.solution.u) if profile.system else ([], [])
+    effects, sds = profile.effects()
     return Optimum(
         district,
         theta,

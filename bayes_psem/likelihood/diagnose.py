@@ -44,6 +44,18 @@ def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Fin
             found.unsettled += index
             name = district.parameters[index[0]]
             found.notes.append(f"'{name}' is at the end of its range: {extra.at_limit}.")
+    for i in (int(i) for structure in district.structures for i in structure.index.ravel()):
+        name, value = district.parameters[i], district.parameters[i].link.inverse(theta[i])
+        at_end = (
+            name.link.name == "share" and district.source[i] >= 0 and min(value, 1 - value) < 1e-6
+        )
+        if at_end or i in loose:
+            loose.discard(i)
+            found.unsettled.append(i)
+            state = f"on the boundary, at {value:.0f}" if at_end else "not settled by the data"
+            found.notes.append(
+                f"'{name}' is {state}. The fit is valid, but this has no standard error."
+            )
     found.failure = _at_an_edge(district, theta, at.units, loose, converged)
     if found.failure is None and loose:
         found.failure = _unidentified(district, sorted(loose), converged)
@@ -89,7 +101,11 @@ def _at_an_edge(
 ) -> str | None:
     for i, parameter in enumerate(district.parameters):
         perfect = abs(theta[i]) > (3 if i in loose or not converged else 7)
-        if parameter.link.name == "atanh" and district.source[i] >= 0 and perfect:
+        if (
+            (parameter.link.name, parameter.kind) == ("atanh", "dependence")
+            and district.source[i] >= 0
+            and perfect
+        ):
             return (
                 f"The correlation '{parameter}' runs to {np.sign(theta[i]):+.0f}: the errors of "
                 f"{listed(district.nodes)} determine each other, or the data cannot separate this "

@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.compiler.district import District, Key
-from bayes_psem.likelihood.climb import climb
+from bayes_psem.likelihood.climb import as_lm, climb
 from bayes_psem.likelihood.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.ordinary import is_ordinary, ordinary
 from bayes_psem.likelihood.penalty import Penalty
 from bayes_psem.likelihood.priors import PriorChoices, priors_for
+from bayes_psem.likelihood.smoothing import smoothed
 from bayes_psem.likelihood.starts import Start, find_start, start_dependence
-from bayes_psem.likelihood.two_stage import fit_margins, two_stage
+from bayes_psem.likelihood.two_stage import fit_margins, holding, two_stage
 
 METHODS = ("ml", "map", "reml", "ifm")
 
@@ -38,6 +39,8 @@ def estimate(
         if method != "map" and is_ordinary(district):
             return ordinary(district, method == "reml")
         start = find_start(district, known)
+        if district.smooths and method != "map":
+            return _with_smooths(district, start, method, known or {})
         if method == "map":
             return posterior_mode(Penalty(priors_for(district, start, priors or {})), start)
         if method == "ifm" and district.joints:
@@ -54,11 +57,32 @@ def estimate(
         return _unbiased_errors(optimum) if measure else optimum
 
 
+def _with_smooths(
+    district: District, start: Start, method: str, known: Mapping[Key, float]
+) -> Optimum:
+    """A model that starts from another keeps its smoothness, so that the two are nested."""
+    tune = any(district.parameters[smooth.sd].key not in known for smooth in district.smooths)
+    if method == "ifm" and district.joints:
+        free = np.array([p.kind != "dependence" for p in district.parameters])
+        margins = smoothed(replace(holding(district, start.theta, free), joints=()), start, None)
+        second = two_stage(replace(margins, district=district), start.units, True)
+        return replace(second, shrunk=margins.shrunk, unused=margins.unused)
+    if district.joints and tune:
+        start = Start(start_dependence(district, start.theta, []), start.units)
+    return as_lm(smoothed(district, start, None, tune))
+
+
 def posterior_mode(penalty: Penalty, start: Start, measure: bool = True) -> Optimum:
     """The peak of the marginal likelihood times the prior."""
     district, theta = penalty.priors.district, start.theta
     if district.joints:
         theta = start_dependence(district, theta, [])
+    if district.smooths:
+        return smoothed(
+            district,
+            Start(theta, start.units),
+            lambda held: replace(penalty, priors=penalty.priors.within(held)),
+        )
     start = Start(penalty.inside(theta), start.units)
     return climb(district, start, penalty=penalty, measure=measure)
 
@@ -93,7 +117,9 @@ def _joint(
 
 
 def _correlations(district: District) -> np.ndarray:
-    return np.array([p.link.name == "atanh" for p in district.parameters]) & (district.source >= 0)
+    return np.array(
+        [(p.link.name, p.kind) == ("atanh", "dependence") for p in district.parameters]
+    ) & (district.source >= 0)
 
 
 def _off_boundaries(margins: Optimum, start: Start) -> np.ndarray:
@@ -112,6 +138,8 @@ def _unbiased_errors(optimum: Optimum) -> Optimum:
     lone = len(district.margins) == 1 and not district.random and is_linear_gaussian(district)
     if not lone or optimum.method != "ml" or optimum.failure:
         return optimum
+    if district.correlation:
+        return as_lm(optimum)  # as gls does
     restricted = climb(district, find_start(district, optimum.by_key), restricted=True)
     if restricted.failure:
         return optimum

@@ -18,7 +18,7 @@ def _coarsened(district: District) -> District | None:
     joints = tuple(
         replace(joint, copula=replace(joint.copula, rough=True))
         if isinstance(joint.copula, GaussianCopula)
-        and sum(district.margins[member].family.discrete for member in joint.members) > 2
+        and sum(district.margins[member].family.censored for member in joint.members) > 2
         else joint
         for joint in district.joints
     )

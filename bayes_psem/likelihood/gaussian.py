@@ -26,6 +26,7 @@ def is_linear_gaussian(district: District) -> bool:
         and all(isinstance(joint.copula, GaussianCopula) for joint in district.joints)
         and all(effect.channel in means for term in district.random for effect in term.effects)
         and shared <= {-1}
+        and not any(term.structure for term in district.random)
     )
 
 
@@ -186,6 +187,10 @@ class GaussianProfile:
             if len(slope := slopes[channel]):
                 total[columns] += slope @ design if len(design) > 1 else slope.sum() * design[0]
         return total
+
+    def effects(self) -> tuple[list[Array], list[Array]]:
+        """The effects' conditional means and standard deviations at the last point."""
+        return self.system.effects(self.solution.u) if self.system else ([], [])
 
     def information(self, x: Array, rough: bool = False) -> Array:
         """Minus the Hessian."""

@@ -83,7 +83,7 @@ class LaplaceLikelihood:
         for _ in range(100):
             if not np.isfinite(value):
                 return None
-            gradient = system.gather(slopes[self._at]) - u
+            gradient = system.gather(slopes[self._at]) - system.prior.times(u)
             step = system.factor.solve(gradient) if factorised else gradient
             gain = gradient @ step
             if not factorised or gain < tolerance or gain > min(0.01 * before, 50.0):
@@ -96,12 +96,12 @@ class LaplaceLikelihood:
                 gain = gradient @ step
                 if not ridge and (gain < tolerance or 1e-8 > gain > 0.25 * before):
                     return _Mode(u, etas, value, slopes, response, bend, step)
-            before, height = gain, value - 0.5 * u @ u
+            before, height = gain, value - 0.5 * u @ system.prior.times(u)
             for _ in range(25):
                 moved = u + step
                 etas = self._etas(fixed, moved)
                 value, slopes = self.rows(etas)
-                if value - 0.5 * moved @ moved >= height - 1e-11 * abs(height):
+                if value - 0.5 * moved @ system.prior.times(moved) >= height - 1e-11 * abs(height):
                     break
                 step = step / 3
             else:
@@ -154,8 +154,12 @@ class LaplaceLikelihood:
             + mode.slopes[self._at][:, None] * shift[system.index]
             - by_log_det
         )
-        gradient = at.gradient(slopes) + system.chain(by_loadings) @ at.basis
-        value = mode.value - 0.5 * (mode.u @ mode.u + system.factor.log_det) + pull @ mode.remainder
+        gradient = (
+            at.gradient(slopes)
+            + (system.chain(by_loadings) + system.by_correlations(mode.u, shift)) @ at.basis
+        )
+        value = mode.value + system.prior.half_log_det + pull @ mode.remainder
+        value -= 0.5 * (mode.u @ system.prior.times(mode.u) + system.factor.log_det)
         return float(value) if np.isfinite(gradient).all() else -np.inf, gradient
 
     def information(self, x: Array, rough: bool = False) -> Array:

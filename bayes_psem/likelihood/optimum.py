@@ -23,6 +23,8 @@ class Optimum:
         unsettled: Positions in `theta` that have no meaningful standard error.
         failure: Why this is not a proper peak, if it is not.
         bounded: Whether `loglik` is the supremum, as it can be even with a `failure`.
+        shrunk: With smooths, the part of a degree of freedom that each parameter does not use.
+        unused: With smooths, how many of the free parameters the criteria do not count.
     """
 
     district: District
@@ -38,11 +40,13 @@ class Optimum:
     notes: tuple[str, ...] = ()
     failure: str | None = None
     bounded: bool = True
+    shrunk: Array | None = None
+    unused: float = 0
 
     @property
     def n_params(self) -> float:
         """The number of parameters that criteria and tests count."""
-        return self.district.n_free
+        return self.district.n_free - self.unused
 
     @property
     def by_key(self) -> dict[Key, float]:

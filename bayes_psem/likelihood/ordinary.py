@@ -17,7 +17,7 @@ def is_ordinary(district: District) -> bool:
     return (
         len(district.channels) == 2
         and margin.least_squares
-        and not district.random
+        and not (district.random or district.correlation or district.smooths)
         and district.n_free == len(district.parameters)
         and [p.link.name for p in district.parameters[len(district.channels[0].index) :]] == ["log"]
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -72,6 +74,8 @@ class Penalty:
         for k, (prior, p) in enumerate(
             zip(self.priors.priors, self.priors.parameters, strict=True)
         ):
+            if p.kind == "smooth":
+                continue  # `Ridge` has their prior
             gaps = [abs(values[k] - p.link.apply(np.float64(end))) for end in self._ends[k]]
             step = min([1e-4 * self._widths[k], *(1e-3 * gap for gap in gaps)])
             points = p.link.inverse(values[k] + step * np.array([-1.0, 0.0, 1.0]))
@@ -102,10 +106,18 @@ class Penalty:
                 )
 
 
+class AnyPenalty(Protocol):
+    """What a search needs of a penalty."""
+
+    def stages(self) -> Sequence[AnyPenalty]: ...
+    def note_bounds(self, theta: Array, found: Findings) -> None: ...
+    def __call__(self, theta: Array) -> tuple[float, Array, Array]: ...
+
+
 class Penalised:
     """An `Objective`: the likelihood plus a penalty."""
 
-    def __init__(self, likelihood: Objective, at: Coordinates, penalty: Penalty) -> None:
+    def __init__(self, likelihood: Objective, at: Coordinates, penalty: AnyPenalty) -> None:
         self.likelihood, self.at, self.penalty = likelihood, at, penalty
         self.hessian_cost = likelihood.hessian_cost
         self._chain = at.basis[at.district.representative]

@@ -37,6 +37,13 @@ class DistrictPriors:
     centring: Array
     sizing: Array
 
+    def within(self, held: District) -> DistrictPriors:
+        """The priors of those parameters that are still free in `held`."""
+        kept = self.district.source[held.representative]
+        own = np.ix_(kept, kept)
+        priors, chosen = tuple(self.priors[k] for k in kept), tuple(self.chosen[k] for k in kept)
+        return DistrictPriors(held, priors, chosen, self.centring[own], self.sizing[own])
+
     def centre(self, theta: Array) -> Array:
         """The values that the priors are on, on their links' scales."""
         free = theta[..., self.district.representative]
@@ -132,7 +139,7 @@ class _Defaults:
         """Normal priors under which no column moves the channel by much more than `scale`."""
         channel, self.scales[c] = self.district.channels[c], scale
         for group in dict.fromkeys(column.group for column in channel.columns):
-            own = [j for j, column in enumerate(channel.columns) if column.group == group]
+            own = [j for j, k in enumerate(channel.columns) if k.group == group and not k.penalised]
             within = channel.columns[own[0]].within
             rows = within.evaluate(self.district.table.values) if within else 1.0
             self._coefficients(channel, own, self.weights * rows, centre, scale)
@@ -172,6 +179,15 @@ def priors_for(district: District, start: Start, choices: PriorChoices) -> Distr
                 and channel.extra.prior
             ):
                 defaults.priors[int(i)] = channel.extra.prior
+    for smooth in district.smooths:
+        # The curved coefficients' own entries only hold their places.
+        defaults.priors |= dict.fromkeys(map(int, smooth.index), Prior("Normal"))
+        defaults.priors[smooth.sd] = Prior(
+            "HalfStudentT", nu=4, sigma=defaults.scales[smooth.channel]
+        )
+    for structure in district.structures:
+        for index, extra in zip(structure.index.T, structure.extras, strict=True):
+            defaults.priors |= dict.fromkeys(map(int, index), extra.prior or Prior("Uniform"))
     depth = {}
     for term in district.random:
         for effect, z, index in zip(term.effects, term.z, term.sd.T, strict=True):

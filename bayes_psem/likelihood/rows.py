@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from bayes_psem.compiler.district import District, Observed
-from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import differentiate
 
 CHUNK = 20_000
@@ -25,9 +25,11 @@ def log_density(district: District, etas: Sequence[Value], observed: Sequence[Ob
     for i, (margin, (y, *inputs)) in enumerate(zip(district.margins, observed, strict=True)):
         family, p = margin.family, margin.params(etas, *inputs)
         if i in joined:
-            scores[i] = family.interval(y, p) if family.discrete else family.score(y, p)
+            scores[i] = family.interval(y, p) if family.censored else family.score(y, p)
         if i not in joined or not family.discrete:
             terms.append(family.logpdf(y, p))
+        if i in joined and family.atom is not None:
+            terms.append(-ops.log_box([scores[i][0]], [scores[i][1]], [[1.0]]))
     for joint in district.joints:
         own = [scores[member] for member in joint.members]
         terms.append(joint.copula.log_density(own, joint.parameters(etas)))

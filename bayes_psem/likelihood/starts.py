@@ -112,8 +112,13 @@ class _Starter:
         left = self._random(margin, residual)
         mean = margin.link.inverse(target - left if allowed(target - left) else fitted)
         rough = margin.family.start(observed.y, mean, observed.trials)
+        for structure in self.district.structures:
+            self.theta[structure.index] = structure.starts
+        for smooth in self.district.smooths:
+            if smooth.channel in margin.channels.values():
+                self.theta[smooth.sd] = self.units[smooth.channel]
         for extra in margin.family.extras:
-            value = LINKS[extra.link].apply(np.float64(rough[extra.name]))
+            value = LINKS[extra.link].apply(np.float64(rough.get(extra.name, np.nan)))
             self.aim(margin.channels[extra.name], value if np.isfinite(value) else 0.0)
 
     def _curve(self, margin: Margin, fit: CurveFit) -> tuple[Array, dict[int, Array]]:
@@ -194,7 +199,7 @@ def constrain(district: District, theta: Array, units: Array) -> Array:
 def middle_scores(margin: Margin, observed: Observed, etas: list[Value]) -> Array:
     """Each row's normal score; for a discrete margin, its expected value in the interval."""
     p = margin.params(etas, observed.trials, observed.variables)
-    if not margin.family.discrete:
+    if not margin.family.censored:
         return margin.family.score(observed.y, p)
     lower, upper = np.clip(np.broadcast_arrays(*margin.family.interval(observed.y, p)), -8, 8)
     heights = (np.exp(-0.5 * lower**2) - np.exp(-0.5 * upper**2)) / np.sqrt(2 * np.pi)

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayes_psem import limits
 from bayes_psem.compiler.district import District
+from bayes_psem.likelihood.effect_prior import EffectPrior
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.factor import factor_for
 
@@ -46,8 +47,13 @@ class RandomSystem:
         )
         self._upper = np.triu_indices(len(index))
         first, second = self.index[self._upper[0]], self.index[self._upper[1]]
-        keys, entry = np.unique(second * self.size + first, return_inverse=True)
-        self._entry = entry.reshape(first.shape)
+        self.prior = EffectPrior(self.terms, self.spans, self.size)
+        wanted = np.concatenate([(second * self.size + first).ravel(), self.prior.keys])
+        keys, entry = np.unique(wanted, return_inverse=True)
+        self._entry, self._prior_entry = (
+            entry[: first.size].reshape(first.shape),
+            entry[first.size :],
+        )
         columns, rows = np.divmod(keys, max(self.size, 1))
         self._diagonal = np.flatnonzero(rows == columns)
         self._filled = len(keys)
@@ -59,6 +65,7 @@ class RandomSystem:
     def set_parameters(self, theta: Array) -> None:
         """Make the loadings for new variances."""
         self._theta = theta
+        self.prior.set_parameters(theta)
         self.roots = [term.root(theta) for term in self.terms]
         self.loadings = np.zeros((len(self.channels), *self.index.shape))
         for term, root, slots, rows in zip(
@@ -85,6 +92,7 @@ class RandomSystem:
             block = products[self._pair[s, s] : self._pair[s, -1] + 1]
             np.einsum("cn,ctn->tn", self.loadings[:, s], self.weighted[:, s:], out=block)
         entries = np.bincount(self._entry.ravel(), products.ravel(), self._filled).astype(float)
+        entries[self._prior_entry] += self.prior.excess
         entries[self._diagonal] += 1 + ridge * (1 + np.abs(entries[self._diagonal]))
         return self.factor.update(entries)
 
@@ -113,6 +121,15 @@ class RandomSystem:
             stepped = self._theta + 1e-30j * np.eye(self._n_theta)[at]
             gradient[at] += np.einsum("agij,gij->a", term.root(stepped).imag / 1e-30, by_root)
         return gradient
+
+    def by_correlations(self, u: Array, shift: Array) -> Array:
+        """The gradient in theta through the levels' correlations. `shift` is the mode's own
+        pull.
+        """
+        if not len(self._prior_entry):
+            return np.zeros(self._n_theta)
+        inverse = self.factor.inverse_entries()[self._prior_entry]
+        return self.prior.gradient(self._theta, inverse, u, shift)
 
     def effects(self, u: Array) -> tuple[list[Array], list[Array]]:
         """Each term's effects and their conditional standard deviations, as levels by effects."""

@@ -211,6 +211,43 @@ def beta_score(arguments: Array) -> Array:
 
 
 @compiled
+def beta_binomial_score(arguments: Array) -> Array:
+    """Arguments: the two shapes, the trials and the count. Only the shapes have derivatives."""
+    out = np.zeros((5, arguments.shape[1]))
+    tails = np.empty((2, 4))  # for each: its largest log term, then its sum and slopes over that
+    for i in range(arguments.shape[1]):
+        a, b, n, y = arguments[0, i], arguments[1, i], arguments[2, i], arguments[3, i]
+        if not (y < n and a + b < np.inf):
+            out[0, i] = 37.0 if y >= n else np.nan
+            continue
+        term = by_a = by_b = 0.0
+        for j in range(int(n)):
+            term += math.log((b + j) / (a + b + j))
+            by_a, by_b = by_a - 1 / (a + b + j), by_b + 1 / (b + j) - 1 / (a + b + j)
+        tails[:, 0], tails[:, 1:] = -np.inf, 0.0
+        for k in range(int(n) + 1):
+            tail = tails[int(k > y)]
+            if term > tail[0]:
+                tail[1:] *= math.exp(tail[0] - term)
+                tail[0] = term
+            share = math.exp(term - tail[0])
+            tail[1], tail[2], tail[3] = (
+                tail[1] + share,
+                tail[2] + share * by_a,
+                tail[3] + share * by_b,
+            )
+            if k < n:
+                term += math.log((n - k) * (a + k) / ((k + 1) * (b + (n - k - 1))))
+                by_a, by_b = by_a + 1 / (a + k), by_b - 1 / (b + (n - k - 1))
+        lower = tails[0, 0] + math.log(tails[0, 1]) < -0.7
+        tail, sign = (tails[0], 1.0) if lower else (tails[1], -1.0)
+        z, slope = _score(tail[0] + math.log(tail[1]))
+        out[0, i] = sign * z
+        out[1, i], out[2, i] = sign * slope * tail[2] / tail[1], sign * slope * tail[3] / tail[1]
+    return out
+
+
+@compiled
 def symmetric_beta_odds(arguments: Array) -> Array:
     """Arguments: a, and a normal score. The log odds at which Beta(a, a) has that score."""
     out = np.empty((3, arguments.shape[1]))

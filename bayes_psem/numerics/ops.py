@@ -148,6 +148,11 @@ def beta_score(a: Value, b: Value, log_odds: Value) -> Value:
     return _kernel("beta_score", a, b, log_odds)
 
 
+def beta_binomial_score(a: Value, b: Value, trials: Value, y: Value) -> Value:
+    """The normal score of the beta-binomial CDF."""
+    return _kernel("beta_binomial_score", a, b, trials, y)
+
+
 def student_score(nu: Value, t: Value) -> Value:
     """The normal score of Student's CDF, which is a symmetric beta's at 2 asinh(t / sqrt(nu))."""
     return beta_score(nu / 2, nu / 2, 2 * arcsinh(t / sqrt(nu)))
@@ -193,3 +198,8 @@ def log_rising(x: Value, steps: Value) -> Value:
     if not is_symbolic(x) and not np.any(large):
         return direct(x)
     return where(large, stirling(where(large, x, 1e4)), direct(where(large, 1e4, x)))
+
+
+def log_student(nu: Value, t: Value) -> Value:
+    """The log density of Student's t."""
+    return log_rising(nu / 2, 0.5) - LOG_ROOT_2PI - (nu + 1) / 2 * log1p(t * t / nu)

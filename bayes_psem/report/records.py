@@ -45,6 +45,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "msep": {name: getattr(tests.msep, name) for name in msep},
         "chi_square": asdict(tests.chi_square) if tests.chi_square else None,
         **tables_record(fit),
+        "smooths": fit.smooths(),
         "districts": fit.districts,
         "notes": [*fit.notes, *tests.notes],
     }

@@ -166,6 +166,10 @@ def fit_summary(fit: Fit) -> Summary:
                 {**estimate, **interval},
                 {**estimate, "p": ("p", p_value)},
             ),
+            Section(
+                "Smooths",
+                grid(fit.smooths(), {"edf": ("effective df", count), "p": ("p", p_value)}),
+            ),
             Section("Likelihood by district", grid(table, criteria)),
         ]
     )

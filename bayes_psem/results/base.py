@@ -43,9 +43,9 @@ class Result(Meaning):
         Args:
             labels: Other names for variables.
             positions: Where to put some variables' centres, in inches.
-            hide: Leave out paths weaker than this, or with `"uncertain"` those whose interval holds
-            0. shade: Whether to tint each district of several variables. standardize: As in
-            `coefs`.
+            hide: Leave out paths weaker than this. `"uncertain"` hides those that may be 0.
+            shade: Whether to tint each district of several variables.
+            standardize: As in `coefs`.
         """
         from bayes_psem.figures import canvas, paths
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,9 @@ import pandas as pd
 
 from bayes_psem.effects import standardise
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.estimates import Evidence
 from bayes_psem.errors import SpecError
+from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.tables import Row
@@ -89,7 +92,9 @@ class Estimates(ABC):
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Every top-level parameter by label, on its own scale."""
-        rows = [row for own in self._parameter_rows(level) for row in own]
+        rows = [
+            row for own in self._parameter_rows(level) for row in own if row["kind"] != "smooth"
+        ]
         rows = tables.in_model_order(self._problem, rows)
         columns = (*self._COLUMNS["parameters"], "kind", "free")
         return self._labelled(tables.frame(self._problem, rows, columns, "label"))
@@ -102,6 +107,44 @@ class Estimates(ABC):
         rows = [*self._dependence_rows(level), *tables.given_correlations(self._problem, level)]
         columns = ("a", "b", "copula", *self._COLUMNS["dependence"], "tau", "given")
         return self._labelled(tables.frame(self._problem, rows, columns))
+
+    def thresholds(self, level: float = 0.95) -> pd.DataFrame:
+        """Each ordinal response's cuts: P(y <= a level) is the inverse link of its cut less
+        the slopes' sum.
+        """
+        rows, table = [], self._problem.table
+        evidence = self._evidence(level)
+        for draws in evidence.stacked(8000):
+            values, keys = (
+                draws.district.natural(draws.theta),
+                [p.key for p in draws.district.parameters],
+            )
+            for group, margin, _ in tables.by_group(self._problem, draws.district):
+                if not isinstance(margin.family, Ordinal):
+                    continue
+                labels = [
+                    f"{margin.node} ~ 1",
+                    *(f"{margin.node}[{e.name}]" for e in margin.family.extras),
+                ]
+                if not all((group, label) in keys for label in labels):
+                    raise SpecError(
+                        f"'{margin.node}' has no intercept or varying widths, so no fixed cuts."
+                    )
+                steps = values[:, [keys.index((group, label)) for label in labels]]
+                names = [table.level(margin.node, value) for value in margin.family.values]
+                for (low, high), cut in zip(
+                    pairwise(names), (np.cumsum(steps, axis=1) - 2 * steps[:, :1]).T, strict=True
+                ):
+                    found = {name: float(x) for name, x in evidence.summarise(cut).items()}
+                    rows.append({"group": group, "label": f"{margin.node}: {low} | {high}"} | found)
+        return self._labelled(
+            tables.frame(self._problem, rows, ("estimate", "se", "lower", "upper"), "label")
+        )
+
+    def _evidence(self, level: float) -> Evidence:
+        return Evidence(
+            self._problem, self._points, self._uncertain, self._AVERAGED, tables.tails(level)
+        )
 
     @abstractmethod
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:

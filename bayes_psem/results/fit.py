@@ -106,7 +106,13 @@ class Fit(Result):
 
     def _uncertain(self, count: int) -> list[Draws]:
         rng = np.random.default_rng(0)
-        return [wald.sampling_draws(optimum, count, rng) for optimum in self._optima]
+        found = [wald.sampling_draws(optimum, count, rng) for optimum in self._optima]
+        if bent := [node for draws in found for node in wald.bent_curves(draws)]:
+            warn(
+                f"The parameters of the curve for {listed(bent)} are too uncertain for a normal "
+                "approximation, so intervals that rest on them are unreliable. Use sample()."
+            )
+        return found
 
     def _parameter_rows(self, level: float) -> list[list[Row]]:
         return [wald.parameter_rows(optimum, level) for optimum in self._optima]
@@ -137,6 +143,11 @@ class Fit(Result):
             ]
             frames += tables.random_effect_rows(optimum.district, columns)
         return self._labelled(tables.stacked(frames, "se"))
+
+    def smooths(self) -> pd.DataFrame:
+        """Each smooth's basis size, effective degrees of freedom and approximate p-value."""
+        rows = [row for optimum in self._optima for row in wald.smooth_rows(optimum)]
+        return self._labelled(tables.frame(self._problem, rows, ("k", "edf", "p"), "label"))
 
     def r2(self) -> pd.DataFrame:
         """By response: `r2` (marginal), `r2_conditional` (with random effects) and `method`."""

@@ -13,7 +13,6 @@ from bayes_psem.assess.held_out import held_out
 from bayes_psem.compiler.labels import Labels
 from bayes_psem.data.frames import own_frame
 from bayes_psem.effects import causal, prediction, residuals
-from bayes_psem.effects.estimates import Evidence
 from bayes_psem.effects.noise import GROUPS, KINDS
 from bayes_psem.errors import SpecError, choose
 from bayes_psem.results import tables
@@ -23,11 +22,6 @@ from bayes_psem.seeds import read_seed, stream
 
 class Meaning(Estimates):
     """The part of `Result` that works through the graph."""
-
-    def _evidence(self, level: float) -> Evidence:
-        return Evidence(
-            self._problem, self._points, self._uncertain, self._AVERAGED, tables.tails(level)
-        )
 
     def effects(
         self,
@@ -45,9 +39,9 @@ class Meaning(Estimates):
         level of a factor or binary cause. `method` says whether it is a product of coefficients.
 
         Args:
-            standardize: Whether to count in standard deviations of the outcome and of a numeric
-            cause. values: Two values of the cause to contrast. at: Values of moderators, as in
-            `{"soil": ["clay", "sand"]}`. Each gets its own rows.
+            standardize: Whether to count in standard deviations.
+            values: Two values of the cause to contrast.
+            at: Values of moderators, as in `{"soil": ["clay", "sand"]}`. Each gets its own rows.
         """
         rows = causal.effect_rows(
             self._evidence(level), cause, outcome, values, at, _flag(standardize)
@@ -99,7 +93,7 @@ class Meaning(Estimates):
         frame, forward = self._rows(data, do), choose("kind", kind, KINDS) == "forward"
         single = choose("interval", interval, ("mean", "observation")) == "observation"
         table = prediction.inputs(
-            self._problem, frame, do or (), choose("groups", groups, GROUPS), forward
+            self._problem, frame, do or (), choose("groups", groups, GROUPS), forward, single
         )
         found = prediction.predict(self._evidence(level), table, do or (), groups, forward, single)
         return self._labelled(pd.DataFrame(found, index=frame.index))

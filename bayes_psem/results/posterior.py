@@ -174,7 +174,11 @@ class Posterior(Result):
         for draws, values in zip(self._central, self._natural, strict=True):
             district = draws.district
             for (i, one), (j, two) in combinations(enumerate(district.parameters), 2):
-                if one.label == two.label and district.source[i] != district.source[j]:
+                if (
+                    one.label == two.label
+                    and one.kind != "smooth"
+                    and district.source[i] != district.source[j]
+                ):
                     change = values[:, j] - values[:, i]
                     row = {"label": one.label, "group": names[two.group], "other": names[one.group]}
                     found = {name: float(x) for name, x in summarise(change, level).items()}

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import special
 
 from bayes_psem.effects.draws import Draws
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, triangle
+from bayes_psem.numerics.tails import log_p_f
 from bayes_psem.results.tables import Row, dependences, tails
 
 
@@ -34,6 +37,25 @@ def sampling_draws(optimum: Optimum, count: int, rng: np.random.Generator) -> Dr
     theta = optimum.theta + np.concatenate([steps, -steps])
     effects = [np.broadcast_to(values, (len(theta), *values.shape)) for values in optimum.effects]
     return Draws(district, theta, effects)
+
+
+def bent_curves(draws: Draws) -> list[str]:
+    """The responses whose `nl()` is far from linear over mirrored `sampling_draws`."""
+    district, half, found = draws.district, len(draws) // 2, []
+    for margin, observed in zip(district.margins, district.observed, strict=True):
+        if margin.curve:
+            first = draws.theta[: min(half, 50)]
+            centre = (first[0] + draws.theta[half]) / 2
+            with np.errstate(all="ignore"):
+                ahead, here, behind = (
+                    margin.predictor(district.etas(theta), observed.variables)
+                    for theta in (first, centre, 2 * centre - first)
+                )
+                if not np.mean((ahead + behind - 2 * here) ** 2) < 0.25 * np.mean(
+                    (ahead - behind) ** 2
+                ):
+                    found.append(margin.node)
+    return found
 
 
 def _natural_errors(optimum: Optimum) -> Array:
@@ -76,6 +98,8 @@ def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
             with np.errstate(all="ignore"):
                 if parameter.link.name == "fold":
                     ends = value * np.exp(z * se / value)
+                elif parameter.link.name == "share":
+                    ends = special.expit(special.logit(value) + z * se / (value * (1 - value)))
                 elif parameter.link.name == "angle":
                     ends = np.tanh(np.arctanh(value) + z * se / (1 - value**2))
                 else:
@@ -85,6 +109,30 @@ def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
             row |= {"se": se, "lower": ends[0], "upper": ends[1]}
         rows.append(row)
     return rows
+
+
+def smooth_rows(optimum: Optimum) -> Iterator[Row]:
+    """Each smooth's effective df, and a Wald test of its best determined part (after Wood 2013)."""
+    district = optimum.district
+    for smooth in district.smooths:
+        index, channel = (
+            np.array([smooth.index[0] - 1, *smooth.index]),
+            district.channels[smooth.channel],
+        )
+        first = district.representative[district.source[index[district.source[index] >= 0]]]
+        edf = len(first) - float(np.asarray(optimum.shrunk)[first].sum())
+        basis = triangle(channel.design[:, np.isin(channel.index, index)])
+        axes, spreads, _ = np.linalg.svd(basis @ optimum.root[index], full_matrices=False)
+        rank = int(np.clip(np.ceil(edf - 0.05), 1, len(index)))
+        z = (basis @ optimum.theta[index] @ axes)[:rank] / np.maximum(spreads[:rank], 1e-300)
+        p = np.exp(log_p_f(np.mean(z**2), rank, optimum.df_residual))
+        yield {
+            "label": smooth.label,
+            "group": smooth.group,
+            "k": len(index) + 1,
+            "edf": edf,
+            "p": p,
+        }
 
 
 def dependence_rows(optimum: Optimum, level: float) -> list[Row]:

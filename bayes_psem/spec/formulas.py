@@ -7,11 +7,12 @@ from collections.abc import Iterable
 from bayes_psem import limits
 from bayes_psem.errors import suggest
 from bayes_psem.spec.expressions import FUNCTIONS, Expr
-from bayes_psem.spec.statements import Formula, Nonlinear, Random, Term
+from bayes_psem.spec.statements import Correlation, Formula, Nonlinear, Random, Term
 
 Summands = list[tuple[bool, Expr]]
 
-_OUTERMOST = ("C", "poly", "offset", "nl")
+_STRUCTURES = ("ar1", "spatial", "phylo")
+_OUTERMOST = ("C", "poly", "s", "offset", "nl", *_STRUCTURES)
 
 
 def check_arithmetic(expr: Expr) -> Expr:
@@ -61,6 +62,16 @@ def _factor(expr: Expr) -> Expr:
         if expr.args[0].kind == "keyword":
             raise expr.at.error("Write poly(x, d), with the variable first.")
         expr = Expr("call", "poly", (check_arithmetic(expr.args[0]), last), expr.at)
+    elif expr.calls("s"):
+        size = (
+            expr.args[1] if len(expr.args) == 2 else Expr("keyword", "k", (Expr("number", "10"),))
+        )
+        sized = (size.kind, size.head) == ("keyword", "k") and size.args[0].number in range(
+            3, limits.KNOTS + 1
+        )
+        if len(expr.args) not in (1, 2) or expr.args[0].kind == "keyword" or not sized:
+            raise expr.at.error(f"Write s(x) or s(x, k=6), with k from 3 to {limits.KNOTS}.")
+        check_arithmetic(expr.args[0])
     elif expr.calls(*_OUTERMOST):
         raise expr.at.error(f"{expr.head}() can only be added, as a term of its own.")
     else:
@@ -128,6 +139,10 @@ def _fixed(parts: Summands, intercept: bool) -> tuple[bool, tuple[Term, ...]]:
                 terms.pop(frozenset(term), None)
         if len(terms) > limits.TERMS:
             raise expr.at.error(f"This expands to more than the limit of {limits.TERMS:,} terms.")
+    for smooth in (x for term in terms.values() if len(term) > 1 for x in term if x.calls("s")):
+        raise smooth.at.error(
+            "s() cannot be part of an interaction. For a curve in each group, use group=."
+        )
     return intercept, tuple(sorted(terms.values(), key=len))
 
 
@@ -142,6 +157,8 @@ def _random(expr: Expr) -> list[Random]:
     intercept, terms = _fixed(summands(effects), intercept=True)
     if not (intercept or terms):
         raise effects.at.error("This random effect has neither an intercept nor a slope.")
+    if any(x.calls("s") for term in terms for x in term):
+        raise effects.at.error("s() cannot be a random slope.")
     found: list[Random] = []
     for factor in _expand(grouping):
         if any(part.kind != "name" and not part.calls("C") for part in factor):
@@ -166,14 +183,30 @@ def _nonlinear(call: Expr) -> Nonlinear:
     return Nonlinear(expr, tuple((name, starts[name]) for name in expr.names if name in starts))
 
 
+def _correlation(call: Expr) -> Correlation:
+    args, unit = list(call.args), []
+    if call.head == "ar1" and len(args) == 1 and args[0].applies("|"):
+        args, units = list(args[0].args[:1]), _expand(args[0].args[1])
+        unit = list(dict.fromkeys(x for term in units for x in term))
+    counts = (1, 2, 3) if call.head == "spatial" else (1,)
+    if len(args) not in counts or any(x.kind != "name" for x in (*args, *unit)):
+        usage = {"ar1": "time | unit", "spatial": "east, north", "phylo": "species"}[call.head]
+        raise call.at.error(f"Write {call.head}({usage}), with the names of columns.")
+    return Correlation(call.head, tuple(x.head for x in args), tuple(x.head for x in unit), call.at)
+
+
 def formula(parts: Summands) -> Formula:
     """Sort the summands of a right-hand side into their kinds."""
     fixed: Summands = []
     offsets: list[Expr] = []
     random: list[Random] = []
-    nonlinear = None
+    nonlinear = correlation = None
     for added, expr in parts:
-        if not added or not (expr.calls("offset", "nl") or expr.applies("|", "||")):
+        if added and expr.calls(*_STRUCTURES):
+            if correlation:
+                raise expr.at.error("An equation takes one of ar1(), spatial() and phylo().")
+            correlation = _correlation(expr)
+        elif not added or not (expr.calls("offset", "nl") or expr.applies("|", "||")):
             fixed.append((added, expr))
         elif expr.calls("offset"):
             offsets.append(check_arithmetic(only_argument(expr)))
@@ -184,4 +217,6 @@ def formula(parts: Summands) -> Formula:
         else:
             raise expr.at.error("An equation takes one nl(). Write the sum inside it.")
     intercept, terms = _fixed(fixed, intercept=nonlinear is None)
-    return Formula(intercept, terms, tuple(offsets), tuple(dict.fromkeys(random)), nonlinear)
+    return Formula(
+        intercept, terms, tuple(offsets), tuple(dict.fromkeys(random)), nonlinear, (), correlation
+    )

@@ -134,6 +134,8 @@ def _equation(parser: Parser) -> Equation | Part:
         part = formula(parser.summands())
         if part.nonlinear:
             raise part.nonlinear.expr.at.error("nl() belongs in the response's main equation.")
+        if part.correlation:
+            raise part.correlation.at.error("This belongs in the response's main equation.")
         return Part(node, name.head, part, name.at)
     extras: dict[str, Expr] = {}
     if response.calls("cbind"):

@@ -66,6 +66,25 @@ class Nonlinear:
 
 
 @dataclass(frozen=True)
+class Correlation:
+    """`ar1(time | unit)`, `spatial(east, north)` or `phylo(species)`."""
+
+    kind: str
+    variables: tuple[str, ...]
+    unit: tuple[str, ...] = ()
+    at: Span = field(default=Span(), compare=False, repr=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that place a row."""
+        return (*self.unit, *self.variables)
+
+    def __str__(self) -> str:
+        unit = f" | {':'.join(map(quote, self.unit))}" if self.unit else ""
+        return f"{self.kind}({', '.join(map(quote, self.variables))}{unit})"
+
+
+@dataclass(frozen=True)
 class Formula:
     """The right-hand side of an equation.
 
@@ -79,6 +98,7 @@ class Formula:
     random: tuple[Random, ...] = ()
     nonlinear: Nonlinear | None = None
     added: tuple[Expr, ...] = ()
+    correlation: Correlation | None = None
 
     def factors(self) -> Iterator[Expr]:
         """Every expression that is part of a fixed or random term."""
@@ -96,7 +116,7 @@ class Formula:
     def __str__(self) -> str:
         parts = [*_terms(self.terms), *map(str, self.added)]
         parts += [f"offset({offset})" for offset in self.offsets]
-        parts += map(str, self.random)
+        parts += map(str, filter(None, (*self.random, self.correlation)))
         if self.nonlinear:
             return " + ".join([str(self.nonlinear), *["1"] * self.intercept, *parts])
         return _sum(self.intercept, parts)
@@ -146,8 +166,16 @@ class Equation:
 
     @property
     def grouping(self) -> tuple[str, ...]:
-        """The columns that define its random effects' levels."""
-        return tuple(name for f in self.formulas for r in f.random for name in r.factor)
+        """The columns that only tell its groups, units or species apart."""
+        found = [name for f in self.formulas for r in f.random for name in r.factor]
+        if own := self.formula.correlation:
+            found += own.variables if own.kind == "phylo" else own.unit
+        return tuple(found)
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The columns that say which of its rows are correlated."""
+        return self.formula.correlation.columns if self.formula.correlation else ()
 
     def expressions(self) -> Iterator[Expr]:
         """Every expression that is evaluated on the data alone."""
@@ -159,7 +187,7 @@ class Equation:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """Every column that it reads."""
-        names = (*names_in(self.expressions()), *self.predictors, *self.grouping)
+        names = (*names_in(self.expressions()), *self.predictors, *self.grouping, *self.places)
         return tuple(dict.fromkeys(names))
 
     def adding(self, extra: Iterable[Expr]) -> Equation:
@@ -288,6 +316,8 @@ class Spec:
             for random in (r for formula in equation.formulas for r in formula.random):
                 if name in random.factor:
                     return random.at
+            if equation.formula.correlation and name in equation.places:
+                return equation.formula.correlation.at
         return next((tie.at for tie in self.ties if name in tie.pair), Span())
 
     def __str__(self) -> str:

@@ -1,0 +1,101 @@
+"""Families with an extra probability `zi` of a zero. `mu` is the mean of the other part."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.families.gamma import Gamma
+from bayes_psem.families.negative_binomial import NegativeBinomial
+from bayes_psem.families.poisson import Poisson
+from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.priors import Prior
+
+_ZI = Extra("zi", "logit", Prior("Beta", alpha=1, beta=1), "the data show no extra zeros")
+_NARROW = 3e-4
+
+
+class _WithZeros(Family):
+    rest: ClassVar[Family]
+    mean_range = (0, np.inf)
+
+    def score(self, y: Value, p: Params) -> Value:
+        return -ops.ndtri_exp(p["zi"].log_rest + ops.log_ndtr(-self.rest.score(y, p)))
+
+    def quantile(self, z: Array, p: Params) -> Array:
+        tail = special.log_ndtr(-z) - p["zi"].log_rest
+        inner = -special.ndtri_exp(np.minimum(tail, -1e-9))
+        return np.where(tail < 0, self.rest.quantile(inner, p), 0.0)
+
+    def mean(self, p: Params) -> Array:
+        return (1 - p["zi"].value) * p["mu"].value
+
+    def variance(self, p: Params) -> Array:
+        return (1 - p["zi"].value) * (self.rest.variance(p) + p["zi"].value * p["mu"].value ** 2)
+
+    def observed_mean(self, y: Array, trials: Array | None) -> Array:
+        return np.where(y > 0, y, np.median(y[y > 0]))
+
+    def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
+        rest = self.rest.start(y[y > 0], np.broadcast_to(mu, y.shape)[y > 0], None)
+        return rest | {"zi": float(np.clip(0.8 * np.mean(y == 0), 0.02, 0.9))}
+
+
+class ZeroInflatedPoisson(_WithZeros):
+    """A zero with probability zi, and otherwise Poisson."""
+
+    name = "zero_inflated_poisson"
+    aliases: ClassVar[tuple[str, ...]] = ("zip", "zi_poisson")
+    rest: ClassVar[Family] = Poisson()
+    links, support, discrete = Poisson.links, Poisson.support, True
+    extras: tuple[Extra, ...] = (_ZI,)
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        counted = p["zi"].log_rest + self.rest.logpdf(y, p)
+        return ops.where(y > 0.5, counted, ops.logaddexp(p["zi"].log, counted))
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        return self.rest.supports(y, trials)
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        return "ZeroInflatedPoisson", {"psi": 1 - p["zi"].value, "mu": p["mu"].value}
+
+
+class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
+    """A zero with probability zi, and otherwise negative binomial."""
+
+    name = "zero_inflated_negative_binomial"
+    aliases = ("zinb", "zero_inflated_negbinomial")
+    rest = NegativeBinomial()
+    extras = (*NegativeBinomial.extras, _ZI)
+
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+        arguments = {"psi": 1 - p["zi"].value, "mu": p["mu"].value, "alpha": p["theta"].value}
+        return "ZeroInflatedNegativeBinomial", arguments
+
+
+class HurdleGamma(_WithZeros):
+    """A zero with probability zi, and otherwise gamma."""
+
+    name = "hurdle_gamma"
+    aliases = ("zi_gamma",)
+    rest = Gamma()
+    links, extras, support, atom = Gamma.links, (*Gamma.extras, _ZI), "numbers from 0 up", 0.0
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        positive = p["zi"].log_rest + self.rest.logpdf(ops.where(y > 0, y, 1.0), p)
+        return ops.where(y > 0, positive, p["zi"].log)
+
+    def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
+        """A positive value gets a sliver around its score, so that all rows are of one form."""
+        z = self.score(ops.where(y > 0, y, p["mu"].value), p)
+        return (
+            ops.where(y > 0, z - _NARROW, -ops.FAR),
+            ops.where(y > 0, z + _NARROW, ops.ndtri_exp(p["zi"].log)),
+        )
+
+    def supports(self, y: Array, trials: Array | None) -> Array:
+        return y >= 0

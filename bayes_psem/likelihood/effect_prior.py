@@ -1,0 +1,68 @@
+"""The precision Q of u: the identity, except among the levels of a correlated term."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_psem.compiler.district import RandomTerm
+from bayes_psem.numerics import Array
+
+
+class EffectPrior:
+    """`keys` places the entries of Q - I in the upper triangle, and `excess` holds them."""
+
+    def __init__(self, terms: Sequence[RandomTerm], spans: Sequence[slice], size: int) -> None:
+        own = [
+            (t.structure, span.start) for t, span in zip(terms, spans, strict=True) if t.structure
+        ]
+        self._structures, self._size = [structure for structure, _ in own], size
+        ends = [np.array(structure.pattern) + first for structure, first in own]
+        self._rows, self._columns = np.hstack([np.zeros((2, 0), dtype=int), *ends])
+        self._off = 1.0 * (self._rows != self._columns)
+        self.keys, self.excess, self.half_log_det = (
+            self._columns * size + self._rows,
+            np.zeros(0),
+            0.0,
+        )
+
+    def _at(self, theta: Array) -> tuple[Array, float]:
+        entries, total = [], 0.0
+        for structure in self._structures:
+            values = structure.values(theta)
+            try:
+                entries.append(np.ravel(structure.precision(values)[structure.pattern]))
+                total += structure.whitener(values)[1]
+            except np.linalg.LinAlgError:
+                return np.full(len(self.keys), np.nan), np.nan
+        return np.concatenate(entries) - (1 - self._off), total
+
+    def set_parameters(self, theta: Array) -> None:
+        """Take new correlations."""
+        if self._structures:
+            self.excess, self.half_log_det = self._at(theta)
+
+    def times(self, u: Array) -> Array:
+        """Q u."""
+        if not self._structures:
+            return u
+        upper = np.bincount(self._rows, self.excess * u[self._columns], self._size)
+        return (
+            u
+            + upper
+            + np.bincount(self._columns, self._off * self.excess * u[self._rows], self._size)
+        )
+
+    def gradient(self, theta: Array, inverse: Array, u: Array, shift: Array) -> Array:
+        """The slopes of Laplace's approximation, given the curvature's `inverse` at `keys`."""
+        rows, columns, found = self._rows, self._columns, np.zeros(len(theta))
+        moved = u[rows] * u[columns] + shift[rows] * u[columns] + u[rows] * shift[columns]
+        by_entry = -0.5 * (1 + self._off) * (inverse + moved)
+        for i in (i for structure in self._structures for i in structure.index.ravel()):
+            step = 1e-5 * (np.arange(len(theta)) == i)
+            ahead, behind = (
+                by_entry @ q + rest for q, rest in map(self._at, (theta + step, theta - step))
+            )
+            found[i] = (ahead - behind) / 2e-5
+        return found

@@ -1,0 +1,99 @@
+"""What a correlation structure has to define."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bayes_psem.families.base import Extra
+from bayes_psem.families.links import LINKS
+from bayes_psem.numerics import Array, Value
+
+Whitener = tuple[Callable[[Any], Any], float]
+"""A map W of points-by-columns matrices, with W'W the inverse correlation; and log det W."""
+
+
+@dataclass(frozen=True, eq=False)
+class Structure(ABC):
+    """A correlation matrix over points, which are rows or the levels of a random effect.
+
+    Attributes:
+        columns: The data's columns that place a point.
+        keys: Points by columns.
+        index: Strata by `extras`: positions in `theta`.
+        stratum: Each point's row in `index`.
+    """
+
+    kind: ClassVar[str]
+    columns: tuple[str, ...]
+    keys: Array
+    extras: tuple[Extra, ...]
+    starts: tuple[float, ...]
+    index: Array
+    stratum: Array
+
+    def take(self, points: Array) -> Self:
+        """Some of the points."""
+        return replace(self, keys=self.keys[points], stratum=self.stratum[points])
+
+    def values(self, theta: Array) -> list[Value]:
+        """Each parameter on its own scale, for each point or once for all."""
+        index = self.index[self.stratum] if len(self.index) > 1 else self.index
+        return [
+            LINKS[e.link].inverse(theta[..., own])
+            for e, own in zip(self.extras, index.T, strict=True)
+        ]
+
+    @abstractmethod
+    def whiten(self, values: Sequence[Value], x: Value) -> tuple[Value, Value]:
+        """W x and log det W, over the last axis of a NumPy or PyTensor value."""
+
+    @abstractmethod
+    def colour(self, values: Sequence[Value], z: Value) -> Value:
+        """The inverse of `whiten`, which makes correlated values from independent ones."""
+
+    def whitener(self, values: Sequence[Array]) -> Whitener:
+        """For one draw of the parameters."""
+        log_det = self.whiten(values, np.zeros(len(self.keys)))[1]
+        return lambda x: self.whiten(values, dense(x).T)[0].T, float(log_det)
+
+    def precision(self, values: Sequence[Array]) -> Any:
+        """The inverse correlation for one draw, as a dense or a sparse matrix."""
+        root = self.whitener(values)[0](np.eye(len(self.keys)))
+        return root.T @ root
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array]:
+        """The rows and columns of the precision's upper triangle that may not be zero."""
+        rows, columns = np.triu_indices(len(self.keys))
+        return rows, columns
+
+    def surprises(self, values: Sequence[Array], x: Array) -> tuple[Array, Array]:
+        """Q x and the diagonal of Q, as draws by points, which give each point given the others."""
+        each = (self.precision([v[d] for v in values]) for d in range(len(x)))
+        pulls, diagonals = zip(
+            *((q @ own, q.diagonal().copy()) for q, own in zip(each, x, strict=True)), strict=True
+        )
+        return np.array(pulls), np.array(diagonals)
+
+    def given_others(self, values: Sequence[Array], x: Array, own: Array) -> tuple[Array, Array]:
+        """By draw, the mean of some points given the rest of `x`, and a root of their
+        covariance.
+        """
+        means, roots = [], []
+        for d, known in enumerate(x):
+            rows = dense(self.precision([v[d] for v in values])[own])
+            covariance = np.linalg.inv(rows[:, own])
+            means.append(known[own] - covariance @ (rows @ known))
+            roots.append(np.linalg.cholesky(covariance))
+        return np.array(means), np.array(roots)
+
+
+def dense(x: Any) -> Array:
+    """A sparse or dense matrix as an array."""
+    return x.toarray() if hasattr(x, "toarray") else x

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import ArgumentParser
 
 from bayes_psem import __version__
+from bayes_psem.cli import reading
 
 
 def _json(command: ArgumentParser) -> None:
@@ -27,10 +28,13 @@ def _data(command: ArgumentParser) -> None:
         "--missing", default="drop", metavar="HOW", help="drop (the default), district or impute"
     )
 
+    reading.add_options(command)
+
 
 def _analysis(command: ArgumentParser) -> ArgumentParser:
     for add in (_model, _data, _json, _plot):
         add(command)
+    command.add_argument("--save", metavar="FILE", help="save the result, for bayes_psem.load")
     command.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
     return command
 

@@ -8,7 +8,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from bayes_psem.data.read import read_data, read_model
+from bayes_psem.cli import reading
+from bayes_psem.data.read import read_model
 from bayes_psem.errors import FitError, PsemError, warn
 from bayes_psem.graph.graph import Graph
 from bayes_psem.model import Model
@@ -16,7 +17,7 @@ from bayes_psem.report.records import plain
 
 
 def _model(options: Namespace) -> Model:
-    text, data = read_model(options.model), read_data(options.data)
+    text, data = read_model(options.model), reading.read(options)
     return Model(text, data, group=options.group, missing=options.missing, tree=options.tree)
 
 
@@ -32,7 +33,7 @@ def _repeat_notes(*notes: str) -> None:
 def _write(result: Any, options: Namespace) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
     sys.stdout.flush()
-    for name in ("plot", "report"):
+    for name in ("save", "plot", "report"):
         if path := getattr(options, name, None):
             getattr(result, name)(path)
 
@@ -91,7 +92,7 @@ def compare(options: Namespace) -> None:
     from bayes_psem.report.comparison import comparison_summary
     from bayes_psem.results import comparison
 
-    data, results = read_data(options.data), {}
+    data, results = reading.read(options), {}
     stems = [Path(path).stem for path in options.models]
     for path, stem in zip(options.models, stems, strict=True):
         try:

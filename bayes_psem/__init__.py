@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayes_psem.results.comparison import compare
     from bayes_psem.results.fit import Fit
     from bayes_psem.results.posterior import Posterior
+    from bayes_psem.storage.results import load
 
 __version__ = "0.1.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "PsemWarning",
     "SpecError",
     "compare",
+    "load",
     "ops",
     "read_data",
     "register_family",
@@ -51,6 +53,7 @@ _HOMES = {
     "Posterior": "results.posterior",
     "Prior": "priors",
     "compare": "results.comparison",
+    "load": "storage.results",
     "read_data": "data.read",
 }
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bayes_psem import limits
 from bayes_psem.bayes.plan import Plan
 from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.effects.draws import Draws
@@ -57,6 +58,8 @@ def _valid(plan: Plan, theta: Array) -> Array:
 def prior_draws(plan: Plan, count: int, rng: np.random.Generator) -> Draws:
     """Draws of the parameters and effects, from the priors cut off where a copula is invalid."""
     priors, district, kept = plan.priors, plan.district, []
+    size = len(district.parameters) + sum(len(t.levels) * len(t.effects) for t in district.random)
+    limits.check_memory(4 * count * size, f"{count:,} draws of the priors", "Ask for fewer.")
     for _ in range(200):
         centred = np.zeros((count, district.n_free))
         for k, (p, prior) in enumerate(zip(priors.parameters, priors.priors, strict=True)):

@@ -57,7 +57,9 @@ class Job:
     def __init__(self, plan: Plan, settings: Settings) -> None:
         self.plan, self.settings, self.name = plan, settings, plan.district.name
         typical, self._tiers = typical_point(plan), nested.hierarchy(plan.district)
-        self._model = Builder(pm.Model(model=None), plan, typical, self._tiers).build()
+        self._model = Builder(
+            pm.Model(model=None), plan, typical, self._tiers, whitened=True
+        ).build()
         self._start = plan.values(_off_zero(plan, typical))
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
@@ -158,6 +160,12 @@ class Job:
             for term, names in zip(plan.district.random, plan.effects, strict=True)
         ]
         draws = Draws(plan.district.complete, plan.theta(values, (count,)), effects)
+        for term, z in zip(plan.district.random, effects, strict=True):
+            if term.structure:
+                sd = draws.theta[:, term.sd[term.stratum, 0]]
+                z[..., 0] = sd * term.structure.colour(
+                    term.structure.values(draws.theta), z[..., 0]
+                )
         if self._tiers:
             nested.restore(draws, self._tiers, self._rng)
         return Sampled(draws, stats, (), {node: values[n] for node, (n, _) in plan.gaps.items()})

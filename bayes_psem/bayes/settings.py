@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from bayes_psem import limits
 from bayes_psem.errors import SpecError, choose, whole
 from bayes_psem.seeds import read_seed
 
@@ -35,4 +36,6 @@ class Settings:
         if sampler == "nutpie" and "max_treedepth" in options:
             options["maxdepth"] = options.pop("max_treedepth")
         counts = whole("draws", draws, 4), whole("tune", tune), whole("chains", chains)
+        if chains > limits.CHAINS:
+            raise SpecError(f"chains is {chains:,}, and the limit is {limits.CHAINS:,}.")
         return cls(*counts, sampler, options, None if random_seed is None else seed, seed)

@@ -49,13 +49,23 @@ class _Columns(dict[str, Any]):
 
 
 class Builder:
-    """Adds one district to `model`. The effects of `tiers` are integrated out."""
+    """Adds one district to `model`. The effects of `tiers` are integrated out.
+
+    If `whitened`, a correlated term's variable holds the independent normals behind its effects,
+    which saves undoing the correlation at every step.
+    """
 
     def __init__(
-        self, model: Any, plan: Plan, typical: Optimum | None, tiers: Sequence[nested.Tier] = ()
+        self,
+        model: Any,
+        plan: Plan,
+        typical: Optimum | None,
+        tiers: Sequence[nested.Tier] = (),
+        whitened: bool = False,
     ) -> None:
         self.model, self.plan, self.typical, self.tiers = model, plan, typical, tiers
         self.district, self.values = plan.district, _Columns(model, plan)
+        self.whitened = whitened
         self._to_theta = plan.priors.to_theta
 
     def build(self) -> Any:
@@ -126,6 +136,11 @@ class Builder:
             self.plan.effects[k],
             term.effects[0].channel,
         )
+        if self.whitened:
+            z = pm.Normal(name, dims=self.plan.levels[k][0], default_transform=None)
+            drawn = sd * structure.colour(self._structure_values(structure), z)
+            etas[channel] = etas[channel] + drawn[held(term.codes)]
+            return
         drawn = Correlated(structure).variable(
             name, self.plan.levels[k][0], 0.0, sd, self._structure_values(structure),
             default_transform=Whitened(structure),

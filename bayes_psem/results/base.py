@@ -118,6 +118,12 @@ class Result(Meaning):
             )
         return canvas.finish(estimates.residual_checks(found), path)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, with the model and its data, for `bayes_psem.load`."""
+        from bayes_psem.storage.results import save
+
+        save(self, path)
+
     def _check_figures(self) -> dict[str, Any]:
         return {"Residuals": self.plot_residuals()}
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bayes_psem import limits
 from bayes_psem.assess.predictive import own_checks, standard_checks
 from bayes_psem.bayes import criteria, export
 from bayes_psem.bayes.compat import convergence, inference_data
@@ -21,6 +22,7 @@ from bayes_psem.bayes.pointwise import log_likelihood
 from bayes_psem.bayes.prior_checks import sensitivity_rows
 from bayes_psem.bayes.sampled import Sampled
 from bayes_psem.bayes.settings import Settings
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.responses import unit_rows
 from bayes_psem.data.frames import group_labels
 from bayes_psem.data.table import Table
@@ -45,11 +47,24 @@ if TYPE_CHECKING:
 _SUMMARY = ("estimate", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat")
 
 
+def _width(district: District) -> int:
+    """How many numbers one draw holds, with the sampler's statistics."""
+    effects = sum(len(term.levels) * len(term.effects) for term in district.random)
+    return (
+        len(district.parameters) + effects + sum(int(m.sum()) for m in district.gaps.values()) + 20
+    )
+
+
 def sample(model: Model, settings: Settings, cores: int | None, progressbar: bool) -> Posterior:
     """Sample a model, and warn of whatever needs it."""
     from bayes_psem.bayes.sampling import available_cores, sample_districts
 
     cores = available_cores() if cores is None else whole("cores", cores)
+    limits.check_memory(
+        3 * settings.chains * settings.draws * sum(map(_width, model._prepared.sampled)),
+        f"{settings.chains * settings.draws:,} draws of this model",
+        "Ask for fewer draws or chains.",
+    )
     plans, problem, kept = model._plans, model._prepared.problem, model._kept
     done = {plan: found for plan in plans if (found := kept.find(problem, settings, plan))}
 

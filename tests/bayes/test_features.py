@@ -131,3 +131,10 @@ def test_uneven_times_reach_the_submodel():
     )
     apart = [bp.Model(model.text, rows).fit().loglik for _, rows in frame.groupby("half")]
     assert fit.loglik == pytest.approx(sum(apart), abs=1e-5)
+
+
+@pytest.mark.bayes
+def test_correlated_effects_are_drawn_on_their_own_scale():
+    model = build("`ar1`, counts")
+    drawn, modes = sample(model, draws=300, tune=300).random_effects(), model.fit().random_effects()
+    assert_allclose(drawn["estimate"], modes["estimate"], atol=0.2)

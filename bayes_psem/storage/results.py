@@ -1,0 +1,143 @@
+"""`save` and `load`. Estimates and draws are stored by their labels, and nothing is refitted."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.bayes.sampled import Sampled
+from bayes_psem.bayes.settings import Settings
+from bayes_psem.compiler.district import District
+from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import DataError, PsemError
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.model import Model
+from bayes_psem.results.base import Result
+from bayes_psem.results.fit import Fit
+from bayes_psem.storage import archive
+from bayes_psem.storage.models import model_from, model_parts, plain, restored
+
+_SCALARS = ("loglik", "method", "df_residual", "unsettled", "notes", "unused")
+_ARRAYS = ("theta", "root", "wobble", "shrunk")
+
+
+def _layout(district: District) -> dict[str, Any]:
+    """What the stored arrays' axes mean."""
+    return {
+        "parameters": [[p.group, p.label, p.link.name] for p in district.parameters],
+        "effects": [
+            [term.name, [e.label for e in term.effects], len(term.levels)]
+            for term in district.random
+        ],
+        "rows": len(district.table),
+    }
+
+
+def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
+    arrays = {name: x for name in _ARRAYS if (x := getattr(optimum, name)) is not None}
+    for name in ("effects", "effect_sds"):
+        arrays |= {f"{name}/{k}": x for k, x in enumerate(getattr(optimum, name))}
+    return {name: plain(getattr(optimum, name)) for name in _SCALARS}, arrays
+
+
+def _sampled_parts(sampled: Sampled) -> tuple[dict[str, Any], dict[str, Any]]:
+    arrays = {"theta": sampled.draws.theta} | {
+        f"stats/{name}": x for name, x in sampled.stats.items()
+    }
+    arrays |= {f"effects/{k}": x for k, x in enumerate(sampled.draws.effects)}
+    arrays |= {f"imputed/{k}": x for k, x in enumerate(sampled.imputed.values())}
+    return {
+        "notes": list(sampled.notes),
+        "stats": list(sampled.stats),
+        "imputed": list(sampled.imputed),
+    }, arrays
+
+
+def save(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fit or a posterior."""
+    model, members = model_parts(result.model)
+    if isinstance(result, Fit):
+        record = {"kind": "fit", "method": result._asked}
+        parts = [(o.district, *_optimum_parts(o)) for o in result._optima]
+    else:
+        record = {"kind": "posterior", "settings": plain(vars(result._settings))}
+        parts = [(s.draws.district, *_sampled_parts(s)) for s in result._sampled]
+    for k, (_, _, arrays) in enumerate(parts):
+        members |= {f"district/{k}/{name}.npy": x for name, x in arrays.items()}
+    districts = [_layout(district) | about for district, about, _ in parts]
+    archive.write(path, record | {"model": model, "districts": districts}, members)
+
+
+class _Stored:
+    """One district's entry, checked against the district that its model compiles to."""
+
+    def __init__(
+        self, k: int, about: Mapping[str, Any], members: Mapping[str, Any], district: District
+    ) -> None:
+        prefix, self.about, self.district = f"district/{k}/", about, district
+        self.arrays = {n[len(prefix) : -4]: x for n, x in members.items() if n.startswith(prefix)}
+        if any(about[name] != value for name, value in _layout(district).items()):
+            raise ValueError(f"the results of '{district.name}' do not match its model and data")
+
+    def shaped(self, name: str, *shape: int) -> Any:
+        if self.arrays[name].shape != shape:
+            raise ValueError(f"'{name}' of '{self.district.name}' has the wrong shape")
+        return self.arrays[name]
+
+    def by_term(self, name: str, *leading: int) -> list[Any]:
+        terms = enumerate(self.district.random)
+        return [
+            self.shaped(f"{name}/{k}", *leading, len(t.levels), len(t.effects)) for k, t in terms
+        ]
+
+    def optimum(self) -> Optimum:
+        size = len(self.district.parameters)
+        return Optimum(
+            self.district,
+            self.shaped("theta", size),
+            self.shaped("root", size, np.shape(self.arrays["root"])[-1]),
+            effects=self.by_term("effects"),
+            effect_sds=self.by_term("effect_sds"),
+            wobble=self.arrays.get("wobble"),
+            shrunk=self.arrays.get("shrunk"),
+            **{name: restored(self.about[name]) for name in _SCALARS},
+        )
+
+    def sampled(self, settings: Settings) -> Sampled:
+        count, shape = settings.chains * settings.draws, (settings.chains, settings.draws)
+        theta = self.shaped("theta", count, len(self.district.parameters))
+        return Sampled(
+            Draws(self.district, theta, self.by_term("effects", count)),
+            {name: self.shaped(f"stats/{name}", *shape) for name in self.about["stats"]},
+            tuple(self.about["notes"]),
+            {node: self.arrays[f"imputed/{k}"] for k, node in enumerate(self.about["imputed"])},
+        )
+
+
+def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any]) -> Result:
+    fitted = record["kind"] == "fit"
+    districts = (
+        model._prepared.districts if fitted else [d.complete for d in model._prepared.sampled]
+    )
+    pairs = enumerate(zip(record["districts"], districts, strict=True))
+    stored = [_Stored(k, about, members, district) for k, (about, district) in pairs]
+    if fitted:
+        return Fit(model, [one.optimum() for one in stored], record["method"])
+    from bayes_psem.results.posterior import Posterior
+
+    settings = Settings(**restored(record["settings"]))
+    return Posterior(model, model._plans, [one.sampled(settings) for one in stored], settings)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """A `Fit` or a `Posterior` that was saved. Loading runs no code from the file."""
+    record, members = archive.read(path)
+    try:
+        return _result(model_from(record["model"], members), record, members)
+    except PsemError as error:
+        raise DataError(f"The model in '{path}' cannot be rebuilt.\n{error}") from None
+    except (AttributeError, LookupError, OSError, RecursionError, TypeError, ValueError) as error:
+        raise archive.damaged(path, error) from None

@@ -1,0 +1,39 @@
+"""Write a fit and a posterior in the current format, with the numbers that they must give.
+
+Run it once for each new format version. The files of earlier versions are never rewritten.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import bayes_psem as bp
+from bayes_psem.storage.archive import VERSION
+
+HERE = Path(__file__).parent
+TEXT = """
+wave ~ s(x, k=4) + (1 + z | unit); zip ~ wave + C(w); zip[zi] ~ z; zip: zip
+grade ~ z; grade: ordinal; fan ~ nl(p + q * x); grade ~~ fan: frank
+serial ~ x + ar1(time | unit); trait ~ half + phylo(species)
+"""
+
+
+def numbers(result):
+    predicted = result.predict(kind="conditional").iloc[:3, ::3]
+    score = result.aic if isinstance(result, bp.Fit) else result.waic().elpd
+    return [score, *result.parameters()["estimate"], *predicted.to_numpy().ravel()]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    data = pd.read_csv(HERE.parent / "oracles" / "structure.csv")[50:110]
+    options = {"priors": {"slopes": bp.Prior("Normal", sigma=3)}, "fixed": {"fan ~ p": 0}}
+    model = bp.Model(TEXT, data, tree=HERE.parent / "oracles" / "structure.nwk", **options)
+    results = {"fit": model.fit(), "posterior": model.sample(10, 100, 2, random_seed=1)}
+    if (HERE / f"{VERSION}.json").exists():
+        raise SystemExit(f"Version {VERSION} is already stored.")
+    for name, result in results.items():
+        result.save(HERE / f"{VERSION}-{name}.psem")
+    (HERE / f"{VERSION}.json").write_text(json.dumps({k: numbers(v) for k, v in results.items()}))

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bayes_psem.results.comparison import compare
     from bayes_psem.results.fit import Fit
     from bayes_psem.results.posterior import Posterior
+    from bayes_psem.results.power import power
     from bayes_psem.storage.results import load
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "compare",
     "load",
     "ops",
+    "power",
     "read_data",
     "register_family",
 ]
@@ -54,6 +56,7 @@ _HOMES = {
     "Prior": "priors",
     "compare": "results.comparison",
     "load": "storage.results",
+    "power": "results.power",
     "read_data": "data.read",
 }
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from bayes_psem.assess.calibrated import FishersCOf, calibrate
 from bayes_psem.assess.msep import MSep, msep
 from bayes_psem.bayes.kept import Kept
 from bayes_psem.bayes.plan import Plan, plan_all
@@ -15,12 +16,13 @@ from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
 from bayes_psem.data.trees import read_tree
-from bayes_psem.errors import SpecError, suggest, warn
+from bayes_psem.errors import SpecError, suggest, warn, whole
 from bayes_psem.graph.graph import Graph
 from bayes_psem.likelihood.choices import resolve_priors
 from bayes_psem.priors import Prior
 from bayes_psem.results import prior
 from bayes_psem.results.fit import Fit, fit
+from bayes_psem.seeds import read_seed
 from bayes_psem.spec.updates import revised
 
 if TYPE_CHECKING:
@@ -109,9 +111,13 @@ class Model:
         self,
         test: str = "wald",
         direction: str | Iterable[str] | None = None,
+        bootstrap: int = 0,
         *,
         drop: Iterable[Any] = (),
         p_values: Mapping[Any, float] | None = None,
+        random_seed: Any = None,
+        workers: Any = None,
+        progressbar: bool = True,
     ) -> MSep:
         """Test each independence that the graph implies, and combine them in Fisher's C.
 
@@ -119,14 +125,26 @@ class Model:
             test: `"wald"` (t or F for Gaussian equations), `"lrt"`, `"smooth"` or `"gcm"`.
             direction: Where a claim can be tested both ways, its p is their geometric mean.
                 `"conserve"` takes the smaller, and `["y1 <- y2"]` makes `y1` the response.
+            bootstrap: The number of data sets, simulated from the ML fit, to take the p-value from.
             drop: Claims to leave out, as pairs of names or as `"a _||_ b"`.
             p_values: Your own p-values for some claims, keyed in the same way.
+            workers: A number of cores, a Dask client or a scheduler's address.
         """
-        if (test, direction, drop, p_values) == ("wald", None, (), None):
+        problem, graphs = self._prepared.problem, self._prepared.graphs
+        options = test, _listed(direction), _listed(drop), p_values
+        if options == ("wald", None, (), None) and (workers is None or bootstrap):
             result = self._default_msep
         else:
-            prepared = self._prepared
-            result = msep(prepared.problem, prepared.graphs, test, direction, drop, p_values)
+            result = msep(problem, graphs, *options, workers)
+        if whole("bootstrap", bootstrap, 0):
+            if p_values or any(graph.selections for graph in graphs.values()):
+                raise SpecError(
+                    "The bootstrap can simulate neither selection nor supplied p-values."
+                )
+            statistic, seed = FishersCOf(problem, graphs, options), read_seed(random_seed)
+            result = calibrate(
+                result, statistic, self.fit()._points, bootstrap, seed, workers, progressbar
+            )
         for note in result._warnings:
             warn(note)
         return result
@@ -135,17 +153,18 @@ class Model:
     def _default_msep(self) -> MSep:
         return msep(self._prepared.problem, self._prepared.graphs)
 
-    def fit(self, method: str = "ml") -> Fit:
+    def fit(self, method: str = "ml", *, workers: Any = None) -> Fit:
         """Find each district's optimum.
 
         Args:
             method: `"ml"`; `"map"`, which adds the log prior; `"reml"` for Gaussian districts;
                 or `"ifm"`, which fits margins first and copulas second.
+            workers: A number of cores, a Dask client or a scheduler's address, for the districts.
 
         Raises:
             FitError: If some district has no optimum, or it was not found.
         """
-        return fit(self, method)
+        return fit(self, method, workers)
 
     def update(self, text: str | Mapping[Any, str] = "", remove: Any = (), **options: Any) -> Model:
         """A new model on the same data, with statements added or replaced.

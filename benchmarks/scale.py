@@ -6,6 +6,8 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -86,8 +88,26 @@ def ar1() -> Verdict:
     return f"200,000 rows take {ratio:.1f} times as long as 20,000", ratio < 15
 
 
+def workers() -> Verdict:
+    fit = bp.Model((EXAMPLES / "meadow.txt").read_text(), EXAMPLES / "meadow.csv").fit()
+    one, two = (seconds(partial(fit.bootstrap, 1200, workers=k, progressbar=False)) for k in (1, 2))
+    return f"two are {one / two:.2f} times as fast as one, their start included", one / two >= 1.6
+
+
+def replicates() -> Verdict:
+    rng, peaks = np.random.default_rng(0), []
+    fit = bp.Model("y ~ x", {name: rng.normal(size=5000) for name in "xy"}).fit()
+    for count in (500, 5000):
+        fit.bootstrap(count, workers=1, progressbar=False)
+        peaks.append(1024 * peak_gb())
+    return f"500 peak at {peaks[0]:.0f} MB, and 5,000 at {peaks[1]:.0f} MB", peaks[1] < peaks[
+        0
+    ] + 10
+
+
 CASES = {
-    case.__name__: case for case in (shipley_chi_square, many_groups, food_web, basis_set, ar1)
+    case.__name__: case
+    for case in (shipley_chi_square, many_groups, food_web, basis_set, ar1, workers, replicates)
 }
 
 
@@ -106,8 +126,8 @@ def main() -> int:
     parser.add_argument("--case", action="append", choices=list(CASES))
     failed = False
     for name in parser.parse_args().case or CASES:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            text, ok = pool.apply(run, [name])
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            text, ok = pool.submit(run, name).result()
         print(f"{name}: {text} ({'ok' if ok else 'misses its target'})")
         failed |= not ok
     return int(failed)

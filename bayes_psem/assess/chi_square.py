@@ -24,6 +24,8 @@ class ChiSquare:
         p: NaN when `df` is 0, since such a model cannot be tested.
         saturated: `copula`, `directed`, or `own` for a model that the user gave.
         method: How the model's own likelihood was found: `ml`, `map` or `ifm`.
+        bootstrap: The number of replicates behind `p`, if it is a bootstrap's. `p_asymptotic` is
+            then the one from the chi-square distribution.
     """
 
     statistic: float
@@ -32,12 +34,15 @@ class ChiSquare:
     saturated: str
     method: str
     notes: tuple[str, ...] = ()
+    bootstrap: int = 0
+    p_asymptotic: float | None = None
 
     def __repr__(self) -> str:
         if not self.df:
             return "chi-square: the model is saturated (0 df), so it cannot be tested"
         labels = [f"{self.saturated} saturated model"] * (self.saturated != "copula")
         labels += [self.method.upper()] * (self.method != "ml")
+        labels += [f"{self.bootstrap:,} bootstrap replicates"] * bool(self.bootstrap)
         suffix = f" ({', '.join(labels)})" if labels else ""
         return f"chi-square = {self.statistic:.3f} on {self.df:.4g} df, p = {self.p:.3g}{suffix}"
 

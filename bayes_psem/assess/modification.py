@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bayes_psem import parallel
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import Key
 from bayes_psem.compiler.problem import Problem
@@ -138,7 +139,7 @@ def test_change(optima: Sequence[Optimum], change: Change) -> dict[str, Any]:
 
 def test_changes(optima: Sequence[Optimum], changes: Sequence[Change]) -> list[dict[str, Any]]:
     """A row for each change."""
-    return list(map(partial(test_change, optima), changes))
+    return parallel.run(partial(test_change, optima), changes)
 
 
 def corrected(p: np.ndarray, correction: str) -> np.ndarray:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_psem import parallel
 from bayes_psem.assess.claims import Direction, Planned, plan
 from bayes_psem.assess.gcm import test_covariance
-from bayes_psem.assess.regressions import Outcome, test_direction
+from bayes_psem.assess.regressions import Conditioning, Outcome, test_direction
 from bayes_psem.assess.scores import variance_of_c
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import choose
@@ -59,6 +60,8 @@ class MSep:
         p: The classical p-value, which takes the claims as independent; NaN if there are none.
         p_adjusted: The p-value that allows for correlation among the claims.
         groups: For a multigroup model, these four in each group.
+        bootstrap: The number of replicates behind `p` and `p_adjusted`, if they are a bootstrap's.
+            `p_asymptotic` is then the classical value.
     """
 
     statistic: float
@@ -69,10 +72,13 @@ class MSep:
     groups: pd.DataFrame | None = None
     _tested: tuple[Tested, ...] = ()
     _levels: Mapping[str | None, Any] = field(default_factory=dict)
+    bootstrap: int = 0
+    p_asymptotic: float | None = None
 
     @property
     def _warnings(self) -> tuple[str, ...]:
-        return _notes([tested for tested in self._tested if tested.outcomes])
+        later = self.notes[len(_notes(self._tested)) :]
+        return (*_notes([tested for tested in self._tested if tested.outcomes]), *later)
 
     def _frame(self, rows: list[dict[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(rows, columns=[*["group"] * (self.groups is not None), *columns])
@@ -117,10 +123,22 @@ class MSep:
             return "m-sep: no claims, so the model cannot be tested"
         if np.isnan(self.statistic):
             return "m-sep: Fisher's C is not given, because a claim could not be fitted"
+        about = f"{self.p_adjusted:.3g} allowing for correlated claims"
+        about = f"{self.bootstrap:,} bootstrap replicates" if self.bootstrap else about
         return (
-            f"m-sep: Fisher's C = {self.statistic:.3f} on {self.df} df, p = {self.p:.3g} "
-            f"({self.p_adjusted:.3g} allowing for correlated claims)"
+            f"m-sep: Fisher's C = {self.statistic:.3f} on {self.df} df, p = {self.p:.3g} ({about})"
         )
+
+
+def _test_way(
+    problem: Problem, test: str, item: tuple[Direction, Conditioning]
+) -> dict[str | None, Outcome]:
+    way, given = item
+    return (
+        test_covariance(problem, *way, given)
+        if test == "gcm"
+        else test_direction(problem, *way, given, test)
+    )
 
 
 def msep(
@@ -130,6 +148,7 @@ def msep(
     direction: Any = None,
     drop: Any = (),
     p_values: Mapping[Any, float] | None = None,
+    workers: Any = None,
 ) -> MSep:
     """Test every claim, and combine them."""
     choose("test", test, TESTS)
@@ -140,12 +159,8 @@ def msep(
     for one in planned:
         for way in one.directions:
             wanted.setdefault(way, {})[one.group] = one.claim.given
-    outcomes = {
-        way: test_covariance(problem, *way, given)
-        if test == "gcm"
-        else test_direction(problem, *way, given, test)
-        for way, given in wanted.items()
-    }
+    found = parallel.run(partial(_test_way, problem, test), list(wanted.items()), workers)
+    outcomes = dict(zip(wanted, found, strict=True))
     tested = []
     for one in planned:
         own = tuple(outcomes[way][one.group] for way in one.directions)

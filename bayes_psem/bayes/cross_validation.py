@@ -16,6 +16,7 @@ from bayes_psem.bayes.sampled import Sampled
 from bayes_psem.bayes.settings import Settings
 from bayes_psem.effects.draws import Draws
 from bayes_psem.numerics import Array
+from bayes_psem.parallel import available_cores
 from bayes_psem.seeds import stream
 
 _MOST_CELLS = 1_000_000
@@ -57,7 +58,7 @@ class Units:
 
     def refitted(self, points: pd.DataFrame, every: bool) -> tuple[pd.DataFrame, list[str]]:
         """`points`, with doubtful units (or `every` one) left out and sampled again; and notes."""
-        from bayes_psem.bayes.sampling import available_cores, sample_districts
+        from bayes_psem.bayes.sampling import sample_districts
 
         district, points, divergences = self.plan.district, points.copy(), 0
         weights = np.ones(len(district.table)) if district.weights is None else district.weights

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from bayes_psem.bayes import nested
 from bayes_psem.bayes.compat import convergence
@@ -27,6 +23,7 @@ from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import FitError, SpecError, printable
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
+from bayes_psem.parallel import progress
 from bayes_psem.seeds import stream
 
 SAFER = (0.95, 0.99)
@@ -35,11 +32,6 @@ SAFER = (0.95, 0.99)
 THIN = 4
 
 Trace = tuple[Mapping[str, Array], dict[str, Array]]
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _off_zero(plan: Plan, typical: Optimum) -> Array:
@@ -171,16 +163,6 @@ class Job:
         return Sampled(draws, stats, (), {node: values[n] for node, (n, _) in plan.gaps.items()})
 
 
-@contextmanager
-def _progress(shown: bool) -> Iterator[Any]:
-    name = TextColumn("{task.description}", markup=False)
-    columns = name, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns, console=Console(stderr=True), disable=not shown, redirect_stdout=False
-    ) as bar:
-        yield bar
-
-
 def sample_districts(
     plans: Sequence[Plan],
     settings: Settings,
@@ -196,7 +178,7 @@ def sample_districts(
     waiting = deque(plans)
     running: list[Job] = []
     ready: Job | None = None
-    with _progress(progressbar) as bar:
+    with progress(progressbar) as bar:
         names = [plan.district.name for plan in plans]
         tasks = {n: bar.add_task(printable(n)[:40], total=total, start=False) for n in names}
         try:

@@ -76,4 +76,21 @@ def parser() -> ArgumentParser:
         help="loo and waic sample each model (default: aicc)",
     )  # fmt: skip
     compare.add_argument("--seed", type=int, metavar="N", help="a seed for sampling")
+
+    power = command("power", "simulate from the fitted model, and count how often its tests reject")
+    for add in (_model, _data, _json, _plot):
+        add(power)
+    power.add_argument(
+        "--n", type=int, nargs="+", metavar="N", help="sample sizes (default: the data's)"
+    )
+    power.add_argument(
+        "--test", nargs="+", default=[], metavar="MODEL", help="other models to test too"
+    )
+    power.add_argument("--replicates", type=int, default=500, metavar="N", help="default: 500")
+    power.add_argument(
+        "--seed", type=int, metavar="N", help="a seed, which makes the run repeatable"
+    )
+    where = power.add_mutually_exclusive_group()
+    where.add_argument("--cores", type=int, metavar="N", help="cores to use (default: all)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     return top

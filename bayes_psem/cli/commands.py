@@ -115,3 +115,20 @@ def compare(options: Namespace) -> None:
         _print_json(plain(table))
     else:
         print(comparison_summary(table))
+
+
+def power(options: Namespace) -> None:
+    """Print the rejection rates."""
+    from bayes_psem.results.power import power as simulate
+
+    model = _model(options)
+    models = {options.model: model} | {path: read_model(path) for path in options.test}
+    found = simulate(
+        model, models, options.n, replicates=options.replicates, random_seed=options.seed,
+        workers=options.scheduler or options.cores, progressbar=sys.stderr.isatty(),
+    )  # fmt: skip
+    if options.json:
+        _print_json(plain({"alpha": found.alpha, "rates": found.table, "notes": found.notes}))
+    else:
+        print(found)
+    _write(found, options)

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from bayes_psem.compiler.checks import check_designs
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.random_terms import random_terms
+from bayes_psem.compiler.random_terms import grouping, random_terms
 from bayes_psem.compiler.responses import family_of, response_of, shared_weights
 from bayes_psem.compiler.structured import structures
-from bayes_psem.data.arithmetic import freeze
-from bayes_psem.data.design import Column
+from bayes_psem.data.arithmetic import finite, freeze
+from bayes_psem.data.design import Column, matrix
 from bayes_psem.errors import DataError, listed
 from bayes_psem.spec import Equation
 
@@ -104,3 +106,33 @@ def _without(
     levels: Mapping[str, tuple[str, ...]], names: Sequence[str]
 ) -> dict[str, tuple[str, ...]]:
     return {name: found for name, found in levels.items() if name not in names}
+
+
+def on_rows(district: District, problem: Problem) -> District:
+    """The same parameters and columns on another data set, so that estimates can be set
+    side by side.
+    """
+    table = problem.table.complete(problem.columns(district.nodes))
+    channels = tuple(
+        replace(
+            c,
+            design=matrix(c.columns, table),
+            offset=sum((finite(x, table) for x in c.offsets), np.float64(0)),
+        )
+        for c in district.channels
+    )
+    random, groups = [], list(problem.specs)
+    for term in district.random:
+        keys, codes = grouping(table, term.factor)
+        stratum = np.zeros(len(keys), dtype=int)
+        for k, group in enumerate(groups if len(term.sd) > 1 else ()):
+            stratum[codes[problem.inside(group, table.values, len(table))]] = k
+        z = np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in term.effects])
+        random.append(
+            replace(term, levels=("",) * len(keys), keys=keys, codes=codes, z=z, stratum=stratum)
+        )
+    found = replace(district, channels=channels, random=tuple(random), table=table, weights=None)
+    if not all(np.isfinite(channel.design).all() for channel in channels):
+        raise DataError(f"A term of {listed(district.nodes)} has no finite value in some row.")
+    check_designs(found)
+    return found

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from bayes_psem import parallel
 from bayes_psem.compiler.district import District, Key
+from bayes_psem.errors import FitError
 from bayes_psem.likelihood.climb import as_lm, climb
 from bayes_psem.likelihood.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
@@ -55,6 +59,28 @@ def estimate(
             second = two_stage(fit_margins(district, start, measure), start.units, measure)
             return optimum if second.failure else second
         return _unbiased_errors(optimum) if measure else optimum
+
+
+def _sound(method: str, priors: PriorChoices, measure: bool, district: District) -> Optimum:
+    optimum = estimate(district, method, priors=priors, measure=measure, fall_back=method != "map")
+    if optimum.failure and (measure or not optimum.bounded):
+        raise FitError(optimum.failure)
+    return optimum
+
+
+def estimate_all(
+    districts: Sequence[District],
+    method: str,
+    priors: PriorChoices,
+    measure: bool = True,
+    workers: Any = None,
+) -> list[Optimum]:
+    """Every district's optimum, or a `FitError` for the first that has none."""
+    found = parallel.run(partial(_sound, method, priors, measure), districts, workers)
+    return [
+        replace(optimum, district=district)
+        for optimum, district in zip(found, districts, strict=True)
+    ]
 
 
 def _with_smooths(

@@ -1,7 +1,8 @@
-"""A ranking of models, to read."""
+"""Tables that set models side by side, to read."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import pandas as pd
@@ -43,3 +44,20 @@ def comparison_summary(table: pd.DataFrame) -> Summary:
             notes_section(*(f"{name}: {note}" for name, note in table["note"].items() if note)),
         ]
     )
+
+
+def power_summary(table: pd.DataFrame, alpha: float, notes: Sequence[str]) -> Summary:
+    """The table of `power`, model by model."""
+    formats: Formats = {"n": ("n", count), "rate": ("rate", decimals), "lower": ("2.5%", decimals)}
+    formats = {
+        **formats,
+        "upper": ("97.5%", decimals),
+        "failed": ("failed", lambda k: str(k or "")),
+    }
+    sections = []
+    for model, rows in table.groupby("model", sort=False):
+        by_test = pd.concat(own for _, own in rows.groupby("test", sort=False)).set_index("test")
+        sections.append(
+            Section(f"Rejections of '{model}' at the {alpha:g} level", grid(by_test, formats))
+        )
+    return Summary.of([*sections, notes_section(*notes)])

@@ -140,6 +140,15 @@ def notes_section(*notes: str) -> Section:
     return Section("Notes", [f"- {' '.join(note.split())}" for note in dict.fromkeys(notes)])
 
 
+def _small_sample(fit: Fit) -> list[str]:
+    if not fit._tests.msep.df or fit.n_obs >= 5 * fit.n_params:
+        return []
+    return [
+        f"With {count(fit.n_obs)} rows for {count(fit.n_params)} parameters, the tests of fit may "
+        "reject too often. chi_square(bootstrap=999) and msep(bootstrap=999) correct for that."
+    ]
+
+
 def fit_summary(fit: Fit) -> Summary:
     """The verdict first, then the evidence and the estimates."""
     tests = fit._tests
@@ -157,7 +166,7 @@ def fit_summary(fit: Fit) -> Summary:
     return Summary.of(
         [
             Section("Verdict", [tests.verdict, about]),
-            notes_section(*fit.notes, *tests.notes),
+            notes_section(*fit.notes, *tests.notes, *_small_sample(fit)),
             tests_section(tests),
             claims_section(tests.msep),
             *estimate_sections(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,45 +12,36 @@ import pandas as pd
 from scipy import special
 
 from bayes_psem.assess import modification
+from bayes_psem.assess.calibrated import ChiSquareOf, calibrate
 from bayes_psem.assess.chi_square import ChiSquare, chi_square
 from bayes_psem.assess.comparable import check_comparable
 from bayes_psem.assess.copula_choice import compare_copulas
+from bayes_psem.assess.resampling import check_same_rows
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.r2 import point_r2
-from bayes_psem.errors import FitError, SpecError, choose, listed, warn
-from bayes_psem.likelihood.estimate import METHODS, estimate
+from bayes_psem.errors import SpecError, choose, listed, warn, whole
+from bayes_psem.likelihood.estimate import METHODS, estimate_all
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.report.verdict import Tests
 from bayes_psem.results import tables, wald
 from bayes_psem.results.base import Result
 from bayes_psem.results.tables import Row
+from bayes_psem.seeds import read_seed
 
 if TYPE_CHECKING:
     from bayes_psem.model import Model
     from bayes_psem.report.document import Summary
+    from bayes_psem.results.bootstrap import Bootstrap
 
 
-def find_optima(model: Model, problem: Problem, method: str) -> list[Optimum]:
-    """Every district's optimum, or a `FitError` for the first that has none."""
-    own = problem is model._prepared.problem
-    optima = []
-    for district in model._prepared.districts if own else compile_all(problem):
-        optimum = estimate(district, method, priors=model._priors, fall_back=method != "map")
-        if optimum.failure:
-            raise FitError(optimum.failure)
-        optima.append(optimum)
-    return optima
-
-
-def fit(model: Model, method: str) -> Fit:
+def fit(model: Model, method: str, workers: Any = None) -> Fit:
     """Fit a model, and warn of whatever needs it."""
+    choose("method", method, METHODS)
     result = Fit(
-        model,
-        find_optima(model, model._prepared.problem, choose("method", method, METHODS)),
-        method,
+        model, estimate_all(model._prepared.districts, method, model._priors, True, workers), method
     )
     for note in result._warnings:
         warn(note)
@@ -76,7 +68,7 @@ class Fit(Result):
         two_stage = [o.district.name for o in optima if o.method == "ifm"]
         self.converged = method == "ifm" or not two_stage
         self.method = "ifm" if two_stage else method
-        shares = [_criteria(optimum) for optimum in optima]
+        shares = [criteria(optimum) for optimum in optima]
         self.loglik, self.aic, self.aicc, self.bic = (
             float(sum(share[name] for share in shares)) for name in ("loglik", "aic", "aicc", "bic")
         )
@@ -160,14 +152,40 @@ class Fit(Result):
         rows = tables.in_model_order(self._problem, rows)
         return self._labelled(tables.frame(self._problem, rows, columns, "response"))
 
-    def chi_square(self, saturated: str | Model | None = None) -> ChiSquare:
+    def chi_square(
+        self,
+        saturated: str | Model | None = None,
+        bootstrap: int = 0,
+        *,
+        random_seed: Any = None,
+        workers: Any = None,
+        progressbar: bool = True,
+    ) -> ChiSquare:
         """The likelihood-ratio test against the saturated model.
 
         Args:
             saturated: None joins the unjoined modelled pairs by Gaussian copulas; `"directed"`
                 adds arrows instead; a `Model` on the same rows is tested against as it is.
+            bootstrap: The number of simulated data sets to take the p-value from.
+            workers: A number of cores, a Dask client or a scheduler's address.
         """
         result = self._default_test if saturated is None else self._test(saturated)
+        if whole("bootstrap", bootstrap, 0):
+            problem, optima = self._on_equal_rows("ml" if self._asked == "reml" else self._asked)
+            own = (
+                None
+                if saturated is None or isinstance(saturated, str)
+                else saturated._prepared.problem
+            )
+            if own:
+                check_same_rows(self._problem, own, "The saturated model")
+            statistic, points = (
+                ChiSquareOf(problem, own, result, self.model._priors),
+                [*map(wald.point, optima)],
+            )
+            result = calibrate(
+                result, statistic, points, bootstrap, read_seed(random_seed), workers, progressbar
+            )
         for note in result.notes:
             warn(note)
         return result
@@ -187,7 +205,7 @@ class Fit(Result):
             problem = replace(problem, table=complete)
         elif method == self._asked:
             return problem, self._optima
-        return problem, find_optima(self.model, problem, method)
+        return problem, estimate_all(compile_all(problem), method, self.model._priors)
 
     def _test(self, saturated: Any) -> ChiSquare:
         if any(graph.selections for graph in self.model._prepared.graphs.values()):
@@ -227,6 +245,32 @@ class Fit(Result):
     def c_bic(self) -> float:
         """C + K log n."""
         return float(self.c_aic + self.n_params * (np.log(self.n_obs) - 2))
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        kind: str | None = None,
+        *,
+        by: str | None = None,
+        others: Mapping[str, Fit] | None = None,
+        random_seed: Any = None,
+        workers: Any = None,
+        progressbar: bool = True,
+    ) -> Bootstrap:
+        """This fit, with all its errors and intervals taken from `n` refits.
+
+        Args:
+            kind: `"rows"`, `"clusters"` or `"parametric"`. The default is clusters if `by` names
+            their
+                column, parametric if the model makes rows dependent, and otherwise rows.
+            others: Other fits by name. `ranking` then says how often each has the lowest AICc.
+            workers: A number of cores, a Dask client or a scheduler's address.
+        """
+        from bayes_psem.results.bootstrap import bootstrap
+
+        return bootstrap(
+            self, whole("n", n, 2), kind, by, others, read_seed(random_seed), workers, progressbar
+        )
 
     def modification_indices(self) -> pd.DataFrame:
         """The drop in chi-square from each missing arrow, missing `~~` and constraint, largest
@@ -305,7 +349,8 @@ _METHOD_NOTES = {
 }
 
 
-def _criteria(optimum: Optimum) -> Row:
+def criteria(optimum: Optimum) -> Row:
+    """A district's share of the likelihood and of each criterion."""
     district = optimum.district
     k, n = optimum.n_params, district.n_obs
     aic = 2 * k - 2 * optimum.loglik

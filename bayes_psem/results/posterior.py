@@ -32,6 +32,7 @@ from bayes_psem.effects.r2 import bayesian_r2
 from bayes_psem.effects.walk import replicates, warn_undefined
 from bayes_psem.errors import SpecError, choose, warn, whole
 from bayes_psem.numerics import Array
+from bayes_psem.parallel import available_cores
 from bayes_psem.results import tables
 from bayes_psem.results.base import Result
 from bayes_psem.results.estimates import quantiles
@@ -57,7 +58,7 @@ def _width(district: District) -> int:
 
 def sample(model: Model, settings: Settings, cores: int | None, progressbar: bool) -> Posterior:
     """Sample a model, and warn of whatever needs it."""
-    from bayes_psem.bayes.sampling import available_cores, sample_districts
+    from bayes_psem.bayes.sampling import sample_districts
 
     cores = available_cores() if cores is None else whole("cores", cores)
     limits.check_memory(

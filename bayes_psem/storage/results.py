@@ -16,6 +16,7 @@ from bayes_psem.errors import DataError, PsemError
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.model import Model
 from bayes_psem.results.base import Result
+from bayes_psem.results.bootstrap import Bootstrap
 from bayes_psem.results.fit import Fit
 from bayes_psem.storage import archive
 from bayes_psem.storage.models import model_from, model_parts, plain, restored
@@ -65,6 +66,10 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     else:
         record = {"kind": "posterior", "settings": plain(vars(result._settings))}
         parts = [(s.draws.district, *_sampled_parts(s)) for s in result._sampled]
+    if isinstance(result, Bootstrap):
+        record["bootstrap"] = plain(result._about)
+        for (_, _, arrays), thetas in zip(parts, result._thetas, strict=True):
+            arrays["refits"] = thetas
     for k, (_, _, arrays) in enumerate(parts):
         members |= {f"district/{k}/{name}.npy": x for name, x in arrays.items()}
     districts = [_layout(district) | about for district, about, _ in parts]
@@ -125,7 +130,12 @@ def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any])
     pairs = enumerate(zip(record["districts"], districts, strict=True))
     stored = [_Stored(k, about, members, district) for k, (about, district) in pairs]
     if fitted:
-        return Fit(model, [one.optimum() for one in stored], record["method"])
+        fit = Fit(model, [one.optimum() for one in stored], record["method"])
+        if "bootstrap" in record:
+            return Bootstrap(
+                fit, [one.arrays["refits"] for one in stored], restored(record["bootstrap"])
+            )
+        return fit
     from bayes_psem.results.posterior import Posterior
 
     settings = Settings(**restored(record["settings"]))

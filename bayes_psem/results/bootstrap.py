@@ -1,0 +1,174 @@
+"""`Bootstrap`: a fit whose errors and intervals come from refitting it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem import parallel
+from bayes_psem.assess.comparable import check_comparable
+from bayes_psem.assess.resampling import Resampler, check_same_rows
+from bayes_psem.compiler.build import compile_all, on_rows
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.frames import group_labels
+from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import FitError, SpecError, choose, warn
+from bayes_psem.likelihood.estimate import estimate_all
+from bayes_psem.likelihood.priors import PriorChoices
+from bayes_psem.numerics import Array
+from bayes_psem.results import tables
+from bayes_psem.results.estimates import quantiles
+from bayes_psem.results.fit import Fit, criteria
+from bayes_psem.results.tables import Row
+
+OWN = "this model"
+
+
+class Bootstrap(Fit):
+    """The result of `Fit.bootstrap`. Estimates are the fit's, and intervals are percentiles.
+
+    Attributes:
+        replicates, failed: How many refits gave a result, and how many did not.
+        ranking: The share of refits in which each model had the lowest AICc.
+    """
+
+    def __init__(self, fit: Fit, thetas: Sequence[Array], about: Mapping[str, Any]) -> None:
+        super().__init__(fit.model, fit._optima, fit._asked)
+        self._thetas, self._about = list(thetas), dict(about)
+        self.replicates, self.failed = len(thetas[0]), about["failed"]
+        self.ranking = pd.Series(about["ranking"], name="first").rename_axis("model")
+        note = (
+            f"Errors, p-values and intervals of estimates are from {self.replicates:,} bootstrap "
+            f"refits ({about['kind']})."
+        )
+        self.notes = (*self.notes, note, *about["notes"])
+
+    def _uncertain(self, count: int) -> list[Draws]:
+        size = min(count, self.replicates)
+        return [
+            Draws(
+                o.district, theta[:size], [np.broadcast_to(e, (size, *e.shape)) for e in o.effects]
+            )
+            for o, theta in zip(self._optima, self._thetas, strict=True)
+        ]
+
+    def _parameter_rows(self, level: float) -> list[list[Row]]:
+        found = super()._parameter_rows(level)
+        for optimum, theta, rows in zip(self._optima, self._thetas, found, strict=True):
+            for row, values in zip(rows, optimum.district.natural(theta).T, strict=True):
+                if row["free"]:
+                    beyond = min(np.sum(values <= 0), np.sum(values >= 0))
+                    row |= dict(zip(("lower", "upper"), quantiles(values, level), strict=True))
+                    row |= {
+                        "se": values.std(ddof=1),
+                        "df": np.nan,
+                        "p": min(2 * (beyond + 1) / (len(values) + 1), 1),
+                    }
+        return found
+
+    def _dependence_rows(self, level: float) -> list[Row]:
+        rows = []
+        for optimum, own in zip(self._optima, self._parameter_rows(level), strict=True):
+            for found in tables.dependences(optimum.district):
+                family, row = found.copula.family, found.row | own[found.index]
+                row["tau"] = found.copula.sign * float(family.tau(row["estimate"]))
+                rows.append(row | ({"p": np.nan} if family.one_sided else {}))
+        return rows
+
+    def __repr__(self) -> str:
+        return (
+            f"Bootstrap({self._about['kind']}: {self.replicates:,} refits, {self.failed:,} failed)"
+        )
+
+
+@dataclass(frozen=True)
+class _Refit:
+    resampler: Resampler
+    kind: str
+    labels: Array | None
+    points: Sequence[Draws]
+    method: str
+    priors: PriorChoices
+    rivals: Sequence[Problem]
+
+    def __call__(self, rng: np.random.Generator) -> tuple[list[Array], int]:
+        if self.kind == "parametric":
+            data = self.resampler.simulated(self.points, rng)
+        else:
+            data = (
+                self.resampler.rows(rng)
+                if self.labels is None
+                else self.resampler.clusters(self.labels, rng)
+            )
+        problem = data.of(self.resampler.problem)
+        optima = estimate_all(
+            [on_rows(p.district, problem) for p in self.points], self.method, self.priors
+        )
+        if self.method != "ifm" and any(optimum.method == "ifm" for optimum in optima):
+            raise FitError("The joint optimum was not found.")
+        fits = [
+            optima
+            if rival is self.resampler.problem and self.method == "ml"
+            else estimate_all(compile_all(data.of(rival)), "ml", {}, False)
+            for rival in self.rivals
+        ]
+        scores = [sum(criteria(optimum)["aicc"] for optimum in own) for own in fits]
+        return [optimum.theta for optimum in optima], int(np.argmin(scores or [0]))
+
+
+def _kind(fit: Fit, kind: str | None, by: str | None) -> str:
+    districts = [optimum.district for optimum in fit._optima]
+    mixed, structured = any(d.random for d in districts), any(d.structures for d in districts)
+    kind = kind or ("clusters" if by else "parametric" if mixed or structured else "rows")
+    if (choose("kind", kind, ("rows", "clusters", "parametric")) == "clusters") != (by is not None):
+        raise SpecError("by= names the clusters' column, and goes with kind='clusters'.")
+    if (kind == "rows" and mixed) or (kind != "parametric" and structured):
+        cure = "kind='parametric'" + ", or name the clusters with by=" * (not structured)
+        raise SpecError(
+            f"Resampling {kind} would break the dependence that the model has. Use {cure}."
+        )
+    return kind
+
+
+def bootstrap(
+    fit: Fit,
+    count: int,
+    kind: str | None,
+    by: str | None,
+    others: Any,
+    seed: int,
+    workers: Any,
+    shown: bool,
+) -> Bootstrap:
+    """Refit, and warn of failures."""
+    kind, problem, others = _kind(fit, kind, by), fit._problem, others or {}
+    if not isinstance(others, Mapping) or not all(isinstance(one, Fit) for one in others.values()):
+        raise SpecError("others maps names to fits.")
+    models = {OWN: fit.model} | {name: other.model for name, other in others.items()}
+    check_comparable(models)
+    for name, other in others.items():
+        check_same_rows(problem, other._problem, f"'{name}'")
+    labels = None if by is None else group_labels(fit.model._frame, by, problem.table.rows)
+    rivals = [model._prepared.problem for model in models.values()] if others else []
+    job = _Refit(
+        Resampler(problem), kind, labels, fit._points, fit.method, fit.model._priors, rivals
+    )
+    found = parallel.replicate(job, count, seed, workers, "bootstrap" if shown else None)
+    good, notes = (
+        [one for one in found if not isinstance(one, parallel.Failure)],
+        parallel.explain(found),
+    )
+    if len(good) < 2:
+        raise FitError(f"The bootstrap gave no result. {notes[0]}")
+    for note in notes:
+        warn(note)
+    firsts = np.bincount([first for _, first in good], minlength=len(models)) / len(good)
+    about = {"kind": kind, "failed": count - len(good), "notes": notes}
+    about["ranking"] = dict(zip(models, firsts.tolist(), strict=True))
+    return Bootstrap(
+        fit, [np.array(own) for own in zip(*(thetas for thetas, _ in good), strict=True)], about
+    )

@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 READY = $(VENV)/.installed
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-bayes notebooks lint install
+.PHONY: demo test test-bayes notebooks bench lint install
 
 demo: $(READY)
 	$(BIN)/bayes-psem sample examples/meadow.txt examples/meadow.csv --seed 1
@@ -18,6 +18,12 @@ test-bayes: $(READY)
 
 notebooks: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" $(ONE_THREAD) $(BIN)/python examples/run_notebooks.py
+
+# Needs R with lme4, lmerTest, glmmTMB, nlme and lavaan; a case without its data or R is skipped.
+bench: $(READY)
+	$(BIN)/python -m pip install --quiet bambi pathmc
+	status=0; for script in fit_speed sample_speed scale; do \
+	  $(ONE_THREAD) $(BIN)/python benchmarks/$$script.py || status=1; done; exit $$status
 
 lint: $(READY)
 	$(BIN)/ruff check .

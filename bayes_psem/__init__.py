@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from bayes_psem.graph.graph import Graph
     from bayes_psem.model import Model
     from bayes_psem.numerics import ops
+    from bayes_psem.planning.rates import power
     from bayes_psem.priors import Prior
     from bayes_psem.results.comparison import compare
     from bayes_psem.results.fit import Fit
     from bayes_psem.results.posterior import Posterior
-    from bayes_psem.results.power import power
     from bayes_psem.storage.results import load
 
 __version__ = "0.1.0"
@@ -56,7 +56,7 @@ _HOMES = {
     "Prior": "priors",
     "compare": "results.comparison",
     "load": "storage.results",
-    "power": "results.power",
+    "power": "planning.rates",
     "read_data": "data.read",
 }
 

@@ -34,7 +34,7 @@ def linear(file: str, lines: list[str]) -> Case:
     m <- lavaan::lavaan("{text}", d, auto.var = TRUE)
     lavaan::lavInspect(m, "test")[[1]]$stat
     """
-    return Case(file, python, r)
+    return Case(file, python, r, 1 / 2)
 
 
 SHIPLEY = {
@@ -73,7 +73,46 @@ def shipley() -> Case:
     return Case("shipley.csv", python, r, 1 / 3)
 
 
+def mixed(file: str, equations: dict[str, str], only: tuple[str, str] | None = None) -> Case:
+    """Each formula with its family, by glmmTMB. `only` is a column and the value of the
+    rows to use.
+    """
+    calls = {"gaussian": "gaussian()", "gamma": 'Gamma("log")', "beta": "glmmTMB::beta_family()"}
+    calls |= {
+        "negative_binomial": "glmmTMB::nbinom2()",
+        "poisson": "poisson()",
+        "binomial": "binomial()",
+    }
+    nodes = [line.split(" ~")[0].removeprefix("cbind(").split(",")[0] for line in equations]
+    text = "; ".join(
+        [*equations, *(f"{n}: {f}" for n, f in zip(nodes, equations.values(), strict=True))]
+    )
+    fits = [f"glmmTMB::glmmTMB({line}, d, {calls[family]})" for line, family in equations.items()]
+    used = ", ".join(f'"{name}"' for name in bp.Graph(text)._spec.columns)
+    r = f"d <- na.omit(d[c({used})]); sum(sapply(list({', '.join(fits)}), logLik))"
+
+    def python(data: pd.DataFrame) -> float:
+        return bp.Model(text, data[data[only[0]] == only[1]] if only else data).fit().loglik
+
+    return Case(file, python, f'd <- d[d[["{only[0]}"]] == "{only[1]}", ]; {r}' if only else r)
+
+
+PLOTS = {
+    "soil ~ x + (1 + x | plot)": "gaussian",
+    "mass ~ soil + (1 | plot)": "gamma",
+    "cover ~ soil + (1 | plot)": "beta",
+    "visits ~ soil + offset(log(effort)) + (1 | plot)": "poisson",
+    "cbind(grown, failed) ~ mass + (1 | plot)": "binomial",
+}
+TREATED, BLOCKS = "`S1+S2 Sap Presence` + `Ant Treatment`", "(1 | `Host Plant`) + (1 | Site:Block)"
+ANTS = {
+    f"`Total Ants` ~ {TREATED} + {BLOCKS}": "negative_binomial",
+    f"`Cumulative Cat Count` ~ `Total Ants` + {BLOCKS}": "negative_binomial",
+    f"`Leaf Area Lost` ~ {TREATED} + {BLOCKS}": "gaussian",
+}
 CASES = {
+    "plots": mixed("sim_plots.csv", PLOTS),
+    "ants": mixed("ants.csv", ANTS, ("Sampling Period", "S2")),
     "shipley": shipley(),
     "boreal": Case(
         "boreal.csv",

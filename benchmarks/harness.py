@@ -7,6 +7,7 @@ import shutil
 import statistics
 import subprocess
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -38,7 +39,8 @@ def time_python(case: Case, path: Path, repeats: int) -> tuple[float, float]:
 
 def time_r(case: Case, path: Path, repeats: int) -> tuple[float, float]:
     """The same in R. Two warm-ups load its packages and let it compile."""
-    script = f"""d <- read.csv(commandArgs(TRUE)[1], check.names = FALSE)
+    script = f"""path <- commandArgs(TRUE)[1]
+    d <- read.csv(path, check.names = FALSE, fileEncoding = "UTF-8-BOM")
     job <- function() {{ {case.r} }}
     result <- job(); result <- job()
     times <- replicate({repeats}, {{ t <- Sys.time(); job(); as.numeric(Sys.time() - t, "secs") }})
@@ -57,6 +59,7 @@ def main(cases: Mapping[str, Case]) -> int:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--case", action="append", choices=list(cases))
+    warnings.simplefilter("ignore")
     options, failed = parser.parse_args(), False
     for name in options.case or cases:
         case, path = cases[name], options.data / cases[name].file
@@ -71,6 +74,6 @@ def main(cases: Mapping[str, Case]) -> int:
         failed |= verdict != "ok"
         print(
             f"{name}: {1e3 * ours:.1f} ms, R {1e3 * theirs:.1f} ms, "
-            f"ratio {ours / theirs:.2f} ({verdict})"
+            f"{theirs / ours:.1f} times as fast ({verdict})"
         )
     return int(failed)

@@ -3,16 +3,19 @@
 import argparse
 import multiprocessing
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from fit_speed import SHIPLEY_TEXT
-from scipy import signal
+from fit_speed import KEELEY, SHIPLEY_TEXT
+from scipy import signal, special
 
 import bayes_psem as bp
 
@@ -105,9 +108,82 @@ def replicates() -> Verdict:
     ] + 10
 
 
+def chain(rows: int, families: Sequence[str]) -> Callable[[], bp.Model]:
+    """Each variable is caused by the one before and by x."""
+    rng, lines = np.random.default_rng(0), []
+    data = {"x": rng.normal(size=rows), "v0": rng.normal(size=rows)}
+    draw = {
+        "gaussian": rng.normal,
+        "poisson": lambda eta: rng.poisson(np.exp(eta)),
+        "gamma": lambda eta: rng.gamma(4, np.exp(eta) / 4),
+        "bernoulli": lambda eta: rng.binomial(1, special.expit(eta)),
+        "negative_binomial": lambda eta: rng.poisson(rng.gamma(2, np.exp(eta) / 2)),
+    }
+    for k, family in enumerate(families):
+        data[f"v{k + 1}"] = draw[family](0.2 * data[f"v{k}"] + 0.3 * data["x"])
+        lines.append(f"v{k + 1} ~ v{k} + x; v{k + 1}: {family}")
+    return lambda: bp.Model("; ".join(lines), data)
+
+
+def million_rows() -> Verdict:
+    families = ["gaussian", "poisson", "gamma", "bernoulli", "negative_binomial"]
+    ratio = growth(
+        lambda rows: partial(lambda make: make().fit(workers=1), chain(rows, families)), 1_000_000
+    )
+    text = f"a million rows take {ratio:.1f} times as long as 100,000, in {peak_gb():.2f} GB"
+    return text, ratio < 15 and peak_gb() < 2
+
+
+def variables() -> Verdict:
+    def job(count: int) -> Callable[[], object]:
+        make = chain(200, ["gaussian"] * count)
+        return lambda: make().msep(workers=1)
+
+    ratio = growth(job, 100)
+    return f"the m-sep test of 100 takes {ratio:.0f} times as long as that of 10", ratio < 165
+
+
+def large_posterior() -> Verdict:
+    model = chain(100_000, ["gaussian", "poisson"])()
+    taken = seconds(lambda: model.sample(random_seed=1, progressbar=False).loo())
+    return f"100,000 rows with LOO take {taken:.0f} s, in {peak_gb():.2f} GB", peak_gb() < 4
+
+
+def start_up() -> Verdict:
+    bp.read_data(DATA / "keeley.csv")
+    with tempfile.TemporaryDirectory() as folder:
+        (model := Path(folder) / "model.txt").write_text("\n".join(KEELEY))
+        command = [sys.executable, "-m", "bayes_psem"]
+        base, usage, fit = (
+            seconds(partial(subprocess.run, words, check=True, capture_output=True), 7)
+            for words in (
+                [sys.executable, "-c", "import pandas, scipy.stats"],
+                [*command, "--help"],
+                [*command, "fit", model, DATA / "keeley.csv"],
+            )
+        )
+    text = (
+        f"--help takes {usage / base:.2f} and fit {fit / base:.2f} times the import of pandas and "
+        "SciPy"
+    )
+    return text, usage < 0.3 * base and fit < 1.5 * base
+
+
 CASES = {
     case.__name__: case
-    for case in (shipley_chi_square, many_groups, food_web, basis_set, ar1, workers, replicates)
+    for case in (
+        shipley_chi_square,
+        many_groups,
+        food_web,
+        basis_set,
+        ar1,
+        workers,
+        replicates,
+        million_rows,
+        variables,
+        large_posterior,
+        start_up,
+    )
 }
 
 

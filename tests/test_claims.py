@@ -110,3 +110,12 @@ def test_the_arctic_example_is_not_rejected():
     model = bp.Model((EXAMPLES / "arctic.txt").read_text(), pd.read_csv(EXAMPLES / "arctic.csv"))
     assert model.msep().df == 32 and model.msep().p_adjusted > 0.01
     assert model.fit().chi_square().df == 16
+
+
+def test_the_quick_route_for_ordinary_claims_gives_the_general_result():
+    text = "a ~ x + f; log(pos) ~ a; b ~ z; c ~ a * b; y ~ pos; a ~~ b"
+    quick, general = (
+        bp.Model(t, oracle_data()).msep() for t in (text, text + "; a, b, c, y, pos: gaussian")
+    )
+    pd.testing.assert_frame_equal(quick.regressions, general.regressions, check_dtype=False)
+    assert quick.p_adjusted == pytest.approx(general.p_adjusted, rel=1e-5)

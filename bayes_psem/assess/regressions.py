@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_psem.assess.ordinary_claims import t_test
 from bayes_psem.assess.scores import Scores, claim_scores, explained_share
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
@@ -98,6 +99,8 @@ def test_direction(
     wide = widened(problem, response, added, tested if test == "smooth" else None)
     outcomes = {g: Outcome(response, tested, wide.specs[g].equations[0].main_line) for g in given}
     try:
+        if test == "wald" and (quick := t_test(problem, response, next(iter(added.values())))):
+            return {None: replace(outcomes[None], **quick)}
         optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
     except PsemError as error:
         return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}

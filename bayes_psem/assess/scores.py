@@ -42,6 +42,12 @@ def standardised(rows: Array, weights: Array, residual: Array, tested: Array) ->
     values, axes = np.linalg.eigh((tested * shares) @ tested.T)
     tested = (axes / np.sqrt(np.maximum(values, 1e-300))).T @ tested
     residual = residual / np.sqrt(shares @ residual**2 + 1e-300)
+    return thinned(Scores(rows, weights, residual, tested))
+
+
+def thinned(scores: Scores) -> Scores:
+    """On a share of the rows that is enough for correlations."""
+    rows, weights, residual, tested = vars(scores).values()
     kept = rows % (rows[-1] // _MOST_ROWS + 1) == 0
     return Scores(rows[kept], weights[kept], residual[kept], tested[:, kept])
 

@@ -58,7 +58,8 @@ class Job:
         self._notes: list[str] = []
         self._curved = curved = any(margin.curve for margin in plan.district.margins)
         self._thin = 1
-        self._accept = settings.options.get("target_accept", 0.9 if curved else 0.8)
+        funnel = len(plan.district.random) > len(self._tiers) or bool(plan.district.smooths)
+        self._accept = settings.options.get("target_accept", 0.9 if curved or funnel else 0.8)
         self._density = None
         if settings.sampler == "nutpie" and self._model.free_RVs:
             self._density = Density(self._model, self._start)

@@ -119,7 +119,7 @@ def compare(options: Namespace) -> None:
 
 def power(options: Namespace) -> None:
     """Print the rejection rates."""
-    from bayes_psem.results.power import power as simulate
+    from bayes_psem.planning.rates import power as simulate
 
     model = _model(options)
     models = {options.model: model} | {path: read_model(path) for path in options.test}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
+from bayes_psem.bayes.jit.elementary import DEFINITIONS, literal
 from bayes_psem.bayes.jit.program import Domain, Node, ordered
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.kernels import scipy_symbol
@@ -23,10 +23,6 @@ _INTRINSIC["abs"] = "fabs"
 _SPECIAL = ("gammaln", "psi")
 _IN_MEMORY = ("data", "argument", "scatter", "highest", "product", "part")
 _FLAGS = "reassoc contract"
-
-
-def _literal(value: float) -> str:
-    return f"0x{struct.unpack('>Q', struct.pack('>d', value))[0]:016X}"
 
 
 def _root(domain: Domain | None) -> Domain | None:
@@ -45,17 +41,21 @@ def _schedule(nodes: Sequence[Node]) -> tuple[dict[tuple[int, Any], list[Node]],
     stored = set()
     for node in nodes:
         loop = node if node.op in ("product", "call") else _root(node.over)
+        # A scatter cannot be vectorised, so it waits for the loop that makes its values.
+        apart = node.op in ("scatter", "highest")
         near = [
             arg for arg in node.args
             if arg.domain and arg.op not in _IN_MEMORY and not _reads_whole(node, arg)
         ]  # fmt: skip
-        stage = max((place[a][0] if a in near else ready[a] for a in node.args), default=0)
-        place[node] = stage, loop
+        stage = max(
+            (place[a][0] if a in near and not apart else ready[a] for a in node.args), default=0
+        )
+        place[node] = stage, (loop, apart)
         ready[node] = stage + (loop is not None or node.op in ("scatter", "highest"))
         loops.setdefault(place[node], []).append(node)
         stored |= {a for a in node.args if a.domain and (a not in near or place[a] != place[node])}
     return dict(
-        sorted(loops.items(), key=lambda item: (item[0][0], item[0][1] is not None))
+        sorted(loops.items(), key=lambda item: (item[0][0], item[0][1][0] is not None))
     ), stored
 
 
@@ -86,7 +86,7 @@ class Writer:
     """Writes one module. A function gets the table as `%table`, and `argument` nodes by name."""
 
     def __init__(self) -> None:
-        self.table = Table()
+        self.table, self._in_loop = Table(), False
         self._declared = {"declare noalias ptr @malloc(i64)": None, "declare void @free(ptr)": None}
         self._functions: list[str] = []
         self._metadata = ["!0 = distinct !{}", '!1 = !{!"llvm.loop.parallel_accesses", !0}']
@@ -94,7 +94,7 @@ class Writer:
     @property
     def text(self) -> str:
         """The module."""
-        return "\n".join([*self._declared, *self._functions, *self._metadata])
+        return "\n".join([*self._declared, DEFINITIONS, *self._functions, *self._metadata])
 
     def _new(self, instruction: str) -> str:
         self._lines.append(f"%v{len(self._lines)} = {instruction}")
@@ -142,7 +142,7 @@ class Writer:
         self._lines += [f"br label %head{k}, !llvm.loop !{k}", f"end{k}:"]
 
     def _math(self, op: str, *args: str) -> str:
-        f, zero, one = self._math, _literal(0), _literal(1)
+        f, zero, one = self._math, literal(0), literal(1)
         if op in ("same", "put"):
             return args[0]
         if op in _BINARY:
@@ -162,9 +162,16 @@ class Writer:
             if op == "sigmoid":
                 return f("div", f("where", above, one, small), f("add", one, small))
             return f("add", f("where", above, args[0], zero), f("log1p", small))
+        if self._in_loop and op in ("exp", "log"):
+            return self._new(f"call double @own.{op}(double {args[0]})")
+        if self._in_loop and op == "log1p":
+            # The second term restores what adding one rounded away.
+            whole = f("add", one, args[0])
+            lost = f("div", f("sub", args[0], f("sub", whole, one)), whole)
+            return f("add", f("log", whole), f("where", f("eq", lost, lost), lost, zero))
         if op == "log1mexp":
             far, near = f("log1p", f("neg", f("exp", *args))), f("log", f("neg", f("expm1", *args)))
-            return f("where", f("lt", args[0], _literal(-0.7)), far, near)
+            return f("where", f("lt", args[0], literal(-0.7)), far, near)
         name = f"llvm.{_INTRINSIC[op]}.f64" if op in _INTRINSIC else op
         typed = [f"double {arg}" for arg in args]
         if op in _SPECIAL:
@@ -196,7 +203,7 @@ class Writer:
 
     def _fill(self, node: Node, value: float) -> None:
         with self._loop(node.domain) as i:
-            self._store(_literal(value), self._memory[node], i)
+            self._store(literal(value), self._memory[node], i)
 
     def _accumulate(self, cell: str, value: str) -> None:
         before = self._new(f"load double, ptr {cell}")
@@ -211,7 +218,7 @@ class Writer:
             self._fill(node, 0)
         with self._loop(rows, independent=False) as k:
             row = self._at(matrix, self._new(f"mul i64 {k}, {self._size(columns)}"))
-            kept = self._load(x, k) if left else self._cell("double", _literal(0))
+            kept = self._load(x, k) if left else self._cell("double", literal(0))
             with self._loop(columns) as i:
                 term = self._math("mul", self._load(row, i), kept if left else self._load(x, i))
                 if left:
@@ -222,11 +229,11 @@ class Writer:
                 self._store(self._new(f"load double, ptr {kept}"), out, k)
 
     def _fused(self, domain: Domain | None, nodes: Sequence[Node]) -> None:
-        sums = {node: self._cell("double", _literal(0)) for node in nodes if node.op == "total"}
+        sums = {node: self._cell("double", literal(0)) for node in nodes if node.op == "total"}
         scatters = [node for node in nodes if node.op in ("scatter", "highest")]
         for node in scatters:
             self._fill(node, 0 if node.op == "scatter" else -np.inf)
-        local = dict(self._scalars) if domain else self._scalars
+        local, self._in_loop = dict(self._scalars) if domain else self._scalars, bool(domain)
         with self._loop(domain, independent=not scatters) as i:
 
             def read(arg: Node) -> str:
@@ -236,7 +243,7 @@ class Writer:
                 if node.op in ("gather", "scatter", "highest"):
                     where = self._load(self._memory[node.args[1]], i, "i64")
                 if node.op == "number":
-                    local[node] = _literal(node.payload)
+                    local[node] = literal(node.payload)
                 elif node.op == "total":
                     self._accumulate(sums[node], read(node.args[0]))
                 elif node in scatters:
@@ -275,7 +282,7 @@ class Writer:
         nodes = ordered([*outputs.values(), *filter(None, [check])])
         loops, stored = _schedule(nodes)
         work = self._allocate(nodes, stored)
-        for (_, loop), own in loops.items():
+        for (_, (loop, _)), own in loops.items():
             if not isinstance(loop, Node):
                 self._fused(loop, own)
             elif loop.op == "product":
@@ -286,8 +293,8 @@ class Writer:
                 self._lines.append(f"call void {self._entry(loop)}({arrays}, i64 {size})")
         if count:
             self._new("atomicrmw add ptr %table, i64 1 monotonic")
-        size = self._math("abs", self._scalars[check] if check else _literal(0))
-        finite = self._new(f"fcmp olt double {size}, {_literal(np.inf)}")
+        size = self._math("abs", self._scalars[check] if check else literal(0))
+        finite = self._new(f"fcmp olt double {size}, {literal(np.inf)}")
         status = self._new(f"select i1 {finite}, i64 0, i64 4")
         body = [*self._cells, *self._lines, f"call void @free(ptr {work})", f"ret i64 {status}"]
         self._functions.append("\n".join([f"define i64 {head} {{", *body, "}"]))

@@ -20,8 +20,8 @@ from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
 from bayes_psem.model import Model
 from bayes_psem.numerics import Array
+from bayes_psem.planning.stated import stated
 from bayes_psem.results.fit import Fit
-from bayes_psem.results.stated import stated
 from bayes_psem.seeds import read_seed, stream
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""Power analysis: whole models fitted to data that another one generates."""

@@ -4,6 +4,9 @@ channels: [conda-forge]
 dependencies:
   - python>=3.11,<3.14
   - arviz>=0.23,<2
+  - charset-normalizer>=3
+  - dendropy>=5
+  - joblib>=1.4
   - matplotlib-base>=3.8
   - networkx>=3.3
   - numba>=0.62
@@ -12,8 +15,10 @@ dependencies:
   - pandas>=2.2
   - pyarrow>=15
   - pymc>=5.28,<7
+  - python-calamine>=0.3
   - qdldl-python>=0.1.7
   - rich>=13
   - scipy>=1.13
+  - threadpoolctl>=3
   - pip
   - pip: ["."]

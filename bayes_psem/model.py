@@ -247,7 +247,7 @@ class Model:
         unchanged, keep their draws if the arguments are the same.
         """
         from bayes_psem.bayes.settings import Settings
-        from bayes_psem.results.posterior import sample
+        from bayes_psem.results.sampling import sample
 
         return sample(
             self, Settings.checked(draws, tune, chains, random_seed, kwargs), cores, progressbar

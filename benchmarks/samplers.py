@@ -31,8 +31,7 @@ def least_ess(traces):
 
 def ours(case, data):
     import bayes_psem as bp
-    import bayes_psem.bayes.sampling
-    import bayes_psem.results.posterior
+    import bayes_psem.results.sampling  # noqa: F401
 
     text = {"keeley": "; ".join(KEELEY), "shipley": SHIPLEY_TEXT, "copula": COPULA}[case]
 

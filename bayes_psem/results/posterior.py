@@ -10,10 +10,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes_psem import limits
-from bayes_psem.assess.predictive import own_checks, standard_checks
 from bayes_psem.bayes import criteria, export
-from bayes_psem.bayes.compat import convergence, inference_data
+from bayes_psem.bayes.compat import convergence
 from bayes_psem.bayes.criteria import Criterion
 from bayes_psem.bayes.cross_validation import Units
 from bayes_psem.bayes.diagnostics import diagnose
@@ -22,69 +20,21 @@ from bayes_psem.bayes.pointwise import log_likelihood
 from bayes_psem.bayes.prior_checks import sensitivity_rows
 from bayes_psem.bayes.sampled import Sampled
 from bayes_psem.bayes.settings import Settings
-from bayes_psem.compiler.district import District
-from bayes_psem.compiler.responses import unit_rows
 from bayes_psem.data.frames import group_labels
-from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.noise import GROUPS, KINDS
 from bayes_psem.effects.r2 import bayesian_r2
-from bayes_psem.effects.walk import replicates, warn_undefined
-from bayes_psem.errors import SpecError, choose, warn, whole
+from bayes_psem.errors import SpecError, warn
 from bayes_psem.numerics import Array
-from bayes_psem.parallel import available_cores
 from bayes_psem.results import tables
-from bayes_psem.results.base import Result
 from bayes_psem.results.estimates import quantiles
-from bayes_psem.results.prior import draw_replicates
+from bayes_psem.results.replicating import Replicating
 from bayes_psem.results.tables import Row
-from bayes_psem.seeds import read_seed, stream
 
 if TYPE_CHECKING:
-    from bayes_psem.figures.canvas import Target
     from bayes_psem.model import Model
     from bayes_psem.report.document import Summary
 
 _SUMMARY = ("estimate", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat")
-
-
-def _width(district: District) -> int:
-    """How many numbers one draw holds, with the sampler's statistics."""
-    effects = sum(len(term.levels) * len(term.effects) for term in district.random)
-    return (
-        len(district.parameters) + effects + sum(int(m.sum()) for m in district.gaps.values()) + 20
-    )
-
-
-def sample(model: Model, settings: Settings, cores: int | None, progressbar: bool) -> Posterior:
-    """Sample a model, and warn of whatever needs it."""
-    from bayes_psem.bayes.sampling import sample_districts
-
-    cores = available_cores() if cores is None else whole("cores", cores)
-    limits.check_memory(
-        3 * settings.chains * settings.draws * sum(map(_width, model._prepared.sampled)),
-        f"{settings.chains * settings.draws:,} draws of this model",
-        "Ask for fewer draws or chains.",
-    )
-    plans, problem, kept = model._plans, model._prepared.problem, model._kept
-    done = {plan: found for plan in plans if (found := kept.find(problem, settings, plan))}
-
-    def finished(plan: Plan, sampled: Sampled) -> None:
-        done[plan] = sampled
-        kept.add(problem, settings, plan, sampled)
-
-    try:
-        sample_districts(
-            [p for p in plans if p not in done], settings, cores, progressbar, finished
-        )
-    except KeyboardInterrupt:
-        warn(f"{len(done)} of {len(plans)} districts are finished. The same call samples the rest.")
-        raise
-    kept.latest, kept.usable = kept.latest | kept.usable, {}
-    posterior = Posterior(model, plans, [done[plan] for plan in plans], settings)
-    for note in posterior._warnings:
-        warn(note)
-    return posterior
 
 
 def summarise(values: Array, level: float) -> dict[str, Array]:
@@ -95,7 +45,7 @@ def summarise(values: Array, level: float) -> dict[str, Array]:
     return {"estimate": mean, "sd": sd * ~constant, "lower": lower, "upper": upper}
 
 
-class Posterior(Result):
+class Posterior(Replicating):
     """The result of `Model.sample`. Its tables give means and central intervals.
 
     Attributes:
@@ -304,86 +254,6 @@ class Posterior(Result):
         rows = [row for plan, draws in pairs for row in sensitivity_rows(plan, draws.theta)]
         rows = tables.in_model_order(self._problem, rows)
         return tables.frame(self._problem, rows, ("shift", "prior_share", "finding"), "label")
-
-    def posterior_predictive(
-        self, kind: str = "conditional", groups: str = "existing", random_seed: Any = None
-    ) -> Any:
-        """One replicate of the data for each draw, with the posterior and the data, for ArviZ.
-
-        Args:
-            kind: `"conditional"` draws each response given its observed parents, which checks its
-                equation. `"forward"` draws through the graph, which checks the system.
-            groups: `"existing"` keeps the levels' random effects, and `"new"` draws others.
-        """
-        table, by_chain = self._problem.table, self._sampled[0].by_chain
-        drawn = self._replicates(self._central, table, kind, groups, random_seed)
-        warn_undefined(drawn, table)
-        replicated = export.replicate_data(
-            self._plans, table.rows, {n: by_chain(x) for n, x in drawn.items()}
-        )
-        groups_ = {
-            "posterior": export.posterior_data(self._plans, self._sampled),
-            "posterior_predictive": replicated,
-        }
-        return inference_data(groups_ | {"observed_data": export.observed_data(self._plans)})
-
-    def _replicates(
-        self, all_draws: list[Draws], table: Table, kind: str, groups: str, random_seed: Any
-    ) -> dict[str, Array]:
-        forward = choose("kind", kind, KINDS) == "forward"
-        rng = self._stream(random_seed, "replicates")
-        return replicates(
-            self._problem, all_draws, table, rng, choose("groups", groups, GROUPS), forward
-        )
-
-    def _stream(self, random_seed: Any, purpose: str) -> np.random.Generator:
-        return stream(
-            self._settings.seed if random_seed is None else read_seed(random_seed), purpose
-        )
-
-    def _for_checks(self) -> list[Draws]:
-        cells = max(draws.district.n_obs for draws in self._central) * len(
-            self._problem.first.equations
-        )
-        return self._uncertain(int(np.clip(10_000_000 // cells, 50, 1000)))
-
-    def predictive_check(
-        self, statistic: Any = None, kind: str = "forward", random_seed: Any = None
-    ) -> pd.DataFrame:
-        """Checks of each response's spread, tails and zeros, and of each missing edge.
-
-        `p` is twice the share of replicates beyond the data, so a small one is a misfit.
-
-        Args:
-            statistic: Your own function of a data frame, or a mapping of names to such functions.
-            kind: The replicates for those, as in `posterior_predictive`.
-        """
-        all_draws, rng = self._for_checks(), self._stream(random_seed, "checks")
-        forward = choose("kind", kind, KINDS) == "forward"
-        rows = list(standard_checks(self._problem, all_draws, rng))
-        if statistic is not None:
-            rows += own_checks(self._problem, all_draws, statistic, self.model._frame, forward, rng)
-        columns = ("check", "of", "observed", "expected", "lower", "upper", "p")
-        return tables.frame(self._problem, rows, columns)
-
-    @cached_property
-    def _checks(self) -> pd.DataFrame:
-        return self.predictive_check()
-
-    def plot_ppc(
-        self,
-        path: Target = None,
-        kind: str = "conditional",
-        groups: str = "existing",
-        random_seed: Any = None,
-    ) -> Any:
-        """The data against replicates: densities, rootograms, calibration and dependent pairs."""
-        table = unit_rows(self._problem)
-        drawn = self._replicates(self._for_checks(), table, kind, groups, random_seed)
-        return draw_replicates(self._problem, self._plans, table, drawn, path)
-
-    def _check_figures(self) -> dict[str, Any]:
-        return {"Data and replicates": self.plot_ppc(), **super()._check_figures()}
 
     def summary(self) -> Summary:
         """The verdict on fit, the sampler's health, the estimates, LOO and WAIC."""

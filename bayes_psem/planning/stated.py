@@ -1,0 +1,60 @@
+"""A generating model from text and stated values, with no observed responses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem.compiler.responses import family_of
+from bayes_psem.data.frames import own_frame
+from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import DataError, SpecError, listed
+from bayes_psem.families.links import LINKS, Linked
+from bayes_psem.model import Model
+from bayes_psem.spec import parse
+
+
+def _stand_ins(text: str, data: Any, rows: int) -> pd.DataFrame:
+    """The design, with any possible values for the responses. Absent causes are standard normal."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(index=range(rows)) if data is None else own_frame(data)
+    spec = parse(text)
+    for name in (n for n in spec.columns if n not in frame.columns and n not in spec.equation_of):
+        if name not in (*spec.nodes, *spec.covariates):
+            raise DataError(f"The design needs a column '{name}'. Pass a frame of it as data=.")
+        frame[name] = rng.standard_normal(len(frame))
+    for equation in (
+        e for e in spec.equations if e.node in spec.columns and e.node not in frame.columns
+    ):
+        family = family_of(equation)[0].suited_to(np.arange(3.0))
+        p = {extra.name: Linked(LINKS[extra.link], np.zeros(1)) for extra in family.extras}
+        p |= {
+            "mu": Linked(LINKS[family.links[0]], np.zeros(1)),
+            "trials": Linked(LINKS["identity"], np.ones(1)),
+        }
+        z = rng.standard_normal(len(frame))
+        with np.errstate(all="ignore"):
+            frame[equation.node] = (
+                0.5 + 0.1 * np.tanh(z) if family.normal or family.shifts else family.quantile(z, p)
+            )
+    return frame
+
+
+def stated(
+    text: str, values: Mapping[Any, float], data: Any, rows: int
+) -> tuple[Model, list[Draws]]:
+    """The model, and its parameters. An intercept that is not stated is 0, and a `sigma` 1."""
+    model = Model(text, _stand_ins(text, data, rows), fixed=values)
+    points = []
+    for district in model._prepared.districts:
+        free = [district.parameters[i] for i in district.representative]
+        if lacking := [
+            p for p in free if p.kind != "intercepts" and not p.label.endswith("[sigma]")
+        ]:
+            raise SpecError(f"values must state {listed(lacking, 20)}.")
+        effects = [np.zeros((1, len(term.levels), len(term.effects))) for term in district.random]
+        points.append(Draws(district, district.fixed[None], effects))
+    return model, points

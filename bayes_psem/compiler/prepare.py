@@ -19,6 +19,8 @@ from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping
 from bayes_psem.compiler.responses import family_of
+from bayes_psem.data.cells import needs_settling
+from bayes_psem.data.frames import respell
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
@@ -121,7 +123,12 @@ def label_columns(specs: Mapping[str | None, Spec], group: str | None) -> set[st
 def _rows(
     specs: Mapping[str | None, Spec], frame: pd.DataFrame, options: Options
 ) -> tuple[Table, list[str]]:
-    group, columns = options.group, list(frame.columns)
+    group = options.group
+    names = list(dict.fromkeys(name for spec in specs.values() for name in spec.columns))
+    names += [group] if group and group not in names else []
+    warnings: list[str] = []
+    respell(frame, names, warnings)
+    columns = list(frame.columns)
     for spec in specs.values():
         for name in (name for name in spec.latents + spec.selections if name in columns):
             raise SpecError(
@@ -139,11 +146,11 @@ def _rows(
                 f"'{group}' defines the groups, so it is constant within each. Remove it here: "
                 "every parameter already differs by group."
             )
-    names = list(dict.fromkeys(name for spec in specs.values() for name in spec.columns))
-    names += [group] if group and group not in names else []
     if frame.empty:
         raise DataError("The data have no rows.")
-    table = Table.from_frame(frame, names, label_columns(specs, group))
+    written = (e.formula.correlation for spec in specs.values() for e in spec.equations)
+    times = {name for own in written if own and own.kind == "ar1" for name in own.variables}
+    table = Table.from_frame(frame, names, label_columns(specs, group), times, warnings)
     gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
     counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
     modelled = {node for spec in specs.values() for node in spec.equation_of}
@@ -151,8 +158,8 @@ def _rows(
     kept = table.complete(needed.get(options.missing, [group] if group else []))
     if len(kept) < 2 or len(frame) in gaps.values():
         cause = f" are complete (missing values in {counts})" if gaps else ""
-        raise DataError(f"Too few rows: {len(table.complete(names))} of {len(frame)}{cause}.")
-    warnings = []
+        few = f"Too few rows: {len(table.complete(names))} of {len(frame)}{cause}."
+        raise DataError(" ".join([few, *warnings]))
     if len(kept) < len(frame):
         warnings.append(
             f"{len(frame) - len(kept):,} of {len(frame):,} rows were dropped for missing values "
@@ -170,8 +177,20 @@ def _rows(
             "claim's complete rows."
         )
     kept = kept.without_unused_levels()
+    for name in (name for name, own in kept.levels.items() if len(own) == 1):
+        # The model is about to be refused, and the cause would go untold.
+        for cause in (note for note in warnings if note.startswith(f"In '{name}'")):
+            raise DataError(
+                f"'{name}' is left with the one level '{kept.levels[name][0]}'. {cause}"
+            )
     for equation in (e for e in next(iter(specs.values())).equations if e.node in kept.levels):
-        ordered = isinstance(frame[equation.node].dtype, pd.CategoricalDtype)
+        dtype, levels = frame[equation.node].dtype, list(kept.levels[equation.node])
+        # The reader makes a column categorical, in sorted order, to mark its levels as settled.
+        ordered = isinstance(dtype, pd.CategoricalDtype) and (
+            dtype.ordered
+            or levels != sorted(levels)
+            or not needs_settling(list(map(str, dtype.categories)))
+        )
         if family_of(equation)[0].name == "ordinal" and not ordered:
             warnings.append(
                 f"The levels of '{equation.node}' are taken in sorted order: "

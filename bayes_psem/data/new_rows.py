@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_psem.data.frames import as_number, encode, level_name
+from bayes_psem.data.cells import as_number, folded
+from bayes_psem.data.dates import as_days
+from bayes_psem.data.frames import column_of, distinct_names, encode, respell
 from bayes_psem.data.table import Table, name_rows
-from bayes_psem.errors import DataError, listed, suggest
+from bayes_psem.data.words import without_gaps
+from bayes_psem.errors import DataError, listed, suggest, warn
 from bayes_psem.numerics import Array
 
 
@@ -23,18 +26,23 @@ def like(
 ) -> Table:
     """The named columns of `frame`. Those in `closed` allow no new level, and `open_` any."""
     values, levels = {}, dict(table.levels)
+    notes: list[str] = []
+    frame, names = frame.copy(deep=False), list(names)
+    respell(frame, names, notes)
     for name in names:
         if name not in frame.columns:
             raise DataError(f"The new data have no column '{name}'. {suggest(name, frame.columns)}")
-        if name in table.levels:
-            values[name], levels[name] = _coded(frame, name, table.levels[name])
+        if name in table.dates:
+            values[name] = _days(column_of(frame, name), name, table.dates[name], notes)
+        elif name in table.levels:
+            values[name], levels[name] = _coded(frame, name, table.levels[name], notes)
         else:
-            values[name], found = encode(frame, name, name in open_)
+            values[name], found = encode(frame, name, name in open_, notes)
             if found is not None:
                 values[name] = _as_numbers(name, values[name], found, name in open_, table)
         if (infinite := np.isinf(values[name])).any():
             raise DataError(f"'{name}' is infinite in {name_rows(np.flatnonzero(infinite))}.")
-    made = Table(values, levels, np.arange(len(frame)))
+    made = Table(values, levels, np.arange(len(frame)), table.dates)
     for name in (n for n in values if n in closed or (n in levels and n not in open_)):
         if len(unseen := np.setdiff1d(made.codes(name), table.codes(name))):
             known = listed((table.level(name, code) for code in table.codes(name)), 10)
@@ -42,21 +50,39 @@ def like(
                 f"'{name}' has the level '{made.level(name, unseen[0])}', which the model was not "
                 f"fitted to. It knows {known}."
             )
+    for note in notes:
+        warn(note)
     return made
 
 
-def _coded(frame: pd.DataFrame, name: str, known: tuple[str, ...]) -> tuple[Array, tuple[str, ...]]:
-    codes, found = encode(frame, name, True)
-    if found is None:
-        distinct = np.unique(codes[~np.isnan(codes)])
-        found, codes = (
-            tuple(map(level_name, distinct)),
-            np.searchsorted(distinct, codes) + 0 * codes,
-        )
-    levels = tuple(dict.fromkeys((*known, *found)))
+def _days(column: pd.Series, name: str, order: str, notes: list[str]) -> Array:
+    if days := as_days(column, name, notes, order):
+        return days[0]
+    if len(written := column.dropna()):
+        raise DataError(f"'{name}' held dates, but now has '{written.iloc[0]}'.")
+    return np.full(len(column), np.nan)
+
+
+def _coded(
+    frame: pd.DataFrame, name: str, known: tuple[str, ...], notes: list[str]
+) -> tuple[Array, tuple[str, ...]]:
+    """Codes that continue `known`. Whatever the model took as a level is that level here too."""
+    column = column_of(frame, name)
+    codes, found = distinct_names(column, name)
+    position = {level: i for i, level in enumerate(known)}
+    if column.dtype.kind in "iuf":
+        # A file in which the only sites are 01 and 02 is read as numbers.
+        spelled = {as_number(level): level for level in known if len(level) < 16}
+        found = [text if text in position else spelled.get(float(text), text) for text in found]
+    new = [text for text in found if text not in position]
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        new = without_gaps(name, new, notes)
+    alike = {folded(level): level for level in known}
+    for text in [text for text in new if text and folded(text) in alike][:1]:
+        notes.append(f"In '{name}', '{text}' is taken as a new level, not '{alike[folded(text)]}'.")
+    levels = (*known, *sorted(filter(None, new)))
     position = {level: i for i, level in enumerate(levels)}
-    lookup = np.array([*(position[level] for level in found), np.nan])
-    return lookup[np.nan_to_num(codes, nan=-1).astype(int)], levels
+    return np.array([*(position.get(text, np.nan) for text in found), np.nan])[codes], levels
 
 
 def _as_numbers(name: str, codes: Array, found: tuple[str, ...], free: bool, table: Table) -> Array:
@@ -71,6 +97,8 @@ def _as_numbers(name: str, codes: Array, found: tuple[str, ...], free: bool, tab
 
 def decoded(table: Table, name: str, values: Array) -> Any:
     """A column as the user would write it."""
+    if name in table.dates:
+        return pd.to_datetime(values, unit="D")
     if name not in table.levels:
         return values
     return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), table.levels[name])

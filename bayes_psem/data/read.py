@@ -3,30 +3,138 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from bayes_psem.errors import DataError, SpecError
+from bayes_psem.data.cells import cell_text
+from bayes_psem.data.files.decoding import decode, load
+from bayes_psem.data.files.settings import Settings, spellings
+from bayes_psem.data.foreign import as_frame
+from bayes_psem.errors import DataError, SpecError, warn
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_data(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a table from a CSV file."""
+def read_data(
+    path: Any,
+    *,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    na: Any = None,
+    case: str | None = None,
+    rename: Mapping[int, str] | None = None,
+) -> pd.DataFrame:
+    """Read a table from delimited text, a workbook or a Parquet file.
+
+    An ordinary file needs no option: a message names the one that settles an ambiguity.
+
+    Args:
+        path: The file. A frame is taken too, so that the last five options can settle its columns.
+        sheet: A workbook's sheet, by name or counted from 1.
+        header: The line that holds the columns' names, counted from 1.
+        separator: The character between cells. A space stands for any run of spaces.
+        encoding: The text's encoding, such as "cp1250".
+        decimal: The decimal mark, "." or ",".
+        dates: The order of day, month and year: "dmy", "mdy" or "ymd".
+        na: What means missing: a spelling, a list of them, or a mapping from columns to either.
+            Every other word is then a level, so `na=""` keeps a site called NA.
+        case: "merge" or "keep" levels that differ only in capitals.
+        rename: New names by the column's number, counted from 1.
+    """
+    settings = Settings(
+        sheet, header, separator, encoding, decimal, dates, case, spellings(na), rename or {}
+    )
+    if not isinstance(path, str | os.PathLike):
+        settings.refuse("a frame", "sheet", "header", "separator", "encoding")
+        return _settled(as_frame(path), settings)
     try:
-        frame = pd.read_csv(Path(path), keep_default_na=False, na_values=["", "NA"])
-        if Path(path).is_file():
-            # pandas renames a repeated header, so a model would take the first column in silence.
-            header = pd.read_csv(Path(path), header=None, nrows=1, dtype=str, na_filter=False)
-            names = zip(header.iloc[0], frame.columns, strict=True)
-            frame.columns = pd.Index([written or made_up for written, made_up in names])
-    except (OSError, ValueError) as error:
+        return _from_file(path, settings)
+    except DataError as error:
         raise DataError(f"Cannot read '{path}': {error}") from None
-    return frame
 
 
 def read_model(path: str | os.PathLike[str]) -> str:
     """Read model text from a file."""
     try:
-        return Path(path).read_text(encoding="utf-8-sig")
-    except (OSError, ValueError) as error:
+        raw = load(path)
+        if raw.startswith((*_WORKBOOKS, b"PAR1", b"{\\rtf")):
+            raise DataError("It is a document or a table. Save it as plain text.")
+        return decode(raw, path, is_table=False)
+    except DataError as error:
         raise SpecError(f"Cannot read '{path}': {error}") from None
+
+
+def _from_file(path: str | os.PathLike[str], settings: Settings) -> pd.DataFrame:
+    from bayes_psem.data.files.columns import typed
+    from bayes_psem.data.files.delimited import split
+    from bayes_psem.data.files.layout import find_table
+    from bayes_psem.data.files.workbook import read_sheet
+
+    raw = load(path)
+    if raw.startswith(b"PAR1") and (raw[4:5] == b"\x15" or Path(path).suffix == ".parquet"):
+        from bayes_psem.data.files.parquet import read_parquet
+
+        settings.refuse("Parquet", "sheet", "header", "separator", "encoding")
+        return _settled(read_parquet(raw), settings)
+    if raw.startswith(_WORKBOOKS):
+        settings.refuse("a workbook", "separator", "encoding")
+        grid = read_sheet(raw, path, settings.sheet, settings.decimal)
+    else:
+        settings.refuse("a text file", "sheet")
+        grid = split(decode(raw, path, settings.encoding), settings.separator)
+    names, texts = find_table(grid, settings.header, path)
+    names = settings.renamed(names)
+    frame = pd.DataFrame(dict(enumerate(typed(names, texts, settings, grid.separator))))
+    frame.columns = pd.Index(names)
+    _check_last_row(frame, path)
+    return frame
+
+
+def _check_last_row(frame: pd.DataFrame, path: object) -> None:
+    """A row of totals with no label cannot be told from data for certain, so it stays."""
+    sums = 0
+    for _, column in frame.items():
+        if len(frame) > 5 and column.dtype.kind in "if":
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            with np.errstate(all="ignore"):
+                alike = np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-4, atol=0)
+            sums += bool(alike and np.count_nonzero(np.nan_to_num(values)) > 5)
+    if sums > 1:
+        warn(f"The last row of '{path}' holds the sums of the others. If it is a total, delete it.")
+
+
+def _settled(frame: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """A frame that has its own types, with the options applied to its columns."""
+    import pyarrow as pa
+
+    from bayes_psem.data.files.columns import typed, without_codes
+    from bayes_psem.data.files.grid import unpadded
+
+    names = settings.renamed(frame.columns)
+    frame.columns = pd.Index(names)
+    if not (settings.decimal or settings.dates or settings.case or settings.na):
+        return frame
+    texts = {}
+    for j, (name, column) in enumerate(frame.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            gaps = settings.gaps(name) or ()
+            unwanted = [level for level in column.cat.categories if str(level) in gaps]
+            frame.isetitem(j, column.cat.remove_categories(unwanted).array)
+        elif column.dtype.kind in "iuf":
+            frame.isetitem(j, without_codes(column.array, name, settings))
+        elif pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
+            cells = column.astype(object).where(column.notna(), "")
+            written = [cell_text(cell, settings.decimal) for cell in cells]
+            texts[j] = unpadded(pa.array(written, pa.string()))
+    arrays = typed([names[j] for j in texts], list(texts.values()), settings, None)
+    for j, array in zip(texts, arrays, strict=True):
+        frame.isetitem(j, pd.Series(array).array)
+    return frame

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_psem.data.frames import encode
+from bayes_psem.data.dates import as_days, date_text
+from bayes_psem.data.frames import column_of, encode
 from bayes_psem.errors import DataError
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
@@ -18,22 +19,34 @@ from bayes_psem.spec.expressions import number_text
 class Table:
     """Columns of floats, with NaN for gaps. A column in `levels` holds codes of those levels.
 
-    `rows` gives each row's position in the user's data.
+    `rows` gives each row's position in the user's data. A column in `dates` holds days since 1970,
+    and maps to the order in which the user wrote day, month and year ("" if that was never open).
     """
 
     values: Mapping[str, Array]
     levels: Mapping[str, tuple[str, ...]]
     rows: Array
+    dates: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, names: Iterable[str], labels: Collection[str] = ()
+        cls,
+        frame: pd.DataFrame,
+        names: Iterable[str],
+        labels: Collection[str],
+        times: Collection[str],
+        notes: list[str],
     ) -> Table:
-        """Take the named columns. Those in `labels` only tell groups apart."""
-        values, levels = {}, {}
+        """Take the named columns. Those in `labels` only tell groups apart, and those in
+        `times` may be dates. What the user should be told is added to `notes`.
+        """
+        values, levels, dates = {}, {}, {}
         rows = np.arange(len(frame))
         for name in names:
-            values[name], found = encode(frame, name, name in labels)
+            if name in times and (days := as_days(column_of(frame, name), name, notes)):
+                values[name], dates[name] = days
+                continue
+            values[name], found = encode(frame, name, name in labels, notes)
             if found is not None:
                 levels[name] = found
             if (infinite := np.isinf(values[name])).any():
@@ -41,7 +54,7 @@ class Table:
                     f"'{name}' is infinite in {name_rows(rows[infinite])}, and no family can fit "
                     "that. Correct those cells, or leave them empty to drop the rows."
                 )
-        return cls(values, levels, rows)
+        return cls(values, levels, rows, dates)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -49,7 +62,7 @@ class Table:
     def take(self, index: Array) -> Table:
         """Some of the rows."""
         values = {name: column[index] for name, column in self.values.items()}
-        return Table(values, self.levels, self.rows[index])
+        return replace(self, values=values, rows=self.rows[index])
 
     def complete(self, names: Iterable[str]) -> Table:
         """The rows with no gap in the named columns."""
@@ -74,6 +87,8 @@ class Table:
 
     def level(self, name: str, code: float) -> str:
         """A value as the user knows it."""
+        if name in self.dates:
+            return date_text(code)
         return self.levels[name][int(code)] if name in self.levels else number_text(code)
 
     def where(self, mask: Array) -> str:

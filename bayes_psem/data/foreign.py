@@ -1,0 +1,55 @@
+"""Frames of any library as plain pandas frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayes_psem.data.cells import trimmed
+from bayes_psem.errors import DataError
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A copy of a pandas frame, a polars frame or a mapping of columns, with trimmed names."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        data = _from_polars(data)
+    elif isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"These columns do not make a table: {error}") from None
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            "The data must be a pandas or polars frame or a file's path, not "
+            f"{type(data).__name__}."
+        )
+    frame = data.copy()
+    frame.columns = pd.Index([trimmed(str(name)) for name in data.columns])
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+            frame.isetitem(j, frame.iloc[:, j].array.__arrow_array__().to_pandas().array)
+    return frame
+
+
+def sort_categories(frame: pd.DataFrame, name: str) -> None:
+    """Put in sorted order the categories of a column whose library gives them in no order."""
+    frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+
+
+def _from_polars(data: Any) -> pd.DataFrame:
+    import polars
+
+    try:
+        data = data.lazy().collect()
+    except (polars.exceptions.PolarsError, OSError) as error:
+        raise DataError(f"The lazy frame cannot be collected: {error}") from None
+    frame = data.to_pandas()
+    for name, dtype in data.schema.items():
+        if dtype == polars.Categorical:
+            sort_categories(frame, name)
+        elif dtype.is_integer() and data[name].null_count():
+            # As floats, long identifiers would collide.
+            frame[name] = pd.array(data[name].to_list())
+    return frame

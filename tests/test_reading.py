@@ -108,6 +108,12 @@ def test_write_table_with_row_names(save, clean, sep, decimal):
     assert_frame_equal(bp.read_data(save(text[3:])).iloc[:, 1:], clean)
 
 
+def test_a_stray_byte_in_utf8(save):
+    with pytest.warns(bp.PsemWarning, match="not UTF-8"):
+        frame = bp.read_data(save("f,x\nHöhe,1\nKöln,2\n".encode() + b"Ch\xeane,3\n"))
+    assert frame.f.tolist() == ["Höhe", "Köln", "Chêne"]
+
+
 def test_one_column_with_a_space_in_its_name(save):
     assert bp.read_data(save("soil pH\n5\n6\n")).to_dict("list") == {"soil pH": [5, 6]}
 

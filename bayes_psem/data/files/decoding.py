@@ -122,7 +122,8 @@ def _legacy(raw: bytes) -> tuple[str, str]:
     """Text that is not valid UTF-8, and the code page that it was read in."""
     mixed = raw.decode("utf-8", "surrogateescape")
     bad = re.compile("[\udc80-\udcff]")
-    if len(re.findall("[^\x00-\x7f]", mixed)) >= 2 * len(bad.findall(mixed)):
+    runs = re.findall("[^\x00-\x7f]+", mixed)
+    if 2 * sum(bool(bad.search(run)) for run in runs) <= len(runs):
         # UTF-8 with a few cells pasted from elsewhere.
         return bad.sub(lambda byte: _western(bytes([ord(byte[0]) - 0xDC00])), mixed), "cp1252"
     text = _western(raw)

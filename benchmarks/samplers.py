@@ -31,7 +31,7 @@ def least_ess(traces):
 
 def ours(case, data):
     import bayes_psem as bp
-    import bayes_psem.results.sampling  # noqa: F401
+    import bayes_psem.results.sampling
 
     text = {"keeley": "; ".join(KEELEY), "shipley": SHIPLEY_TEXT, "copula": COPULA}[case]
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.responses import unit_rows, weights_of
-from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.prediction import with_failures
 from bayes_psem.effects.walk import replicates
@@ -30,7 +29,9 @@ class Resample:
         table = problem.table.take(np.searchsorted(problem.table.rows, self.rows))
         values = {name: self.values.get(name, column) for name, column in table.values.items()}
         levels = {name: own for name, own in table.levels.items() if name not in self.relabelled}
-        return replace(problem, table=Table(values, levels, np.arange(len(table))))
+        return replace(
+            problem, table=replace(table, values=values, levels=levels, rows=np.arange(len(table)))
+        )
 
 
 class Resampler:

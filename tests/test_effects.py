@@ -179,3 +179,57 @@ def test_every_standardisation():
             factor * row[["estimate", "upper"]].astype(float),
         )
         assert row["std_method"] == name
+
+
+def tied(n=1000):
+    rng = np.random.default_rng(0)
+    x, w, e, z = rng.standard_normal((4, n))
+    m = 0.5 * x + 0.9 * w + 0.44 * e
+    columns = {"x": x, "w": w, "m": m, "z": z, "y": rng.poisson(np.exp(0.7 * (m - w)))}
+    columns |= {"k": (k := rng.binomial(10, special.expit(x))), "f": 10 - k, "v": k + 0.05 * z}
+    return pd.DataFrame(columns | {"c": rng.poisson(np.exp(0.9 * x)), "q": x * (w + 0.3 * e) + z})
+
+
+def test_a_tie_to_a_variable_off_the_paths_is_kept():
+    fit, t = fitted("m ~ x; w ~ 1; m ~~ w; y ~ m + w; y: poisson", tied())
+    expected = t["m ~ x"] * t["y ~ m"] * fit.predict()["y"].mean()
+    assert effect(fit, "x", "y")["total"] == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:(There are missing|The weights)")
+def test_another_equations_gaps_and_weights_change_no_effect():
+    frame = tied().assign(z=lambda d: d.z.where(d.x < 0), u=lambda d: np.where(d.x > 0, 3.5, 1))
+    fit, t = fitted("c | weights(u) ~ x; c: poisson; z ~ w", frame, missing="district")
+    expected = t["c ~ x"] * np.average(frame.c, weights=frame.u)
+    assert effect(fit, "x", "c")["total"] == pytest.approx(expected, rel=1e-4)
+    apart = frame.assign(m=frame.m.where(frame.x > 0))
+    assert len(fitted("m ~ w; z ~ w", apart, missing="district")[0].effects(standardize=True)) == 2
+
+
+def test_failures_follow_their_successes():
+    fit, _ = fitted("cbind(k, f) ~ x; v ~ I(k / (k + f))", tied())
+    drawn, totals = fit.simulate(random_seed=1), fit.effects("x").set_index("outcome")["total"]
+    assert (drawn.v - drawn.k).std() < 0.06 and totals["v"] == pytest.approx(totals["k"], rel=0.01)
+
+
+def test_a_moderator_reaches_its_descendants():
+    fit, t = fitted("m ~ w; q ~ x * m", tied())
+    expected = t["q ~ x"] + t["q ~ x:m"] * (t["m ~ 1"] + t["m ~ w"] * np.array([-2, 2]))
+    assert_allclose(fit.effects("x", "q", at={"w": [-2, 2]})["total"], expected, rtol=1e-4)
+
+
+def test_a_mean_that_does_not_exist_is_replaced_by_the_median():
+    fit, t = fitted("I(1 / pos) ~ x")
+    with pytest.warns(bp.PsemWarning, match="no finite mean"):
+        assert fit.predict({"x": [0.0]})["pos"].item() == pytest.approx(1 / t["pos ~ 1"])
+
+
+@pytest.mark.parametrize("rows", [1, 130])
+def test_intervals_through_a_binary_mediator_are_the_delta_methods(rows):
+    frame = tied(4000).assign(b=lambda d: d.k > 5, y=lambda d: (d.k > 5) + 1e-3 * d.z)
+    fit, _ = fitted("b ~ x; b: bernoulli; y ~ b", frame)
+    found = fit.predict({"x": np.zeros(rows)})
+    assert np.ptp(found["y_lower"]) < 1e-9
+    assert_allclose(
+        found["y_upper"] - found["y_lower"], found["b_upper"] - found["b_lower"], rtol=0.05
+    )

@@ -166,3 +166,12 @@ def test_an_unreachable_scheduler_is_named(monkeypatch):
             bp.Model("a ~ x", D).fit().bootstrap(
                 5, workers=f"tcp://127.0.0.1:{closed.getsockname()[1]}"
             )
+
+
+def test_stated_models_scale_by_their_own_variables_and_redraw_their_causes():
+    values = {"m ~ x": 0.5, "y ~ scale(m)": 0.1}
+    weak = bp.power("m ~ x; y ~ scale(m)", n=50, values=values, replicates=40, **QUIET).table
+    assert weak.set_index("test").loc["y ~ scale(m)", "rate"] < 0.3
+    values, design = {"y ~ t[b]": 0.4, "y ~ z": 0.2}, {"t": list("ab") * 4}
+    found = bp.power("y ~ t + z", n=200, values=values, data=design, replicates=100, **QUIET).table
+    assert found.set_index("test").loc["y ~ z", "rate"] == pytest.approx(0.79, abs=0.12)

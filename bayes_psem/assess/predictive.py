@@ -17,6 +17,7 @@ from bayes_psem.compiler.responses import unit_rows
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.noise import draw_noise, independent
+from bayes_psem.effects.prediction import with_failures
 from bayes_psem.effects.residuals import normal_scores
 from bayes_psem.effects.walk import replicates, walks
 from bayes_psem.errors import SpecError
@@ -105,6 +106,7 @@ def own_checks(
         raise SpecError("statistic is a function of a data frame, or a mapping of names to such.")
     table = unit_rows(problem)
     drawn = replicates(problem, all_draws, table, rng, "existing", forward)
+    drawn = with_failures(problem, table, drawn)
     data, found = frame.iloc[table.rows], []
     for values in [
         table.values,

@@ -70,6 +70,10 @@ class Resampler:
             {name: np.ones(len(index)) for name in self._ones} | dict(values),
         )
 
+    def unchanged(self) -> Resample:
+        """The rows as they are."""
+        return self._at(np.arange(len(self.table)), {})
+
     def rows(self, rng: np.random.Generator, size: int | None = None) -> Resample:
         """With replacement, within each group."""
         shares = np.cumsum([0, *map(len, self._groups)]) / len(self.table)
@@ -114,7 +118,7 @@ class Resampler:
         self, points: Sequence[Draws], rng: np.random.Generator, design: Resample | None = None
     ) -> Resample:
         """New values of the modelled variables and random effects, with the data's own gaps."""
-        design = design or self._at(np.arange(len(self.table)), {})
+        design = design or self.unchanged()
         table = design.of(self.problem).table
         drawn = replicates(self.problem, points, table, rng, "new", forward=True)
         drawn = with_failures(

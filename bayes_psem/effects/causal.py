@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from itertools import islice, product
 from typing import Any
 
@@ -12,14 +12,12 @@ import pandas as pd
 
 from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.responses import unit_rows
 from bayes_psem.data.arithmetic import evaluate
-from bayes_psem.data.table import Table
 from bayes_psem.effects import g_computation, linear
-from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.estimates import Evidence
+from bayes_psem.effects.population import Plan, Population, group_rows
 from bayes_psem.effects.walk import Walk
-from bayes_psem.errors import SpecError, suggest, warn
+from bayes_psem.errors import SpecError, suggest
 from bayes_psem.numerics import Array
 
 Row = dict[str, Any]
@@ -96,23 +94,6 @@ def contrasts_of(problem: Problem, cause: str, values: Any = None) -> list[Contr
     return [Contrast("one more", unit=True) if _is_steep(problem, cause) else Contrast("slope")]
 
 
-def group_rows(problem: Problem) -> Iterator[tuple[str | None, Table]]:
-    """Each group's complete rows, in an order that the data's own order does not affect."""
-    table = unit_rows(problem)
-    table = table.complete(table.values)
-    for group in problem.specs:
-        own = table.take(problem.inside(group, table.values, len(table)))
-        yield group, own.take(np.lexsort([own.values[name] for name in sorted(own.values)]))
-
-
-def population(evidence: Evidence, all_draws: Sequence[Draws], table: Table, size: int) -> Walk:
-    """A walk over about `size` rows that stand for one group's, with new random effects."""
-    count = min(len(table), size // 2)
-    table = table.take(np.linspace(0, len(table) - 1, count).round().astype(int))
-    ((_, walk),) = evidence.copies(all_draws, table.values, count, 2 * (size // 2 // count), "new")
-    return walk
-
-
 def _simulated(
     walk: Walk, cause: str, outcomes: list[str], contrast: Contrast
 ) -> g_computation.Effects:
@@ -131,22 +112,8 @@ def _simulated(
         return g_computation.slopes(walk, cause, outcomes, step)
 
 
-def _mean(values: Array, outcome: str, loud: bool) -> Array:
-    """Over the simulated rows. Those with no value are left out, and that is said."""
-    finite = np.isfinite(values)
-    if loud and not finite.all():
-        warn(
-            f"Effects on '{outcome}' leave out the {1 - finite.mean():.2%} of simulated rows in "
-            "which "
-            "a mediator fell outside what a later equation can take."
-        )
-    with np.errstate(all="ignore"):
-        return np.where(finite, values, 0.0).sum(axis=-1) / finite.sum(axis=-1)
-
-
-def _scale(table: Table, cause: str, outcome: str, contrast: Contrast) -> float:
-    spread = table.values[cause].std(ddof=1) if contrast.low is None else 1.0
-    return float(spread / table.values[outcome].std(ddof=1))
+def _scale(rows: Population, cause: str, outcome: str, contrast: Contrast) -> float:
+    return (rows.sd(cause, outcome) if contrast.low is None else 1.0) / rows.sd(outcome, outcome)
 
 
 def _settings(problem: Problem, at: Any) -> list[dict[str, float]]:
@@ -157,49 +124,38 @@ def _settings(problem: Problem, at: Any) -> list[dict[str, float]]:
     return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
 
-class _Group:
-    """The effects within one group, with any moderators set."""
-
-    def __init__(self, evidence: Evidence, table: Table, held: Mapping[str, float]) -> None:
-        self.evidence, self.held = evidence, held
-        self.table = replace(
-            table, values={**table.values, **{n: np.full(len(table), v) for n, v in held.items()}}
-        )
-        self.lines = self._walk(evidence.stacked(8000), 2)
-        self._simulations: list[Walk] = []
-
-    def _walk(self, all_draws: Sequence[Draws], size: int) -> Walk:
-        walk = population(self.evidence, all_draws, self.table, size)
-        walk.order = [node for node in walk.order if node not in self.held]
-        return walk
-
-    def effects(
-        self, cause: str, outcomes: list[str], contrast: Contrast
-    ) -> Iterator[tuple[str, str, Row]]:
-        summarise = self.evidence.summarise
-        found = linear.products(self.lines, cause, contrast.ends)
-        if curved := [node for node in outcomes if node not in found]:
-            if not self._simulations:
-                self._simulations = [
-                    self._walk(self.evidence.points, _EXACT),
-                    self._walk(self.evidence.stacked(400), _ROUGH),
+def _effects(
+    rows: Population, cause: str, outcomes: list[str], contrast: Contrast
+) -> Iterator[tuple[str, str, Row]]:
+    evidence, products = rows.evidence, linear.products(rows.lines, cause, contrast.ends)
+    plans: dict[Plan, list[str]] = {}
+    for node in (node for node in outcomes if node not in products):
+        plans.setdefault(rows.plan(cause, node), []).append(node)
+    exact: dict[str, list[Any]] = {}
+    drawn = {node: list(pair) for node, pair in products.items()}
+    for plan, own in plans.items():
+        for found, all_draws, size in (
+            (exact, evidence.points, _EXACT),
+            (drawn, evidence.stacked(400), _ROUGH),
+        ):
+            walk = rows.walk(plan, all_draws, size)
+            for node, pair in _simulated(walk, cause, own, contrast).items():
+                found[node] = [
+                    rows.mean(walk, node, x, found is exact and k == 1) for k, x in enumerate(pair)
                 ]
-            exact, rough = (_simulated(walk, cause, curved, contrast) for walk in self._simulations)
-        for node in outcomes:
-            centre: list[Any] = [None] * 3
-            if node in found:
-                direct, total = found[node]
-            else:
-                direct, total = (_mean(x, node, False) for x in rough[node])
-                first, last = (_mean(x, node, k == 1)[0] for k, x in enumerate(exact[node]))
-                centre = [first, last - first, last]
-            row: Row = {}
-            for name, x, at in zip(_PARTS, (direct, total - direct, total), centre, strict=True):
-                row |= {
-                    f"{name}_{k}".removesuffix("_estimate"): float(v)
-                    for k, v in summarise(x, at).items()
-                }
-            yield node, "product" if node in found else "simulation", row
+    for node in outcomes:
+        (direct, total), row = drawn[node], Row()
+        centre = (
+            [x[0] for x in (exact[node][0], exact[node][1] - exact[node][0], exact[node][1])]
+            if node in exact
+            else [None] * 3
+        )
+        for name, x, at in zip(_PARTS, (direct, total - direct, total), centre, strict=True):
+            row |= {
+                f"{name}_{k}".removesuffix("_estimate"): float(v)
+                for k, v in evidence.summarise(x, at).items()
+            }
+        yield node, "simulation" if node in exact else "product", row
 
 
 def effect_rows(
@@ -218,7 +174,7 @@ def effect_rows(
     for (group, table), held in product(group_rows(problem), _settings(problem, at)):
         if cause in held or outcome in held:
             raise SpecError("at sets moderators, which cannot be the cause or the outcome.")
-        own = _Group(evidence, table, held)
+        own = Population(evidence, table, held)
         head = {
             "group": group,
             "at": ", ".join(f"{n} = {table.level(n, v)}" for n, v in held.items()),
@@ -227,8 +183,8 @@ def effect_rows(
             outcomes = [node for node in own.lines.below([x]) if outcome in (None, node)]
             for contrast in contrasts_of(problem, x, values):
                 named = head | {"cause": x, "contrast": contrast.name}
-                for node, method, row in own.effects(x, outcomes, contrast):
-                    scale = _scale(table, x, node, contrast) if standardize else 1.0
+                for node, method, row in _effects(own, x, outcomes, contrast):
+                    scale = _scale(own, x, node, contrast) if standardize else 1.0
                     yield (
                         named
                         | {"outcome": node, "method": method}
@@ -249,11 +205,11 @@ def route_rows(
     problem = evidence.problem
     check_variables(problem, "routes", (cause, outcome))
     for group, table in group_rows(problem):
-        walk, count = population(evidence, evidence.stacked(8000), table, 2), 0
+        own, count = Population(evidence, table, {}), 0
         for x in [cause] if cause else problem.specs[group].nodes:
             for contrast in contrasts_of(problem, x):
                 for route, value in islice(
-                    linear.routes(walk, x, contrast.ends), limits.ROUTES + 1
+                    linear.routes(own.lines, x, contrast.ends), limits.ROUTES + 1
                 ):
                     if (count := count + 1) > limits.ROUTES:
                         raise SpecError(
@@ -261,7 +217,7 @@ def route_rows(
                             "effects()."
                         )
                     if outcome in (None, route[-1]):
-                        scale = _scale(table, x, route[-1], contrast) if standardize else 1.0
+                        scale = _scale(own, x, route[-1], contrast) if standardize else 1.0
                         found = {} if value is None else evidence.summarise(value * scale)
                         row = {
                             "group": group,

@@ -60,10 +60,16 @@ class Evidence:
         }
 
     def copies(
-        self, all_draws: Sequence[Draws], values: Values, count: int, copies: int, groups: str
+        self,
+        all_draws: Sequence[Draws],
+        values: Values,
+        count: int,
+        copies: int,
+        groups: str,
+        alike: bool = False,
     ) -> list[tuple[Array, Walk]]:
         """Walks over `count` rows, laid out `copies` times with noise that balances."""
         tiled = {name: np.tile(column, copies) for name, column in values.items()}
-        normal = balanced(np.random.default_rng(0), copies, count)
+        normal = balanced(np.random.default_rng(0), copies, count, alike)
         noise = draw_noise(self.problem, all_draws, tiled, normal, groups, apart=True)
         return list(walks(self.problem, all_draws, tiled, noise))

@@ -33,13 +33,18 @@ def independent(rng: np.random.Generator, draws: int, rows: int) -> Normal:
     return lambda: rng.standard_normal((draws, rows))
 
 
-def balanced(rng: np.random.Generator, copies: int, rows: int) -> Normal:
+def balanced(rng: np.random.Generator, copies: int, rows: int, alike: bool = False) -> Normal:
     """For rows laid out `copies` times over, an even number. A row's copies are stratified and
-    mirrored, so that means converge quickly and a linear one is exact.
+    mirrored, so that means converge quickly and a linear one is exact. If `alike`, all rows
+    get the same values, at the strata's middles.
     """
 
     def normal() -> Array:
         half = copies // 2
+        if alike:
+            z = special.ndtri((np.arange(half) + 0.25) / half)
+            z = rng.permutation(z) / np.sqrt(np.mean(z * z))
+            return np.repeat(np.concatenate([z, -z]), rows)[None]
         strata = rng.permuted(np.tile(np.arange(half)[:, None], rows), axis=0)
         z = special.ndtri(np.clip((strata + rng.random(strata.shape)) / half, 1e-12, 1 - 1e-12))
         return np.concatenate([z, -z]).reshape(1, -1)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.table import Table
-from bayes_psem.effects.causal import check_variables, population
+from bayes_psem.effects.causal import check_variables
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.estimates import Evidence
 from bayes_psem.effects.g_computation import between, expected
-from bayes_psem.effects.walk import replicates, warn_undefined
+from bayes_psem.effects.population import Population
+from bayes_psem.effects.walk import Walk, replicates, warn_undefined
 from bayes_psem.errors import DataError, SpecError
+from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.numerics import Array
 from bayes_psem.spec.statements import names_in
 
@@ -60,6 +64,29 @@ def inputs(
     return problem.recode(frame, list(dict.fromkeys(names)))
 
 
+def _forward(walk: Walk, nodes: Sequence[str]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Generated values, and each discrete variable's weights on them.
+
+    One with independent errors keeps the values of the first draw, and the other draws weigh those
+    by their probabilities. Drawn anew, they would change in steps too coarse for an interval.
+    """
+    values, weights = dict(walk.start), {}
+    for node in nodes:
+        p, family = walk.params(node, values), walk.margin(node).family
+        if family.discrete and not any(node in tie.pair for tie in walk.spec.ties):
+            first = {
+                name: Linked(v.link, v.eta[:1] if np.ndim(v.eta) == 2 else v.eta)
+                for name, v in p.items()
+            }
+            values[node] = walk.draw(node, first)
+            weights[node] = np.exp(
+                family.logpdf(values[node], p) - family.logpdf(values[node], first)
+            )
+        else:
+            values[node] = walk.draw(node, p)
+    return values, weights
+
+
 def _means(
     evidence: Evidence,
     all_draws: Sequence[Draws],
@@ -71,19 +98,51 @@ def _means(
 ) -> dict[str, Array]:
     """Each variable's expected value, as draws by rows."""
     shape = len(all_draws[0]), copies * len(table)
-    found = {n: np.full(shape, np.nan) for n in evidence.problem.first.equation_of if n not in held}
-    with np.errstate(all="ignore"):
-        for rows, walk in evidence.copies(all_draws, table.values, len(table), copies, groups):
-            made = [node for node in walk.order if forward and node in found and walk.below([node])]
-            values = walk.forward(walk.start, made)
-            for node in found:
-                found[node][:, rows] = expected(walk, node, values, made)
-    if len(all_draws[0]) == 1:
-        warn_undefined({n: x.reshape(copies, -1) for n, x in found.items()}, table)
-    return {
-        node: np.ma.masked_invalid(x.reshape(-1, copies, len(table))).mean(axis=1).filled(np.nan)
-        for node, x in found.items()
+    found = {
+        n: np.full((2, *shape), np.nan) for n in evidence.problem.first.equation_of if n not in held
     }
+    with np.errstate(all="ignore"):
+        for rows, walk in evidence.copies(
+            all_draws, table.values, len(table), copies, groups, True
+        ):
+            made = [node for node in walk.order if forward and node in found and walk.below([node])]
+            values, weights = _forward(walk, made)
+            for node, (means, shares) in found.items():
+                means[:, rows] = expected(walk, node, values, made)
+                shares[:, rows] = math.prod(
+                    w for n, w in weights.items() if node in walk.below([n])
+                )
+        if len(all_draws[0]) == 1:
+            warn_undefined({n: x[0].reshape(copies, -1) for n, x in found.items()}, table)
+        return {node: _weighted(*x.reshape(2, -1, copies, len(table))) for node, x in found.items()}
+
+
+def _weighted(values: Array, weights: Array) -> Array:
+    finite = np.isfinite(values * weights)
+    return np.where(finite, values * weights, 0).sum(axis=1) / np.where(finite, weights, 0).sum(
+        axis=1
+    )
+
+
+def _recentred(values: Array, exact: Array, margin: Margin) -> Array:
+    """Rough values moved so that the first is `exact`, on a scale that keeps them in their
+    range.
+    """
+    share = (
+        margin.family.mean_range[1] == 1 and not margin.trials and margin.family.name != "ordinal"
+    )
+    positive = np.nanmin(values, initial=1) > 0 and not margin.additive
+    link = LINKS[
+        "logit"
+        if share and np.nanmax(values, initial=0) < 1 and positive
+        else "log"
+        if positive
+        else "identity"
+    ]
+    with np.errstate(all="ignore"):
+        return np.asarray(
+            link.inverse(link.apply(values) - link.apply(values[0]) + link.apply(exact))
+        )
 
 
 def predict(
@@ -96,25 +155,47 @@ def predict(
 ) -> dict[str, Array]:
     """Columns of each variable's mean, and the interval of that or of a new `observation`."""
     problem, stacked, parts = evidence.problem, evidence.stacked(400), []
-    copies, rng = 2 * int(np.clip(25_000 // len(table), 50, 2000)), np.random.default_rng(0)
-    for rows in np.array_split(np.arange(len(table)), -(-len(table) // 500)):
-        own = table.take(rows)
-        columns: dict[str, Array] = {}
-        exact = _means(evidence, evidence.points, own, copies, held, groups, forward)
-        rough = _means(evidence, stacked, own, 2 if len(table) > 100 else 20, held, groups, forward)
+    margins = {
+        margin.node: margin for point in evidence.points for margin in point.district.margins
+    }
+    mediated = forward and any(
+        p in margins and p not in held
+        for s in problem.specs.values()
+        for e in s.equations
+        for p in e.columns
+        if p != e.node
+    )
+    # Mirrored copies make linear means exact, so only the others need many.
+    curved = not all(_is_linear(point.district) for point in evidence.points)
+    noisy = curved and (mediated or any(point.district.random for point in evidence.points))
+    fine, coarse = (4000, 200 if len(table) <= 50 else 60) if noisy else (2, 2)
+    rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
+    for first in range(0, len(table), size):
+        own = table.take(np.arange(first, min(first + size, len(table))))
+        exact = _means(evidence, evidence.points, own, fine, held, groups, forward)
+        rough = _means(evidence, stacked, own, 2 if observation else coarse, held, groups, forward)
         drawn = (
             replicates(problem, evidence.uncertain(2000), own, rng, groups, forward, held)
             if observation
             else {}
         )
+        columns: dict[str, Array] = {}
         for node, values in rough.items():
-            found = evidence.summarise(values, exact[node][0])
+            found = evidence.summarise(_recentred(values, exact[node][0], margins[node]))
             ends = evidence.summarise(drawn[node]) if observation else found
             columns |= {node: found["estimate"]} | {
                 f"{node}_{end}": ends[end] for end in ("lower", "upper")
             }
         parts.append(columns)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _is_linear(district: District) -> bool:
+    columns = [column for channel in district.channels for column in channel.columns]
+    plain = all(len(c.pieces) <= 1 and all(piece.plain for piece in c.pieces) for c in columns)
+    sloped = any(effect.column.pieces for term in district.random for effect in term.effects)
+    offset = any(channel.offsets for channel in district.channels)
+    return plain and not (sloped or offset) and all(margin.additive for margin in district.margins)
 
 
 def simulate(
@@ -154,19 +235,15 @@ def response_curve(
     evidence: Evidence, table: Table, cause: str, outcome: str, grid: Array
 ) -> dict[str, Array]:
     """The outcome's mean over one group's rows, with the cause set to each value in turn."""
-    found = []
-    for all_draws, size in ((evidence.points, 4000), (evidence.stacked(200), 100)):
-        walk = population(evidence, all_draws, table, size)
+    found, rows = [], Population(evidence, table, {})
+    for all_draws, size in ((evidence.points, 4000), (evidence.stacked(200), 400)):
+        walk = rows.walk(rows.plan(cause, outcome), all_draws, size)
         nodes, means = between(walk, cause, [outcome]), []
         for x in grid:
             with np.errstate(all="ignore"):
                 values = walk.forward(
-                    {**walk.start, cause: np.full_like(walk.start[cause], x)}, nodes[:-1]
+                    {**walk.start, cause: np.full_like(walk.data[cause], x)}, nodes[:-1]
                 )
-                means.append(
-                    np.ma.masked_invalid(expected(walk, outcome, values, nodes))
-                    .mean(axis=1)
-                    .filled(np.nan)
-                )
+                means.append(rows.mean(walk, outcome, expected(walk, outcome, values, nodes)))
         found.append(np.array(means).T)
     return evidence.summarise(found[1], found[0][0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
 
@@ -14,12 +15,31 @@ from bayes_psem.data.arithmetic import Values, invert
 from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import CELLS, Draws
 from bayes_psem.effects.noise import Noise, draw_noise, independent
+from bayes_psem.effects.residuals import fitted
 from bayes_psem.errors import SpecError, warn
 from bayes_psem.families.base import Params
 from bayes_psem.likelihood.rows import cut
 from bayes_psem.numerics import Array, Value
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+
+
+def _has_no_mean(draws: Draws, margin: Margin) -> bool:
+    """Whether undoing a response's transformation meets a pole, or tails that are too heavy."""
+    p = fitted(draws.take(slice(1)), margin)[1]
+    with np.errstate(all="ignore"):
+        steps = np.diff(
+            [invert(margin.response, margin.family.quantile(np.array(z), p)) for z in _NODES],
+            axis=0,
+        )
+    if missing := margin.family.name == "student_t" or not (
+        np.all(steps >= 0) or np.all(steps <= 0)
+    ):
+        warn(
+            f"As '{margin.label}' is modelled, '{margin.node}' has no finite mean, so its median "
+            "is used."
+        )
+    return missing
 
 
 class Walk:
@@ -35,11 +55,23 @@ class Walk:
     ) -> None:
         self.spec, self.group, self.start, self.noise = problem.specs[group], group, values, noise
         self.homes = {m.node: (draws, m) for draws in all_draws for m in draws.district.margins}
-        self.needs = {
-            e.node: [name for name in e.columns if name != e.node and name in self.homes]
+        self.data, self.regenerated = values, list[str]()
+        self._failures = {
+            e.failures.head: e.node
             for e in self.spec.equations
-            if e.node in self.homes
+            if e.failures and e.failures.kind == "name"
         }
+        # Whatever reads a column of failures depends on the successes.
+        self._reads = {
+            e.node: {*e.columns, *(self._failures.get(name, name) for name in e.columns)} - {e.node}
+            for e in self.spec.equations
+        }
+        self.needs = {
+            node: sorted(self.homes.keys() & self._reads[node])
+            for node in self._reads
+            if node in self.homes
+        }
+        self._medians: dict[str, bool] = {}
         try:
             self.order = list(TopologicalSorter(self.needs).static_order())
         except CycleError as error:
@@ -56,7 +88,7 @@ class Walk:
         """The variables that any of `names` acts on, in causal order."""
         found: list[str] = []
         for node in self.order:
-            if node not in names and {*names, *found} & set(self.spec.equation_of[node].columns):
+            if node not in names and {*names, *found} & self._reads[node]:
                 found.append(node)
         return found
 
@@ -65,12 +97,17 @@ class Walk:
         draws, margin = self.homes[node]
         channels = draws.district.channels
         etas: list[Value] = [None] * len(channels)
+        values = {**values} | {
+            name: values[name] + self.data[k] - values[k]
+            for name, k in self._failures.items()
+            if k != node and name in values and k in self.data and values[k] is not self.data[k]
+        }
         for c in margin.channels.values():
             etas[c] = channels[c].predict(draws.theta, values, self.group)
         for effect, drawn in self.noise.effects[node]:
             etas[effect.channel] = etas[effect.channel] + drawn * effect.column.evaluate(values)
         # Successes plus failures are the trials of the data, whatever the successes become.
-        own = {node: self.start[node]} if node in self.start else {}
+        own = {node: self.data[node]} if node in self.data else {}
         return margin.params(etas, *margin.inputs({**values, **own}))
 
     def draw(self, node: str, p: Params) -> Array:
@@ -84,6 +121,10 @@ class Walk:
         margin = self.margin(node)
         if margin.response.kind == "name":
             return margin.family.mean(p)
+        if node not in self._medians:
+            self._medians[node] = _has_no_mean(*self.homes[node])
+        if self._medians[node]:
+            return invert(margin.response, margin.family.quantile(np.zeros(1), p))
         each = (invert(margin.response, margin.family.quantile(np.array(z), p)) for z in _NODES)
         return np.asarray(sum(w * y for w, y in zip(_WEIGHTS, each, strict=True)) / _WEIGHTS.sum())
 
@@ -93,7 +134,17 @@ class Walk:
         if margin.family.shifts and margin.response.kind == "name" and not parts:
             return False  # its noise only adds, and averages to nothing
         partners = {n for tie in self.spec.ties if node in tie.pair for n in tie.pair} - {node}
-        return any(node in self.below([other]) for other in partners.intersection(generated))
+        return any(
+            node in self.below([other]) for other in partners & {*generated, *self.regenerated}
+        )
+
+    def regenerating(self, nodes: Collection[str]) -> Walk:
+        """The same walk, with these variables generated in place of their observed values."""
+        found = copy.copy(self)
+        found.regenerated = [node for node in self.order if node in nodes]
+        with np.errstate(all="ignore"):
+            found.start = self.forward(self.start, found.regenerated)
+        return found
 
     def forward(self, values: Values, nodes: Sequence[str]) -> dict[str, Value]:
         """`values`, with `nodes` generated in turn."""

@@ -20,7 +20,7 @@ from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
 from bayes_psem.model import Model
 from bayes_psem.numerics import Array
-from bayes_psem.planning.stated import stated
+from bayes_psem.planning.stated import Truth, stated
 from bayes_psem.results.fit import Fit
 from bayes_psem.seeds import read_seed, stream
 
@@ -65,14 +65,17 @@ class _Trial:
     frame: pd.DataFrame
     labels: Array | None
     candidates: Mapping[str, Candidate]
+    invented: tuple[str, ...]
     size: int | None = None
 
     def data(self, rng: np.random.Generator) -> pd.DataFrame:
-        resampler, design = self.resampler, None
+        resampler, design = self.resampler, self.resampler.unchanged()
         if self.size is not None and self.labels is not None:
             design = resampler.clusters(self.labels, rng, self.size)
         elif self.size is not None:
             design = resampler.rows(rng, self.size)
+        causes = {name: rng.standard_normal(len(design.rows)) for name in self.invented}
+        design = replace(design, values={**design.values, **causes})
         drawn = resampler.simulated(self.points, rng, design)
         table = drawn.of(resampler.problem).table
         return self.frame.iloc[drawn.rows].assign(
@@ -126,11 +129,11 @@ def _rate(values: Sequence[Any], alpha: float) -> dict[str, float]:
         }
 
 
-def _truth(source: Any, values: Any, data: Any, rows: int) -> tuple[Model, list[Draws], Options]:
-    """The generating model and its parameters, and the options that it is fitted with."""
+def _truth(source: Any, values: Any, data: Any, rows: int) -> Truth:
+    if not isinstance(values or {}, Mapping):
+        raise SpecError("values maps labels to numbers, as in {'y ~ x': 0.5}.")
     if isinstance(source, str):
-        model, points = stated(source, values or {}, data, rows)
-        return model, points, Options()
+        return stated(source, values or {}, data, rows)
     if data is not None or not isinstance(source, Fit | Model):
         raise SpecError(
             "power simulates from a fit, a model, or model text with values= and data=."
@@ -138,7 +141,7 @@ def _truth(source: Any, values: Any, data: Any, rows: int) -> tuple[Model, list[
     model = source if isinstance(source, Model) else source.model
     if values or isinstance(source, Model):
         source = model.update(fixed={**(model._options.fixed or {}), **(values or {})}).fit()
-    return source.model, source._points, model._options
+    return Truth(source.model, source._points, model._options)
 
 
 def _cluster_labels(model: Model, by: str | None, resized: bool) -> Array | None:
@@ -183,7 +186,9 @@ def power(
     limits.check_memory(
         200 * max(size or 0 for size in sizes), "That sample size", "Ask for fewer rows."
     )
-    model, points, options = _truth(source, values, data, max(5000, *(size or 0 for size in sizes)))
+    model, points, options, invented = _truth(
+        source, values, data, max(5000, *(size or 0 for size in sizes))
+    )
     if any(graph.selections for graph in model._prepared.graphs.values()):
         raise SpecError("power cannot simulate selection.")
     if not isinstance(models or {}, Mapping):
@@ -210,6 +215,7 @@ def power(
         model._frame,
         _cluster_labels(model, by, n is not None),
         candidates,
+        invented,
     )
     rows: list[dict[str, Any]] = []
     notes: list[str] = []

@@ -3,26 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayes_psem.compiler.prepare import Options
 from bayes_psem.compiler.responses import family_of
 from bayes_psem.data.frames import own_frame
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.prediction import simulate
 from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.model import Model
 from bayes_psem.spec import parse
 
 
-def _stand_ins(text: str, data: Any, rows: int) -> pd.DataFrame:
+class Truth(NamedTuple):
+    """A generating model, the options that it is fitted with, and its standard normal causes."""
+
+    model: Model
+    points: list[Draws]
+    options: Options
+    invented: tuple[str, ...] = ()
+
+
+def _stand_ins(text: str, data: Any, rows: int) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The design, with any possible values for the responses. Absent causes are standard normal."""
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(index=range(rows)) if data is None else own_frame(data)
     spec = parse(text)
-    for name in (n for n in spec.columns if n not in frame.columns and n not in spec.equation_of):
+    invented = tuple(
+        n for n in spec.columns if n not in frame.columns and n not in spec.equation_of
+    )
+    for name in invented:
         if name not in (*spec.nodes, *spec.covariates):
             raise DataError(f"The design needs a column '{name}'. Pass a frame of it as data=.")
         frame[name] = rng.standard_normal(len(frame))
@@ -40,14 +54,10 @@ def _stand_ins(text: str, data: Any, rows: int) -> pd.DataFrame:
             frame[equation.node] = (
                 0.5 + 0.1 * np.tanh(z) if family.normal or family.shifts else family.quantile(z, p)
             )
-    return frame
+    return frame, invented
 
 
-def stated(
-    text: str, values: Mapping[Any, float], data: Any, rows: int
-) -> tuple[Model, list[Draws]]:
-    """The model, and its parameters. An intercept that is not stated is 0, and a `sigma` 1."""
-    model = Model(text, _stand_ins(text, data, rows), fixed=values)
+def _parameters(model: Model) -> list[Draws]:
     points = []
     for district in model._prepared.districts:
         free = [district.parameters[i] for i in district.representative]
@@ -57,4 +67,20 @@ def stated(
             raise SpecError(f"values must state {listed(lacking, 20)}.")
         effects = [np.zeros((1, len(term.levels), len(term.effects))) for term in district.random]
         points.append(Draws(district, district.fixed[None], effects))
-    return model, points
+    return points
+
+
+def stated(text: str, values: Mapping[Any, float], data: Any, rows: int) -> Truth:
+    """An intercept that is not stated is 0, and a `sigma` 1."""
+    frame, invented = _stand_ins(text, data, rows)
+    model, rng = Model(text, frame, fixed=values), np.random.default_rng(0)
+    problem = model._prepared.problem
+    terms = (n for e in problem.first.equations for x in e.expressions() for n in x.walk())
+    if any(term.calls("scale", "center", "poly", "s") for term in terms):
+        # Such terms take their meaning from the data, so those have to be the model's own.
+        for _ in problem.first.equations:
+            drawn = simulate(
+                model._prepared.problem, _parameters(model), frame.copy(), (), "new", rng
+            )
+            model = Model(text, drawn, fixed=values)
+    return Truth(model, _parameters(model), Options(), invented)

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_psem.assess.copula_choice import check_pair
 from bayes_psem.effects import causal, prediction, residuals
+from bayes_psem.effects.population import group_rows
 from bayes_psem.effects.residuals import pair_scores
 from bayes_psem.errors import SpecError
 from bayes_psem.files import write_whole
@@ -96,11 +97,14 @@ class Result(Meaning):
             problem.table.codes(cause),
             causal.contrasts_of(problem, cause)[0].low is not None,
         )
-        for group, table in causal.group_rows(problem):
+        for group, table in group_rows(problem):
             x = table.values[cause]
-            grid = codes if factor else np.linspace(x.min(), x.max(), 40)
+            seen = ~np.isnan(x)
+            grid = codes if factor else np.linspace(np.nanmin(x), np.nanmax(x), 25)
             fitted = prediction.response_curve(self._evidence(level), table, cause, outcome, grid)
-            curves.append(estimates.Curve(str(group), x, table.values[outcome], grid, fitted))
+            curves.append(
+                estimates.Curve(str(group), x[seen], table.values[outcome][seen], grid, fitted)
+            )
         levels = [problem.table.level(cause, code) for code in codes] if factor else []
         return canvas.finish(estimates.response_curves(cause, outcome, curves, levels), path)
 

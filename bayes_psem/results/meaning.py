@@ -158,7 +158,7 @@ class Meaning(Estimates):
     def partial_residuals(self, label: Any) -> pd.DataFrame:
         """A term (`x`) and its response (`y`, on the link's scale), each less the other terms.
 
-        The slope of one on the other is the term's coefficient.
+        For an ordinary Gaussian equation, the slope of one on the other is the term's coefficient.
         """
         rows, x, y = self._added(label)
         return pd.DataFrame({"x": x, "y": y}, index=self.model._frame.index[rows])

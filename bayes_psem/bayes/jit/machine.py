@@ -54,9 +54,9 @@ def _schedule(nodes: Sequence[Node]) -> tuple[dict[tuple[int, Any], list[Node]],
         ready[node] = stage + (loop is not None or node.op in ("scatter", "highest"))
         loops.setdefault(place[node], []).append(node)
         stored |= {a for a in node.args if a.domain and (a not in near or place[a] != place[node])}
-    return dict(
-        sorted(loops.items(), key=lambda item: (item[0][0], item[0][1][0] is not None))
-    ), stored
+    # Within a stage, single numbers come before the scatters and loops that may read them.
+    order = sorted(loops, key=lambda key: (key[0], key[1][0] is not None, key[1] == (None, True)))
+    return {key: loops[key] for key in order}, stored
 
 
 class Table:

@@ -103,9 +103,8 @@ def replicates() -> Verdict:
     for count in (500, 5000):
         fit.bootstrap(count, workers=1, progressbar=False)
         peaks.append(1024 * peak_gb())
-    return f"500 peak at {peaks[0]:.0f} MB, and 5,000 at {peaks[1]:.0f} MB", peaks[1] < peaks[
-        0
-    ] + 10
+    few, many = peaks
+    return f"500 peak at {few:.0f} MB, and 5,000 at {many:.0f} MB", many < few + 10
 
 
 def chain(rows: int, families: Sequence[str]) -> Callable[[], bp.Model]:
@@ -195,6 +194,10 @@ def run(name: str) -> Verdict:
         if "Cannot read" not in str(error):
             raise
         return "skipped, because its data are missing", True
+    finally:
+        # A child process cannot end while joblib's idle workers live.
+        for child in multiprocessing.active_children():
+            child.terminate()
 
 
 def main() -> int:

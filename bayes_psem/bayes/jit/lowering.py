@@ -46,6 +46,14 @@ def _single(variable: Any) -> bool:
     return all(getattr(variable.type, "broadcastable", ()))
 
 
+def _inlined(apply: Any) -> Any:
+    """An operation's inner graph on its own inputs. PyTensor 3 freezes such graphs."""
+    inputs = dict(zip(apply.op.inner_inputs, apply.inputs, strict=True))
+    if hasattr(apply.op.fgraph, "bind"):
+        return apply.op.fgraph.bind(inputs)
+    return clone_replace(apply.op.inner_outputs, inputs)
+
+
 class _Lowering:
     def __init__(self, program: Program, given: Mapping[Any, tuple[Node, Array]]) -> None:
         self.program, self.f = program, program.apply
@@ -84,10 +92,7 @@ class _Lowering:
     def run(self, outputs: Sequence[Any]) -> None:
         for apply in toposort(outputs, blockers=list(self.values)):
             if hasattr(apply.op, "inner_outputs") and not hasattr(apply.op, "info"):
-                inner = clone_replace(
-                    apply.op.inner_outputs,
-                    dict(zip(apply.op.inner_inputs, apply.inputs, strict=True)),
-                )
+                inner = _inlined(apply)
                 self.run(inner)
                 for outer, own in zip(apply.outputs, inner, strict=True):
                     self.values[outer], self.nodes[outer] = self.value(own), self.node(own)

@@ -13,7 +13,7 @@ from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, random_terms
-from bayes_psem.compiler.responses import family_of, response_of, shared_weights
+from bayes_psem.compiler.responses import family_of, response_of, shared_weights, suited
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import Column, matrix
@@ -73,7 +73,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
     equation = next(iter(by_group.values()))
     node, curve = equation.node, equation.formula.nonlinear
     family, link = family_of(equation)
-    family = family.suited_to(layout.table.values[node])
+    family = suited(family, node, layout.table)
     response, trials = response_of(equation, family, layout.table, layout.weights)
     extras = {extra.name: extra for extra in family.extras}
     further = [*(curve.parameters if curve else ()), *extras]

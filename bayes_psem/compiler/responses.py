@@ -42,6 +42,11 @@ def family_of(equation: Equation) -> tuple[Family, Link]:
     return family, LINKS[link or ("identity" if equation.formula.nonlinear else family.links[0])]
 
 
+def suited(family: Family, node: str, table: Table) -> Family:
+    """The family in the form that one response's values call for."""
+    return family.suited_to(table.values[node])
+
+
 def weights_of(equation: Equation, table: Table) -> Array | None:
     """An equation's frequency weights; None if they are all 1."""
     if equation.weights is None:

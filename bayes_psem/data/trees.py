@@ -24,11 +24,15 @@ def _key(name: object) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tree:
-    """Either a `covariance`, or `branches`: rows of a length and the range of `tips` below it."""
+    """Either a `covariance`, or `branches`: rows of a length and the range of `tips` below it.
+
+    With `equal_heights`, each tip's variance is scaled to one, as in results of format version 1.
+    """
 
     tips: tuple[str, ...]
     covariance: Array | None = None
     branches: Array | None = None
+    equal_heights: bool = False
 
     def __repr__(self) -> str:
         return f"a tree of {len(self.tips):,} species"

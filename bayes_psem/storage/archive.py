@@ -17,8 +17,9 @@ from bayes_psem import __version__, limits
 from bayes_psem.errors import DataError
 from bayes_psem.files import replacing
 from bayes_psem.numerics import Array
+from bayes_psem.storage.migrations import migrate
 
-FORMAT, VERSION = "bayes_psem", 1
+FORMAT, VERSION = "bayes_psem", 2
 _RECORD = "record.json"
 
 
@@ -50,7 +51,7 @@ def _array(content: bytes) -> Array:
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The record, and the other members: arrays for `.npy`, and otherwise bytes."""
+    """The record and the other members, in the current layout: arrays for `.npy`, else bytes."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"load takes a file's path, not {type(path).__name__}.")
     foreign = DataError(f"'{path}' is not a result that bayes_psem saved.")
@@ -70,10 +71,12 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
                         f"bayes_psem. This one reads up to {VERSION}, so upgrade it."
                     )
                 names = [name for name in archive.namelist() if name != _RECORD]
-                return record, {
+                members = {
                     n: _array(archive.read(n)) if n.endswith(".npy") else archive.read(n)
                     for n in names
                 }
+        migrate(record, members)
+        return record, members
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise DataError(f"Cannot read '{path}': {error.strerror}.") from None
     except (

@@ -82,7 +82,7 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     record |= {"columns": list(frame.columns), "index": [*map(plain, frame.index.names)]}
     if tree:
-        record["tips"] = list(tree.tips)
+        record |= {"tips": list(tree.tips), "equal_heights": tree.equal_heights}
         members |= {
             f"{name}.npy": x
             for name in ("covariance", "branches")
@@ -107,7 +107,10 @@ def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Model:
     options = {name: restored(value) for name, value in record["options"].items()}
     if "tips" in record:
         options["tree"] = Tree(
-            tuple(record["tips"]), members.get("covariance.npy"), members.get("branches.npy")
+            tuple(record["tips"]),
+            members.get("covariance.npy"),
+            members.get("branches.npy"),
+            record["equal_heights"],
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PsemWarning)

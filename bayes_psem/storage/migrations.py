@@ -1,0 +1,37 @@
+"""Files of earlier format versions, brought up to the current one with their meaning kept.
+
+Each step rewrites the record and the members of one version as those of the next, so the rest of
+`storage` reads one layout. A change that needs the compiled model cannot be made here: the code
+that rebuilds the model asks `saved_version` instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Step = Callable[[dict[str, Any], dict[str, Any]], None]
+"""Changes a record and its members in place."""
+
+
+def _equalise_tip_heights(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 fitted every tree with each tip's variance scaled to one."""
+    if "tips" in record["model"]:
+        record["model"]["equal_heights"] = True
+
+
+_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights,)}
+"""By the version that they start from."""
+
+
+def saved_version(record: Mapping[str, Any]) -> int:
+    """The format version that the file was written in. `migrate` leaves it as it was."""
+    return int(record["format_version"])
+
+
+def migrate(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Apply, in place and in order, every step from the file's version on."""
+    for version, steps in sorted(_STEPS.items()):
+        if version >= saved_version(record):
+            for step in steps:
+                step(record, members)

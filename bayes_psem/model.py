@@ -12,6 +12,7 @@ from bayes_psem.assess.calibrated import FishersCOf, calibrate
 from bayes_psem.assess.msep import MSep, msep
 from bayes_psem.bayes.kept import Kept
 from bayes_psem.bayes.plan import Plan, plan_all
+from bayes_psem.compiler.centring import origin_warnings
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
@@ -19,6 +20,7 @@ from bayes_psem.data.trees import read_tree
 from bayes_psem.errors import SpecError, suggest, warn, whole
 from bayes_psem.graph.graph import Graph
 from bayes_psem.likelihood.choices import resolve_priors
+from bayes_psem.likelihood.priors import as_priors_read
 from bayes_psem.priors import Prior
 from bayes_psem.results import prior
 from bayes_psem.results.fit import Fit, fit
@@ -89,8 +91,11 @@ class Model:
         self._prepared = prepare(self.text, self._frame, self._options)
         self._priors = resolve_priors(priors, self._prepared.districts)
         self._kept = Kept()
-        self.notes = (*self._prepared.warnings, *self._prepared.notes)
-        for message in self._prepared.warnings:
+        warnings = list(self._prepared.warnings)
+        for district in self._prepared.districts:
+            warnings += origin_warnings(as_priors_read(district, self._priors))
+        self.notes = (*warnings, *self._prepared.notes)
+        for message in warnings:
             warn(message)
 
     @property

@@ -30,8 +30,9 @@ def variables(plan: Plan, theta: Array, effects: Sequence[Array]) -> dict[str, A
     for block in plan.blocks:
         for name in filter(None, (block.name, block.uncentred)):
             found[name] = labelled(values[name], block.coordinate)
-    for names, levels, drawn in zip(plan.effects, plan.levels, effects, strict=True):
-        found |= {name: labelled(drawn[..., j], levels) for j, name in enumerate(names)}
+    for k, (term, drawn) in enumerate(zip(plan.district.random, effects, strict=True)):
+        for names, own in ((plan.centred_effects[k], term.centre(drawn)), (plan.effects[k], drawn)):
+            found |= {name: labelled(own[..., j], plan.levels[k]) for j, name in enumerate(names)}
     return found
 
 

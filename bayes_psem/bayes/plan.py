@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bayes_psem.compiler.district import District, Parameter
-from bayes_psem.likelihood.priors import DistrictPriors, PriorChoices, priors_for
+from bayes_psem.likelihood.priors import DistrictPriors, PriorChoices, as_priors_read, priors_for
 from bayes_psem.likelihood.starts import Start, find_start
 from bayes_psem.numerics import Array
 from bayes_psem.priors import Prior
@@ -73,6 +73,17 @@ class Plan:
                 found[node] = self.names(f"{node}_imputed"), rows
         return found
 
+    @property
+    def centred_effects(self) -> list[list[str]]:
+        """For each random term, the names of the effects that are sampled."""
+        return [
+            [
+                self.names(f"{name}_centre", name) if moved else name
+                for name, moved in zip(names, term.moved, strict=True)
+            ]
+            for names, term in zip(self.effects, self.district.random, strict=True)
+        ]
+
     def reweighted(self, weights: Array) -> Plan:
         """The same variables and priors, with other weights on the rows."""
         if self.district.correlation:
@@ -96,13 +107,13 @@ class Plan:
         return self.priors.theta(centred)
 
     def values(self, theta: Array) -> dict[str, Array]:
-        """The inverse of `theta`, with the uncentred intercepts."""
-        free, found = theta[..., self.district.representative], {}
+        """The inverse of `theta`, with the uncentred values too."""
+        free, found = self.district.uncentre(theta)[..., self.district.representative], {}
         everything = self.priors.centre(theta)
         for block in self.blocks:
-            centred = block.parameters[0].link.inverse(everything[..., block.free])
-            for name, own in ((block.name, centred), (block.uncentred, free[..., block.free])):
+            for name, values in ((block.name, everything), (block.uncentred, free)):
                 if name is not None:
+                    own = block.parameters[0].link.inverse(values[..., block.free])
                     found[name] = own if block.coordinate else own[..., 0]
         return found
 
@@ -136,7 +147,7 @@ def _blocks(priors: DistrictPriors, names: Names) -> tuple[Block, ...]:
         members.setdefault(key, []).append(k)
     blocks = []
     for key, free in members.items():
-        stem, centred = str(key[0]), key[1]
+        stem, centred = str(key[0]), key[1] or priors.recoded[free].any()
         own = tuple(priors.parameters[k] for k in free)
         name = names(stem.removesuffix("_intercept") + "_centre" if centred else stem, key)
         coordinate = None
@@ -158,7 +169,7 @@ def plan_all(districts: Sequence[District], choices: PriorChoices) -> list[Plan]
     names, plans = Names(), []
     for node in (node for district in districts for node in district.nodes):
         names(node, "response")
-    for district in districts:
+    for district in (as_priors_read(district, choices) for district in districts):
         with np.errstate(all="ignore"):
             start = find_start(district)
             priors = priors_for(district, start, choices)

@@ -35,7 +35,10 @@ def prior_rows(plans: Sequence[Plan]) -> list[dict[str, Any]]:
                 "prior": prior,
             }
             row |= {"lower": lower, "upper": upper, "default": not priors.chosen[k]}
-            rows.append(row | {"on": "its partial correlation" if p.partial else on})
+            on = "its partial correlation" if p.partial else on
+            if priors.recoded[k]:
+                on = f"{on or 'its value'} at the columns' means"
+            rows.append(row | {"on": on})
     return rows
 
 

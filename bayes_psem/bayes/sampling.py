@@ -149,8 +149,8 @@ class Job:
             diverging: Any = stats["diverging"].reshape(self.settings.chains, -1, thin).any(axis=-1)
             stats = {name: x[:, ::thin] for name, x in stats.items()} | {"diverging": diverging}
         effects = [
-            np.stack([values.get(name, np.zeros((count, len(term.levels)))) for name in names], -1)
-            for term, names in zip(plan.district.random, plan.effects, strict=True)
+            t.uncentre(np.stack([values.get(n, np.zeros((count, len(t.levels)))) for n in own], -1))
+            for t, own in zip(plan.district.random, plan.centred_effects, strict=True)
         ]
         draws = Draws(plan.district.complete, plan.theta(values, (count,)), effects)
         for term, z in zip(plan.district.random, effects, strict=True):

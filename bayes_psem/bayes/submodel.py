@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,11 @@ from bayes_psem.bayes.observed import (
 )
 from bayes_psem.bayes.plan import Block, Plan
 from bayes_psem.bayes.symbolic import as_constants, held
-from bayes_psem.bayes.variables import Informed, gap_variable, prior_variable
+from bayes_psem.bayes.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.compiler.district import Channel, District, RandomTerm
 from bayes_psem.data.arithmetic import evaluate
+from bayes_psem.likelihood.climb import mixed_likelihood
+from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.likelihood.estimate import posterior_mode
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalty
@@ -33,6 +37,12 @@ def typical_point(plan: Plan) -> Optimum:
     """The marginal posterior's mode on the sampler's scale, where no variance is zero."""
     with np.errstate(all="ignore"):
         return posterior_mode(Penalty(plan.priors, unconstrained=True), plan.start, measure=False)
+
+
+def _plus_shares(values: Sequence[Value], shares: Array, own: int) -> Value:
+    """One of `values`, plus its `shares` of the others."""
+    others = (held(shares[j]) * values[j] for j in np.flatnonzero(shares) if j != own)
+    return sum(others, values[own])
 
 
 class _Columns(dict[str, Any]):
@@ -87,7 +97,7 @@ class Builder:
             self._impute()
             etas = [self._channel(channel) for channel in district.channels]
             for block in (block for block in plan.blocks if block.uncentred):
-                own = self._entries(district.representative[block.free])
+                own = self._uncentred(district.representative[block.free])
                 dims = block.coordinate[0] if block.coordinate else None
                 pm.Deterministic(block.uncentred, own if dims else own[0], dims=dims)
             for k, term in enumerate(district.random):
@@ -187,6 +197,17 @@ class Builder:
                 total = total + pt.sum(held(shares) * variable, axis=1)
         return total
 
+    def _uncentred(self, index: Array) -> Any:
+        """As `_entries`, but with random terms' parameters those of the user's own columns."""
+        stated: dict[int, Value] = {}
+        for term in self.district.random:
+            for sd, cor in zip(term.sd, term.cor, strict=True):
+                if term.centring is not None and np.isin(index, [*sd, *cor]).any():
+                    found = transformed(self._entries(sd), self._entries(cor), term.centring)
+                    stated |= dict(zip((*sd, *cor), found, strict=True))
+        own = self._entries(index)
+        return pt.stack([stated.get(i, own[k]) for k, i in enumerate(index)]) if stated else own
+
     def _channel(self, channel: Channel) -> Value:
         terms = [evaluate(offset, self.values) for offset in channel.offsets]
         plain = np.array([not (c.pieces or c.within) for c in channel.columns], dtype=bool)
@@ -223,8 +244,13 @@ class Builder:
     def _add_effects(self, k: int, term: RandomTerm, etas: list[Value]) -> None:
         """Each effect is normal given the earlier ones, which makes LKJ-correlated effects."""
         noise: list[Value] = []
-        codes = held(term.codes)
-        for i, (effect, name) in enumerate(zip(term.effects, self.plan.effects[k], strict=True)):
+        codes, dims = held(term.codes), self.plan.levels[k][0]
+        columns = [effect.column.evaluate(self.values) for effect in term.effects]
+        centring = np.eye(len(columns)) if term.centring is None else term.centring
+        variables = []
+        for i, (effect, name) in enumerate(
+            zip(term.effects, self.plan.centred_effects[k], strict=True)
+        ):
             mean, sd = 0.0, self._by_level(term, term.sd[:, i])
             for j, earlier in enumerate(noise):
                 r = self._by_level(term, term.cor[:, i * (i - 1) // 2 + j])
@@ -233,12 +259,13 @@ class Builder:
                 # A variance fixed at zero has no density, so it stays just above.
                 sd = sd + 1e-10 * self.plan.start.units[effect.channel]
             transform = Informed(*self._evidence(k, i))
-            drawn = pm.Normal(
-                name, mean, sd, dims=self.plan.levels[k][0], default_transform=transform
-            )
-            noise.append((drawn - mean) / sd)
-            added = drawn[codes] * effect.column.evaluate(self.values)
+            variables.append(pm.Normal(name, mean, sd, dims=dims, default_transform=transform))
+            noise.append((variables[i] - mean) / sd)
+            added = variables[i][codes] * _plus_shares(columns, centring[:, i], i)
             etas[effect.channel] = etas[effect.channel] + added
+        for i in map(int, np.flatnonzero(term.moved)):
+            own = _plus_shares(variables, centring[i], i)
+            pm.Deterministic(self.plan.effects[k][i], own, dims=dims)
 
     def _evidence(self, k: int, i: int) -> tuple[Array, Array]:
         """What the data say of each level, read off Laplace's approximation."""
@@ -246,8 +273,23 @@ class Builder:
         if self.typical is None or not self.typical.effects:
             return np.zeros(len(term.levels)), np.zeros(len(term.levels))
         prior = self.typical.theta[term.sd[term.stratum, i]] ** 2 + 1e-300
-        posterior = self.typical.effect_sds[k][:, i] ** 2 + 1e-300
-        return np.maximum(1 / posterior - 1 / prior, 0), self.typical.effects[k][:, i] / posterior
+        modes, sds = self._centred_effects
+        posterior = sds[k][:, i] ** 2 + 1e-300
+        return np.maximum(1 / posterior - 1 / prior, 0), modes[k][:, i] / posterior
+
+    @cached_property
+    def _centred_effects(self) -> tuple[list[Array], list[Array]]:
+        """The centred effects' modes and standard deviations at the typical point."""
+        typical = self.typical
+        assert typical
+        if all(term.centring is None for term in self.district.random):
+            return typical.effects, typical.effect_sds
+        terms = tuple(replace(t, z=t.centred_z, centring=None) for t in typical.district.random)
+        at = Coordinates(
+            replace(typical.district, random=terms), typical.theta, self.plan.start.units
+        )
+        with np.errstate(all="ignore"):
+            return mixed_likelihood(at).effects(np.zeros(at.size))
 
     def _observe(self, part: District, etas: list[Value]) -> None:
         names = self.plan.names

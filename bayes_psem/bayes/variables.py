@@ -129,3 +129,27 @@ def prior_variable(block: Block) -> Any:
     if np.isinf(block.priors[0].support).all():
         arguments["default_transform"] = Scaled()
     return getattr(pm, kind)(block.name, **arguments, dims=dims)
+
+
+def transformed(sd: Any, partial: Any, matrix: Array) -> list[Any]:
+    """The standard deviations, then the partial correlations, of `matrix @ effects`.
+
+    This is `numerics.polar` for PyTensor: the rows of the new root are made orthogonal in turn.
+    """
+    size, rows = len(matrix), []
+    for i in range(size):
+        left, row = sd[i], []
+        for j in range(i):
+            r = partial[i * (i - 1) // 2 + j]
+            left, row = left * pt.sqrt(1 - r**2), [*row, left * r]
+        rows.append(pt.stack([*row, left, *[0.0 * left] * (size - i - 1)]))
+    root = pt.dot(held(matrix), pt.stack(rows))
+    sds, partials, axes = [], [], list[Any]()
+    for i in range(size):
+        rest = root[i]
+        sds.append(pt.sqrt(pt.sum(rest**2)))
+        for axis in axes:
+            partials.append(pt.dot(rest, axis) / pt.sqrt(pt.sum(rest**2)))
+            rest = rest - pt.dot(rest, axis) * axis
+        axes.append(rest / pt.sqrt(pt.sum(rest**2)))
+    return [*sds, *partials]

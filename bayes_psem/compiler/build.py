@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_psem.compiler.centring import centred
 from bayes_psem.compiler.checks import check_designs
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.joints import joints
@@ -62,7 +63,7 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
     )
     if check:
         check_designs(district)
-    return district
+    return centred(district)
 
 
 def _coefficient_kind(column: Column) -> str:

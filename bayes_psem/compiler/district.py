@@ -22,6 +22,7 @@ from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra, Family, Params
 from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics.polar import polar, polar_root
 from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import Nonlinear, Tie
 from bayes_psem.structures import Structure
@@ -195,6 +196,8 @@ class RandomTerm:
         stratum: Each level's row in `sd` and `cor`; levels of different groups may differ.
         sd, cor: Positions in `theta`. `cor` holds the angles whose sines are the partial
             correlations of each effect with each earlier one, given those before that.
+        centring: The matrix that turns the effects of `centred_z`, which `sd` and `cor` describe,
+            into those of `z`. None if they are the same.
     """
 
     factor: tuple[str, ...]
@@ -207,24 +210,47 @@ class RandomTerm:
     sd: Array
     cor: Array
     structure: Structure | None = None
+    centring: Array | None = None
 
     @property
     def name(self) -> str:
         """The grouping factor as text, or the kind of correlation among its levels."""
         return self.structure.kind if self.structure else ":".join(self.factor)
 
+    @property
+    def centred_z(self) -> Array:
+        """The columns whose effects `theta` describes."""
+        return self.z if self.centring is None else self.centring.T @ self.z
+
+    @property
+    def moved(self) -> Array:
+        """Which effects centring changes: an intercept does, and the last slope does not."""
+        if self.centring is None:
+            return np.zeros(len(self.effects), dtype=bool)
+        return np.count_nonzero(self.centring, axis=1) > 1
+
+    @property
+    def recoded(self) -> Array:
+        """The positions in `theta` that differ from the user's parameters, through centring."""
+        own = np.concatenate([self.sd[:, self.moved].ravel(), self.cor.ravel()])
+        return own if self.moved.any() else own[:0]
+
+    def centred_root(self, theta: Array) -> Array:
+        """The centred effects' Cholesky factor, as (..., stratum, effect, effect)."""
+        return polar_root(theta[..., self.sd], theta[..., self.cor])
+
     def root(self, theta: Array) -> Array:
-        """The covariance's Cholesky factor, as (..., stratum, effect, effect)."""
-        size = len(self.effects)
-        sd, angles = theta[..., self.sd], theta[..., self.cor]
-        root = np.zeros((*sd.shape, size), dtype=theta.dtype)
-        for i in range(size):
-            left = sd[..., i]
-            for j in range(i):
-                angle = angles[..., i * (i - 1) // 2 + j]
-                root[..., i, j], left = left * np.sin(angle), left * np.cos(angle)
-            root[..., i, i] = left
-        return root
+        """A square root of the effects' covariance, as (..., stratum, effect, effect)."""
+        root = self.centred_root(theta)
+        return root if self.centring is None else self.centring @ root
+
+    def centre(self, effects: Array) -> Array:
+        """The centred effects, from (..., effect)."""
+        return effects if self.centring is None else effects @ np.linalg.inv(self.centring).T
+
+    def uncentre(self, effects: Array) -> Array:
+        """The inverse of `centre`."""
+        return effects if self.centring is None else effects @ self.centring.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -380,17 +406,33 @@ class District:
                 etas[effect.channel] = etas[effect.channel] + values[..., term.codes, j] * term.z[j]
         return etas
 
+    def uncentre(self, theta: Array) -> Array:
+        """`theta` with each random term's deviations and angles those of the user's columns."""
+        theta = np.array(theta, dtype=float)
+        for term in (term for term in self.random if term.centring is not None):
+            theta[..., term.sd], theta[..., term.cor] = polar(term.root(theta))
+        return theta
+
+    def centre(self, theta: Array) -> Array:
+        """The inverse of `uncentre`."""
+        theta = np.array(theta, dtype=float)
+        for term in self.random:
+            if term.centring is not None:
+                root = np.linalg.inv(term.centring) @ term.centred_root(theta)
+                theta[..., term.sd], theta[..., term.cor] = polar(root)
+        return theta
+
     def natural(self, theta: Array) -> Array:
-        """The parameters on their own scales."""
-        values = np.array(theta, dtype=float)
+        """The parameters on their own scales, in the user's coordinates."""
+        theta = self.uncentre(theta)
+        values = theta.copy()
         for i, parameter in enumerate(self.parameters):
             values[..., i] = parameter.link.inverse(theta[..., i])
         for term in self.random:
             if len(term.effects) > 1:
                 # With unit standard deviations, but their signs, the root is a correlation's.
-                signed = np.array(theta, dtype=float)
-                signed[..., term.sd] = np.where(theta[..., term.sd] < 0, -1.0, 1.0)
-                root = term.root(signed)
+                signs = np.where(theta[..., term.sd] < 0, -1.0, 1.0)
+                root = polar_root(signs, theta[..., term.cor])
                 below = np.tril_indices(len(term.effects), -1)
                 values[..., term.cor] = (root @ np.swapaxes(root, -1, -2))[..., below[0], below[1]]
         return values

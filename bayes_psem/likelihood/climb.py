@@ -17,32 +17,68 @@ from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import AnyPenalty, Penalised
 from bayes_psem.likelihood.starts import Start
 from bayes_psem.numerics import Array
-from bayes_psem.numerics.optimise import Objective, Peak, maximise
+from bayes_psem.numerics.optimise import Held, Objective, Peak, maximise
+from bayes_psem.numerics.polar import polar
 
 _SADDLE = -1e-2
 _ENOUGH = 5e-4
+_SMALL = 0.03
 
 
 def marginal_likelihood(
     at: Coordinates,
 ) -> FixedLikelihood | LaplaceLikelihood | CorrelatedLikelihood:
     """The log-likelihood in all coordinates, with any random effects integrated out."""
-    if at.district.correlation:
-        return CorrelatedLikelihood(at)
-    return LaplaceLikelihood(at) if at.district.random else FixedLikelihood(at)
+    if at.district.correlation or at.district.random:
+        return mixed_likelihood(at)
+    return FixedLikelihood(at)
+
+
+def mixed_likelihood(at: Coordinates) -> LaplaceLikelihood | CorrelatedLikelihood:
+    """The same, for a district whose rows are not independent."""
+    return CorrelatedLikelihood(at) if at.district.correlation else LaplaceLikelihood(at)
 
 
 def unfold(district: District, theta: Array) -> Array:
     """The same covariances, with standard deviations positive and angles within a quarter turn."""
     theta = theta.copy()
     for term in district.random:
-        signs = np.where(np.einsum("gii->gi", term.root(theta)) < 0, -1.0, 1.0)
-        root = term.root(theta) * signs[:, None]
-        left = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
-        rows, columns = np.tril_indices(len(term.effects), -1)
-        theta[term.sd] = left[..., 0]
-        theta[term.cor] = np.arctan2(root[:, rows, columns], left[:, rows, columns + 1])
+        theta[term.sd], theta[term.cor] = polar(term.centred_root(theta))
     return district.fixed + district.selection @ theta[district.representative]
+
+
+def _on_the_edge(objective: Objective, at: Coordinates, peak: Peak, kept: Array) -> Peak:
+    """Search again where a term's covariance has shrunk to rank one or to zero.
+
+    Near a variance of zero the angles are flat, so a search may neither settle nor see a way up.
+    With the effects held perfectly correlated, the covariance is s s' for signed deviations s.
+    Zero is then an ordinary peak if no covariance does better, and otherwise a saddle.
+    """
+    district, full = at.district, np.zeros(at.size)
+    full[kept] = peak.x
+    theta, units, angles = at.theta(full), np.linalg.norm(at.basis, axis=1), list[int]()
+    for term in (term for term in district.random if term.cor.size):
+        for sd, cor, root in zip(term.sd, term.cor, term.centred_root(theta), strict=True):
+            if district.source[[*sd, *cor]].min() < 0:
+                continue
+            axes, sizes, _ = np.linalg.svd(root / units[sd, None])
+            small = _SMALL if peak.converged else 10 * _SMALL
+            if sizes[1] < small and (not peak.converged or min(abs(theta[sd]) / units[sd]) < small):
+                theta[sd] = units[sd] * (axes[:, 0] * sizes[0] if sizes[0] > small else 0.1)
+                theta[cor] = np.pi / 2
+                angles += [*district.source[cor]]
+    if not angles:
+        return peak
+    held = Held(objective, at.locate(theta)[kept], ~np.isin(kept, angles))
+    found = maximise(held, held.start)
+    again = Peak(held.whole(found.x), found.value, found.converged)
+    if again.value > peak.value + 1e-6:
+        full[kept] = again.x
+        theta = at.theta(full)
+        theta[np.isin(district.source, angles)] = 1.2
+        freed = maximise(objective, at.locate(theta)[kept])
+        again = freed if freed.converged and freed.value > again.value + 1e-7 else again
+    return again if again.converged and again.value > peak.value - 1e-7 else peak
 
 
 def _peak(
@@ -51,6 +87,7 @@ def _peak(
     """Maximise over the `kept` coordinates, and end on the unfolded side."""
     peak = maximise(objective, x, enough=enough)
     if at.district.random and np.isfinite(peak.value):
+        peak = _on_the_edge(objective, at, peak, kept)
         full = np.zeros(at.size)
         full[kept] = peak.x
         unfolded = at.locate(unfold(at.district, at.theta(full)))[kept]

@@ -35,10 +35,11 @@ class Coordinates:
         district = self.district
         scale = np.eye(district.n_free)
         for term in district.random:
-            for effect, z, at in zip(term.effects, term.z, district.source[term.sd].T, strict=True):
-                scale[at[at >= 0], at[at >= 0]] = self.units[effect.channel] / np.sqrt(
-                    np.mean(z**2)
-                )
+            sizes = np.sqrt(np.mean(term.centred_z**2, axis=1))
+            for effect, size, at in zip(
+                term.effects, sizes, district.source[term.sd].T, strict=True
+            ):
+                scale[at[at >= 0], at[at >= 0]] = self.units[effect.channel] / size
         block = np.arange(district.n_free)
         for own in (own for own in free if len(own)):
             block[np.isin(block, block[own])] = block[own].min()

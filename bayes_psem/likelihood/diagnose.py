@@ -79,12 +79,24 @@ def _boundaries(
             ends = [int(i) for i in cor if units[i] and (zero or abs(np.cos(theta[i])) < 1e-2)]
             found.unsettled += zero + ends
             loose -= {*zero, *(cor if ends else ())}
-            for i in zero or ends:
-                value = "0" if zero else "a perfect correlation"
+            # Intercepts that meet at the columns' means are a perfect correlation to the user.
+            shown = zero if len(zero) == len(sd) else [i for i in zero if i not in term.recoded]
+            together = not shown and len(cor) > 1 and len(term.recoded)
+            for i in ends[:1] if together else shown or ends:
+                name = f"the effects' covariance over '{term.name}'"
+                name = name if together else f"'{parameters[i]}'"
+                value = "0" if shown else "a perfect correlation"
                 found.notes.append(
-                    f"In the equation for '{parameters[i].owner}', '{parameters[i]}' is on the "
-                    f"boundary, at {value}. The fit is valid, but the data do not support this "
+                    f"In the equation for '{parameters[i].owner}', {name} is on "
+                    f"the boundary, at {value}. The fit is valid, but the data do not support this "
                     "random effect."
+                )
+            for i in (int(i) for i in cor if i in loose):
+                loose.discard(i)
+                found.unsettled.append(i)
+                found.notes.append(
+                    f"'{parameters[i]}' is not settled by the data. The fit is valid, but this has "
+                    "no standard error."
                 )
     confounded = sorted(i for i in loose if parameters[i].kind in ("random", "dispersions"))
     if any(parameters[i].kind == "random" for i in confounded) and len(confounded) > 1:

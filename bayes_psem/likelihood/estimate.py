@@ -17,7 +17,7 @@ from bayes_psem.likelihood.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.ordinary import is_ordinary, ordinary
 from bayes_psem.likelihood.penalty import Penalty
-from bayes_psem.likelihood.priors import PriorChoices, priors_for
+from bayes_psem.likelihood.priors import PriorChoices, as_priors_read, priors_for
 from bayes_psem.likelihood.smoothing import smoothed
 from bayes_psem.likelihood.starts import Start, find_start, start_dependence
 from bayes_psem.likelihood.two_stage import fit_margins, holding, two_stage
@@ -76,6 +76,8 @@ def estimate_all(
     workers: Any = None,
 ) -> list[Optimum]:
     """Every district's optimum, or a `FitError` for the first that has none."""
+    if method == "map":
+        districts = [as_priors_read(district, priors) for district in districts]
     found = parallel.run(partial(_sound, method, priors, measure), districts, workers)
     return [
         replace(optimum, district=district)

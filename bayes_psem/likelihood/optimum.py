@@ -50,8 +50,9 @@ class Optimum:
 
     @property
     def by_key(self) -> dict[Key, float]:
-        """The entries of `theta`, to start a larger model from."""
-        return {p.key: value for p, value in zip(self.district.parameters, self.theta, strict=True)}
+        """The entries of `theta` in the user's coordinates, to start a larger model from."""
+        theta = self.district.uncentre(self.theta)
+        return {p.key: value for p, value in zip(self.district.parameters, theta, strict=True)}
 
     def degrees_of_freedom(self, index: Array, contrast: Array) -> float:
         """The df for the t test of `contrast @ theta[index]`."""

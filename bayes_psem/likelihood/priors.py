@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_psem.compiler.centring import uncentred
 from bayes_psem.compiler.district import Channel, District, Key, Margin, Parameter
 from bayes_psem.errors import SpecError
 from bayes_psem.families.links import LINKS
@@ -64,6 +65,12 @@ class DistrictPriors:
         return (np.count_nonzero(self.centring, axis=1) > 1) | self.sizing.any(axis=1)
 
     @property
+    def recoded(self) -> Array:
+        """Which free parameters describe centred random effects."""
+        own = [i for term in self.district.random for i in term.recoded]
+        return np.isin(self.district.representative, own)
+
+    @property
     def to_theta(self) -> Array:
         """The matrix in `theta = fixed + to_theta @ centred values`, once sizing is undone."""
         return self.district.selection @ (2 * np.eye(len(self.priors)) - self.centring)
@@ -89,6 +96,14 @@ def chosen_prior(parameter: Parameter, choices: PriorChoices) -> Prior | None:
             f"{link.upper:g}. Use {fits or 'TruncatedNormal with those bounds'}."
         )
     return prior
+
+
+def as_priors_read(district: District, choices: PriorChoices) -> District:
+    """The district, uncentred where the user's prior is on a parameter that centring changes."""
+    return uncentred(
+        district,
+        lambda term: any(chosen_prior(district.parameters[i], choices) for i in term.recoded),
+    )
 
 
 class _Defaults:
@@ -190,7 +205,7 @@ def priors_for(district: District, start: Start, choices: PriorChoices) -> Distr
             defaults.priors |= dict.fromkeys(map(int, index), extra.prior or Prior("Uniform"))
     depth = {}
     for term in district.random:
-        for effect, z, index in zip(term.effects, term.z, term.sd.T, strict=True):
+        for effect, z, index in zip(term.effects, term.centred_z, term.sd.T, strict=True):
             spread = np.sqrt(defaults.mean((z - defaults.mean(z)) ** 2)) if np.ptp(z) else abs(z[0])
             prior = Prior("HalfStudentT", nu=4, sigma=defaults.scales[effect.channel] / spread)
             defaults.priors.update(dict.fromkeys(map(int, index), prior))

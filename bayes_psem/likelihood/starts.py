@@ -17,6 +17,9 @@ from bayes_psem.likelihood.curves import CurveFit
 from bayes_psem.likelihood.rows import log_density
 from bayes_psem.numerics import Array, Value
 
+_STEEPEST = 1.35
+"""The largest angle that a search starts from, which is a correlation of 0.976."""
+
 
 @dataclass(frozen=True)
 class Start:
@@ -60,7 +63,9 @@ class _Starter:
         self.weights = (
             np.ones(len(district.table)) if district.weights is None else district.weights
         )
-        self.known = np.array([known.get(p.key, np.nan) for p in district.parameters], dtype=float)
+        self.known = district.centre(
+            np.array([known.get(p.key, np.nan) for p in district.parameters], dtype=float)
+        )
         self.theta, self.units = district.fixed.copy(), np.ones(len(district.channels))
 
     def rms(self, x: Value) -> float:
@@ -149,7 +154,7 @@ class _Starter:
         """Start the standard deviations from group means, and return what those leave."""
         mu = margin.channels["mu"]
         for term in sorted(self.district.random, key=lambda term: len(term.levels)):
-            for j, (effect, z) in enumerate(zip(term.effects, term.z, strict=True)):
+            for j, (effect, z) in enumerate(zip(term.effects, term.centred_z, strict=True)):
                 if effect.channel not in margin.channels.values():
                     continue
                 unit, sd = self.units[effect.channel] / self.rms(z), 0.0
@@ -165,6 +170,10 @@ class _Starter:
                 fresh = np.where(np.isnan(known), max(sd, 0.3 * unit), np.fmax(known, 0.05 * unit))
                 self.theta[term.sd[:, j]] = fresh
                 self.known[term.sd[:, j]] = np.nan
+                # Nor at a perfect correlation, or at one that was arbitrary.
+                angles = term.cor[:, np.any(np.array(np.tril_indices(len(term.z), -1)) == j, 0)]
+                reach = np.where(known < 0.05 * unit, 0.0, _STEEPEST)[:, None]
+                self.known[angles] = np.clip(self.known[angles], -reach, reach)
         return residual
 
 

@@ -41,6 +41,28 @@ class Peak:
     converged: bool
 
 
+class Held:
+    """An `Objective` in the `free` coordinates of another, with the rest as they are in `x`."""
+
+    def __init__(self, objective: Objective, x: Array, free: Array) -> None:
+        self.objective, self.x, self.free = objective, x, free
+        self.start, self.hessian_cost = x[free], objective.hessian_cost
+
+    def whole(self, part: Array) -> Array:
+        """All the coordinates."""
+        x = self.x.copy()
+        x[self.free] = part
+        return x
+
+    def __call__(self, part: Array) -> tuple[float, Array]:
+        value, gradient = self.objective(self.whole(part))
+        return value, gradient[self.free]
+
+    def information(self, x: Array, rough: bool = False) -> Array:
+        """Minus the Hessian."""
+        return self.objective.information(self.whole(x), rough)[np.ix_(self.free, self.free)]
+
+
 def difference_information(
     objective: Callable[[Array], tuple[float, Array]], x: Array, rough: bool = False
 ) -> Array:

@@ -65,7 +65,9 @@ def _natural_errors(optimum: Optimum) -> Array:
     slopes = (
         district.natural(optimum.theta + steps) - district.natural(optimum.theta - steps)
     ) / 2e-5
-    plain = [parameter.link.name in ("identity", "fold") for parameter in district.parameters]
+    plain = np.array([p.link.name in ("identity", "fold") for p in district.parameters])
+    for term in district.random:
+        plain[term.recoded] = False
     errors = np.where(plain, errors, np.linalg.norm(slopes, axis=0))
     errors[list(optimum.unsettled)] = np.nan
     return errors

@@ -20,7 +20,13 @@ def _equalise_tip_heights(record: dict[str, Any], members: dict[str, Any]) -> No
         record["model"]["equal_heights"] = True
 
 
-_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights,)}
+def _leave_slopes_uncentred(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 stored the variances of random effects where each column is zero."""
+    for district in record["districts"]:
+        district["centring"] = [None] * len(district["effects"])
+
+
+_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights, _leave_slopes_uncentred)}
 """By the version that they start from."""
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from bayes_psem.bayes.plan import plan_all
 from bayes_psem.bayes.sampled import Sampled
 from bayes_psem.bayes.settings import Settings
 from bayes_psem.compiler.district import District
@@ -35,6 +37,23 @@ def _layout(district: District) -> dict[str, Any]:
         ],
         "rows": len(district.table),
     }
+
+
+def _centring(district: District) -> list[Any]:
+    return [None if term.centring is None else term.centring.tolist() for term in district.random]
+
+
+def _centred_as(district: District, stored: Sequence[Any]) -> District:
+    """The district with its random terms centred as they were when the results were found."""
+    terms = []
+    for term, own in zip(district.random, stored, strict=True):
+        size, matrix = len(term.effects), None if own is None else np.array(own, dtype=float)
+        if matrix is not None and not (
+            np.isfinite(matrix).all() and np.array_equal(np.tril(matrix), np.eye(size))
+        ):
+            raise ValueError(f"the centring of '{term.name}' is not valid")
+        terms.append(replace(term, centring=matrix))
+    return replace(district, random=tuple(terms))
 
 
 def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -72,7 +91,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             arrays["refits"] = thetas
     for k, (_, _, arrays) in enumerate(parts):
         members |= {f"district/{k}/{name}.npy": x for name, x in arrays.items()}
-    districts = [_layout(district) | about for district, about, _ in parts]
+    districts = [_layout(d) | {"centring": _centring(d)} | about for d, about, _ in parts]
     archive.write(path, record | {"model": model, "districts": districts}, members)
 
 
@@ -124,11 +143,10 @@ class _Stored:
 
 def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any]) -> Result:
     fitted = record["kind"] == "fit"
-    districts = (
-        model._prepared.districts if fitted else [d.complete for d in model._prepared.sampled]
-    )
-    pairs = enumerate(zip(record["districts"], districts, strict=True))
-    stored = [_Stored(k, about, members, district) for k, (about, district) in pairs]
+    compiled = model._prepared.districts if fitted else model._prepared.sampled
+    abouts = record["districts"]
+    districts = [_centred_as(d, own["centring"]) for d, own in zip(compiled, abouts, strict=True)]
+    stored = [_Stored(k, abouts[k], members, d.complete) for k, d in enumerate(districts)]
     if fitted:
         fit = Fit(model, [one.optimum() for one in stored], record["method"])
         if "bootstrap" in record:
@@ -139,7 +157,8 @@ def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any])
     from bayes_psem.results.posterior import Posterior
 
     settings = Settings(**restored(record["settings"]))
-    return Posterior(model, model._plans, [one.sampled(settings) for one in stored], settings)
+    plans = plan_all(districts, model._priors)
+    return Posterior(model, plans, [one.sampled(settings) for one in stored], settings)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -10,22 +10,40 @@ import pandas as pd
 from scipy import special
 
 from bayes_psem.figures.canvas import BAND, INK, MODEL, PALETTE, label, new_figure, panels, text
+from bayes_psem.figures.diagram import lettering
 from bayes_psem.numerics import Array
 
 
-def forest(table: pd.DataFrame, about: str) -> Any:
-    """`table` has `label`, `estimate`, `lower` and `upper`, and may have `group`."""
+def forest(table: pd.DataFrame, about: str, key: Sequence[str]) -> Any:
+    """`table` has `label`, `estimate`, `lower`, `upper` and a footnote's `mark`, and may have
+    `group`. The sentences of `key` go beneath.
+    """
     labels = list(dict.fromkeys(table["label"]))
     groups = list(table.groupby("group", sort=False)) if "group" in table else [("", table)]
     height = 0.9 + len(labels) * (0.16 + 0.12 * len(groups))
-    figure = new_figure(4 + 0.07 * max(map(len, labels)), height, layout="constrained")
+    width = 4 + 0.07 * max(map(len, labels))
+    lines = [line for sentence in key for line in lettering.wrap(sentence, 8, width - 0.3)]
+    foot = len(lines) * lettering.leading(8) + 0.1 * bool(lines)
+    figure = new_figure(width, height + foot, layout="constrained")
+    figure.get_layout_engine().set(rect=(0, foot / (height + foot), 1, height / (height + foot)))
+    for k, line in enumerate(reversed(lines)):
+        at = 0.15, 0.1 + k * lettering.leading(8)
+        figure.text(*at, text(line), fontsize=8, color="#444444", transform=figure.dpi_scale_trans)
     axes = figure.add_subplot()
     axes.axvline(0, color="#999999", lw=0.8)
+    values = table[["estimate", "lower", "upper"]].to_numpy(float)
+    ends = np.append(values[np.isfinite(values)], 0.0)
+    span = np.ptp(ends) or 1.0
+    room = np.where([(values == -np.inf).any(), (values == np.inf).any()], 0.3, 0.05) * span
+    edges = (ends.min() - room[0], ends.max() + room[1]) if np.ptp(ends) else (-1.0, 1.0)
+    axes.set_xlim(edges)
     for k, (group, own) in enumerate(groups):
         y = own["label"].map(labels.index) + (k - (len(groups) - 1) / 2) * 0.6 / len(groups)
         colour, marker = PALETTE[k % len(PALETTE)], "os^Dv"[k % 5]
-        axes.hlines(y, own["lower"], own["upper"], color=colour, lw=1.4)
+        axes.hlines(y, own["lower"].clip(*edges), own["upper"].clip(*edges), color=colour, lw=1.4)
         axes.plot(own["estimate"], y, marker, color=colour, ms=4.5, label=" " + text(group))
+        for at_y, value, mark in zip(y, own["estimate"], own["mark"], strict=True):
+            _remark(axes, at_y, value, mark, colour)
     axes.set_yticks(range(len(labels)), map(text, labels), fontsize=9)
     axes.set_ylim(len(labels) - 0.5, -0.5)
     axes.spines[["top", "right", "left"]].set_visible(False)
@@ -36,6 +54,24 @@ def forest(table: pd.DataFrame, about: str) -> Any:
             loc="outside upper right", ncols=min(len(groups), 4), frameon=False, fontsize=9
         )
     return figure
+
+
+def _remark(axes: Any, y: float, value: float, mark: str, colour: str) -> None:
+    """Words for an estimate that has no place on the axis, and a footnote's mark."""
+    low, high = axes.get_xlim()
+    style: dict[str, Any] = {"color": colour, "fontsize": 7.5, "textcoords": "offset points"}
+    if np.isfinite(value):
+        if mark:
+            axes.annotate(mark, (value, y), (3, 2.5), **style)
+        return
+    style |= {"va": "center", "bbox": {"facecolor": "white", "edgecolor": "none", "pad": 1}}
+    if np.isnan(value):
+        axes.annotate(f"not estimable {mark}", ((low + high) / 2, y), (0, 0), ha="center", **style)
+        return
+    edge, head, side = (high, ">", "right") if value > 0 else (low, "<", "left")
+    axes.plot(edge, y, head, color=colour, ms=5, clip_on=False)
+    words = f"{value:+} {mark}".replace("-", "\u2212").strip()
+    axes.annotate(words, (edge, y), (-7 * np.sign(value), 0), ha=side, **style)
 
 
 class Curve(NamedTuple):

@@ -61,9 +61,11 @@ def _legend(panels: Sequence[Panel]) -> list[str]:
     """What the styles in use mean."""
     boxes = [box for panel in panels for box in panel.boxes]
     links = [link for panel in panels for link in panel.links]
+    dashed = {link.joint for link in links if link.uncertain}
+    why = ["95% interval holds 0"] * (False in dashed) + ["joint test p > 0.05"] * (True in dashed)
     used = {
         "Open head: negative.": any(link.sign < 0 for link in links),
-        "Dashed: 95% interval holds 0.": any(link.uncertain for link in links),
+        f"Dashed: {', or '.join(why)}.": bool(why),
         "Oval: latent.": any(box.shape == "oval" for box in boxes),
         "Grey: not estimated.": any(link.faint for link in links),
         "Hexagon: selected on.": any(box.shape == "hexagon" for box in boxes),
@@ -110,6 +112,16 @@ def _r2_note(row: Mapping[str, Any] | None) -> str:
     return f"{note} ({both:.2f})" if mixed else note
 
 
+def _scale_notes(result: Result, node: str) -> list[str]:
+    """A response's event or transformation, and a factor's reference level."""
+    scale, notes = result._scales.get(node), []
+    if scale and (scale.event or scale.fitted_as):
+        notes.append(f"event: {scale.event}" if scale.event else f"fitted as {scale.fitted_as}")
+    if levels := dict.fromkeys(result._references.get(node, {}).values()):
+        notes.append(f"reference: {' or '.join(levels)}")
+    return notes
+
+
 def _paths(estimates: Estimates, graph: Graph, group: str | None) -> list[Path]:
     """Every path of one group's fitted model."""
     spec, biased, paths = estimates.problem.specs[group], observed_model(graph).not_causal, []
@@ -136,7 +148,7 @@ def describe_result(
     titles = options.read_labels(labels, dict.fromkeys([*names, *filter(None, [problem.group])]))
     (least, sure), shade = options.read_hide(hide), options.read_shade(shade)
     estimates, r2 = Estimates(result, standardize, titles), result.r2().to_dict("index")
-    panels, notes, hidden = [], [], 0
+    panels, notes, hidden, mixed = [], [], 0, False
     districts: list[frozenset[str]] = []
     for group, spec in problem.specs.items():
         graph, level = graphs[group], problem.group_values[group]
@@ -148,7 +160,9 @@ def describe_result(
         tints, boxes = _tints(graph.districts, districts) if shade else {}, []
         for node in spec.nodes:
             row = r2.get(node if group is None else (level, node)) if spec.parents(node) else None
-            boxes.append(Box(node, titles[node], _r2_note(row), "box", tints.get(node)))
+            mixed |= "(" in (explained := _r2_note(row))
+            note = "\n".join(filter(None, [*_scale_notes(result, node), explained]))
+            boxes.append(Box(node, titles[node], note, "box", tints.get(node)))
         links = [path.link for path in shown]
         for latent, effects in _common_causes(graph).items():
             boxes.append(Box(latent, titles[latent], shape="oval"))
@@ -157,7 +171,7 @@ def describe_result(
         panels.append(Panel(tuple(boxes), tuple(links), title))
     key = [*sorted(set(notes), key=lambda note: (not note.startswith(("Numbers", "Raw")), note))]
     key += _legend(panels)
-    if any("(" in box.note for panel in panels for box in panel.boxes):
+    if mixed:
         key.append("R²: marginal (conditional).")
     if hidden:
         why = "uncertain" if sure else f"weaker than {least:g}"

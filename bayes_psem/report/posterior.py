@@ -15,6 +15,7 @@ from bayes_psem.report.summaries import (
     grid,
     indexed,
     notes_section,
+    scales_section,
 )
 from bayes_psem.report.verdict import Tests
 
@@ -103,7 +104,7 @@ def posterior_summary(posterior: Posterior, after_fit: bool = False) -> Summary:
         return Summary.of([Section("Posterior", [about]), own, *sections])
     tests = Tests(posterior.model._default_msep, None, posterior.model._default_msep.notes)
     opening = Section("Verdict", [tests.verdict, about]), notes_section(*notes, *tests.notes)
-    return Summary.of([*opening, *sections])
+    return Summary.of([*opening, scales_section(posterior), *sections])
 
 
 def posterior_record(posterior: Posterior) -> dict[str, Any]:

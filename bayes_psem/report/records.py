@@ -30,8 +30,15 @@ def plain(value: Any) -> Any:
 
 def tables_record(result: Result) -> dict[str, Any]:
     """The tables that fits and posteriors share."""
-    names = ("coefs", "dependence", "parameters", "r2")
-    return {name: getattr(result, name)() for name in names}
+    names = ("coefs", "term_tests", "dependence", "parameters", "r2")
+    return {name: getattr(result, name)() for name in names} | {
+        "responses": [asdict(scale) for scale in result._scales.values()],
+        "reference_levels": [
+            {"factor": factor, "response": response, "level": level}
+            for factor, own in result._references.items()
+            for response, level in own.items()
+        ],
+    }
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.assess.msep import MSep
+from bayes_psem.report import reading
 from bayes_psem.report.document import Grid, Section, Summary, decimals, number, p_value
 from bayes_psem.report.verdict import Tests
 
@@ -56,6 +57,55 @@ def indexed(table: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
     return table.set_index(["group", "label"] if "group" in table else "label")
 
 
+def noted_grid(table: pd.DataFrame, formats: Formats) -> list[str | Grid]:
+    """A frame as a table, with each row's `note` marked in it and written beneath."""
+    marks, lines = reading.footnotes(table["note"])
+    blocks = grid(table.assign(note=marks), {**formats, "note": ("note", str)})
+    return [*blocks, *(f"- {line}" for line in lines)]
+
+
+def _estimates_grid(table: pd.DataFrame, formats: Formats) -> list[str | Grid]:
+    """All that is known of an infinite estimate is its one bound, so that is always given."""
+    blocks = noted_grid(table, {**formats, "estimate": (formats["estimate"][0], reading.estimate)})
+    for key, row in table[np.isinf(table["estimate"].astype(float))].iterrows():
+        side, bound = ("above", row["lower"]) if row["estimate"] > 0 else ("below", row["upper"])
+        if np.isfinite(bound):
+            name = f"{key[1]} in group {key[0]}" if isinstance(key, tuple) else key
+            blocks.append(f"- The 95% interval of {name} is all values {side} {number(bound)}.")
+    return blocks
+
+
+def scales_section(result: Result) -> Section:
+    """Transformations, links, events and reference levels."""
+    lines = [reading.scale_sentence(scale) for scale in result._scales.values()]
+    lines += [reading.reference_sentence(*found) for found in result._references.items()]
+    return Section("Scales and reference levels", [f"- {line}" for line in lines if line])
+
+
+def terms_section(result: Result, smooths: bool) -> Section:
+    """The joint tests that say more than a coefficient's own. `smooths` keeps those of smooths."""
+    rows = [
+        row
+        for row in result._joint_rows("term")
+        if not (own := row["hypothesis"]).single
+        and not own.all_fixed
+        and (smooths or not own.curves)
+    ]
+    if not rows:
+        return Section("", [])
+    table = result._term_table(rows)
+    formats: Formats = {
+        "test": ("test", str),
+        "statistic": ("statistic", number),
+        "df": ("df", count),
+        "df_residual": ("resid. df", _df),
+        "p_adjusted": ("p", p_value),
+    }
+    legend = ["Type II: a term is tested without the interactions and powers that contain it."]
+    legend *= any(len(row["hypothesis"].containing) for row in rows)
+    return Section("Joint tests of terms", [*noted_grid(table, formats), *legend])
+
+
 def tests_section(tests: Tests) -> Section:
     """Both tests in one table."""
     msep, chi, rows = tests.msep, tests.chi_square, []
@@ -95,11 +145,11 @@ def claims_section(msep: MSep) -> Section:
 
 
 def estimate_sections(
-    result: Result, coefs: Formats, others: Formats, ties: Formats
+    result: Result, coefs: Formats, others: Formats, ties: Formats, smooths: bool = True
 ) -> list[Section]:
-    """Coefficients, dependence, variances and R²."""
+    """Coefficients, joint tests, dependence, variances and R²."""
     table, parameters, pairs = result.coefs(), result.parameters(), result.dependence()
-    methods = [m for m in dict.fromkeys(table["std_method"]) if m]
+    methods = list(dict.fromkeys(table["std_method"][table["std_estimate"].notna()]))
     legend = [f"std: standardised ({', '.join(methods)})."] * bool(methods)
     labels = [
         f"{a} ~~ {b}"
@@ -125,12 +175,14 @@ def estimate_sections(
     }
     return [
         Section(
-            "Coefficients", [*grid(table, {**coefs, "std_estimate": ("std", decimals)}), *legend]
+            "Coefficients",
+            [*_estimates_grid(table, {**coefs, "std_estimate": ("std", decimals)}), *legend],
         ),
+        terms_section(result, smooths),
         Section(
             "Dependent errors", grid(indexed(pairs, labels), {**ties, "tau": ("tau", decimals)})
         ),
-        Section("Dispersions and random effects", grid(rest, others)),
+        Section("Dispersions and random effects", _estimates_grid(rest, others)),
         Section("Explained variation", grid(r2, explained)),
     ]
 
@@ -169,11 +221,13 @@ def fit_summary(fit: Fit) -> Summary:
             notes_section(*fit.notes, *tests.notes, *_small_sample(fit)),
             tests_section(tests),
             claims_section(tests.msep),
+            scales_section(fit),
             *estimate_sections(
                 fit,
                 {**estimate, "df": ("df", _df), "p": ("p", p_value)},
                 {**estimate, **interval},
                 {**estimate, "p": ("p", p_value)},
+                smooths=False,
             ),
             Section(
                 "Smooths",

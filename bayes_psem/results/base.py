@@ -15,6 +15,7 @@ from bayes_psem.effects.population import group_rows
 from bayes_psem.effects.residuals import pair_scores
 from bayes_psem.errors import SpecError
 from bayes_psem.files import write_whole
+from bayes_psem.report import reading
 from bayes_psem.results.meaning import Meaning
 
 if TYPE_CHECKING:
@@ -70,16 +71,23 @@ class Result(Meaning):
         from bayes_psem.figures import canvas, estimates
 
         table = self.coefs(standardize, level).reset_index()
-        raw = table["std_estimate"].isna().all()
+        raw, finite = table["std_estimate"].isna().all(), np.isfinite(table["estimate"])
         if not raw:
+            shown = table["std_estimate"].notna() | (~finite & (table["std_method"] != ""))
             table = table.assign(
-                **{end: table[f"std_{end}"] for end in ("estimate", "lower", "upper")}
-            )
-        table = table[table["estimate"].notna() & ~table["label"].str.endswith(" ~ 1")]
+                estimate=table["std_estimate"].where(finite, table["estimate"]),
+                lower=table["std_lower"],
+                upper=table["std_upper"],
+            )[shown]
+        table = table[~table["label"].str.endswith(" ~ 1")]
         if table.empty:
             raise SpecError("The model has no slopes to draw.")
         about = f"{'' if raw else 'standardised '}slope, with {level:.0%} interval"
-        return canvas.finish(estimates.forest(table, about), path)
+        marks, notes = reading.footnotes(table["note"])
+        key = [*notes, *filter(None, map(reading.scale_sentence, self._scales.values()))]
+        if raw:
+            key += [reading.reference_sentence(*found) for found in self._references.items()]
+        return canvas.finish(estimates.forest(table.assign(mark=marks), about, key), path)
 
     def plot_effect(
         self, cause: str, outcome: str, path: Target = None, level: float = 0.95
@@ -106,7 +114,9 @@ class Result(Meaning):
                 estimates.Curve(str(group), x[seen], table.values[outcome][seen], grid, fitted)
             )
         levels = [problem.table.level(cause, code) for code in codes] if factor else []
-        return canvas.finish(estimates.response_curves(cause, outcome, curves, levels), path)
+        event = self._scales[outcome].event if outcome in problem.table.levels else ""
+        title = f"P({outcome} = {event})" if event else outcome
+        return canvas.finish(estimates.response_curves(cause, title, curves, levels), path)
 
     def plot_residuals(self, path: Target = None) -> Any:
         """Each response's quantile residuals, against normal quantiles and its predictor."""

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayes_psem.effects import standardise
+from bayes_psem.assess import terms
+from bayes_psem.assess.hypotheses import Hypothesis, arrow_hypotheses, term_hypotheses
+from bayes_psem.effects import scales, standardise
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.estimates import Evidence
-from bayes_psem.errors import SpecError
+from bayes_psem.errors import SpecError, choose
 from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
@@ -73,30 +75,84 @@ class Estimates(ABC):
                 relevant (lowest, highest) ranges, `"latent-linear"`, `"menard"` or `"none"`.
                 Only slopes on numeric terms are standardised, and `std_method` says how.
             level: The coverage of the intervals.
+
+        A coefficient that the data cannot estimate is NaN or infinite, and `note` says why.
         """
         method, ranges = standardise.read_option(standardize, list(self._problem.table.values))
         rows = []
         for draws, own in zip(self._central, self._parameter_rows(level), strict=True):
             factors, names = standardise.factors(draws, method, ranges)
             for i, (parameter, row) in enumerate(zip(draws.district.parameters, own, strict=True)):
-                if i in names:
+                if i in names and np.isfinite(row["estimate"]):
                     found = self._standardised(row, draws.theta[:, i], factors[:, i], level)
                     row = row | dict(
                         zip(("std_estimate", "std_lower", "std_upper"), found, strict=True)
                     )
                 if parameter.is_coefficient:
-                    rows.append(row | {"std_method": names.get(i, "")})
-        columns = (*self._COLUMNS["coefs"], "std_estimate", "std_lower", "std_upper", "std_method")
+                    rows.append({"note": ""} | row | {"std_method": names.get(i, "")})
+        standardised = ("std_estimate", "std_lower", "std_upper", "std_method")
+        columns = (*self._COLUMNS["coefs"], *standardised, "note")
         rows = tables.in_model_order(self._problem, rows)
         return self._labelled(tables.frame(self._problem, rows, columns, "label"))
 
+    def term_tests(self, by: str = "term") -> pd.DataFrame:
+        """Test all the coefficients of each term together.
+
+        The tests are of type II: a term is adjusted for every other, except those that contain it
+        (`a:b` contains `a`, and `I(x**2)` contains `x`). So they depend on no reference level and
+        on no variable's origin.
+
+        Parameters
+        ----------
+        by : {"term", "arrow"}, default "term"
+            With ``"arrow"``, test all the terms that use one cause, as the diagram does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term (``y ~ soil``) or arrow (``soil -> y``), by group if there are
+            groups, with ``statistic``, ``df``, ``df_residual``, ``p``, ``p_adjusted``, ``test``
+            and ``note``. A term with nothing left to test has 0 df and no ``p``. For a bootstrap
+            or a posterior, ``p`` is the share of draws that lie farther out than 0 does.
+
+        See Also
+        --------
+        coefs : Each coefficient on its own.
+        """
+        return self._term_table(self._joint_rows(choose("by", by, ("term", "arrow"))))
+
+    def _term_table(self, rows: list[Row]) -> pd.DataFrame:
+        return self._labelled(tables.frame(self._problem, rows, terms.COLUMNS, "label"))
+
+    def _joint_rows(self, by: str) -> list[Row]:
+        """A row for each term or arrow, which also holds its `hypothesis`."""
+        make = term_hypotheses if by == "term" else arrow_hypotheses
+        rows = [
+            {"label": one.label, "group": one.group, "owner": one.owner, "hypothesis": one}
+            | self._joint_test(k, one)
+            for k, draws in enumerate(self._central)
+            for one in make(self._problem, draws.district)
+        ]
+        return tables.in_model_order(self._problem, rows)
+
+    def _joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
+        """The test of one hypothesis in district `k`; by default, from its draws."""
+        return terms.posterior_test(self._central[k], hypothesis)
+
+    @cached_property
+    def _scales(self) -> dict[str, scales.Scale]:
+        return scales.response_scales(self._problem, (d.district for d in self._central))
+
+    @cached_property
+    def _references(self) -> dict[str, dict[str, str]]:
+        return scales.reference_levels(draws.district for draws in self._central)
+
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Every top-level parameter by label, on its own scale."""
-        rows = [
-            row for own in self._parameter_rows(level) for row in own if row["kind"] != "smooth"
-        ]
+        rows = [{"note": ""} | row for own in self._parameter_rows(level) for row in own]
+        rows = [row for row in rows if row["kind"] != "smooth"]
         rows = tables.in_model_order(self._problem, rows)
-        columns = (*self._COLUMNS["parameters"], "kind", "free")
+        columns = (*self._COLUMNS["parameters"], "kind", "free", "note")
         return self._labelled(tables.frame(self._problem, rows, columns, "label"))
 
     def dependence(self, level: float = 0.95) -> pd.DataFrame:

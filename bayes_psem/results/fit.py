@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_psem.assess import modification
+from bayes_psem.assess import modification, terms
 from bayes_psem.assess.calibrated import ChiSquareOf, calibrate
 from bayes_psem.assess.chi_square import ChiSquare, chi_square
 from bayes_psem.assess.comparable import check_comparable
 from bayes_psem.assess.copula_choice import compare_copulas
+from bayes_psem.assess.hypotheses import Hypothesis
 from bayes_psem.assess.resampling import check_same_rows
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.problem import Problem
@@ -62,6 +63,8 @@ class Fit(Result):
         "parameters": ("estimate", "se", "lower", "upper"),
         "dependence": ("estimate", "se", "p", "lower", "upper"),
     }
+    _thetas: Sequence[Array] = ()
+    """For each district, a bootstrap's refits."""
 
     def __init__(self, model: Model, optima: list[Optimum], method: str) -> None:
         self._optima, self._asked = optima, method
@@ -114,6 +117,11 @@ class Fit(Result):
 
     def _dependence_rows(self, level: float) -> list[Row]:
         return [row for optimum in self._optima for row in wald.dependence_rows(optimum, level)]
+
+    def _joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
+        if self._thetas:
+            return terms.bootstrap_test(self._optima[k], self._thetas[k], hypothesis)
+        return terms.joint_test(self._optima[k], hypothesis)
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         table.attrs["method"] = self.method

@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from bayes_psem.results.base import Result
 
 MINUS, TIMES, DELTA, TAU = "\u2212", "\u00d7", "\u0394", "\u03c4"
-UP, DOWN = "\u2191", "\u2193"
-UNTESTED = "Smooths and nl() curves that turn are never dashed."
+UP, DOWN, TO, FLAG = "\u2191", "\u2193", "\u2192", "\u2021"
+UNTESTED = "An nl() curve that turns is never dashed."
+FLAGGED = f"{FLAG}: a coefficient is infinite or not estimable; see the summary."
+ON_LINK = "Raw values are on the scale of each response's link."
 RISING = ("log", "log1p", "log2", "log10", "sqrt", "exp", "scale", "center", "logit")
 """Functions that keep the sign of a slope on the variable inside them."""
 
@@ -57,8 +59,28 @@ def _holds_zero(row: Row | None) -> bool:
     return row is not None and bool(row["lower"] <= 0 <= row["upper"])
 
 
+def _missing(row: Row) -> bool:
+    return math.isnan(row["estimate"])
+
+
 def _sign(value: float) -> int:
     return int(value > 0) - int(value < 0)
+
+
+def _inestimable(terms: list[Term], test: Row | None) -> str | None:
+    """Why the data say nothing of an arrow, or None if they say something."""
+    rows = [term.row for term in terms if term.row is not None]
+    if rows and len(rows) == len(terms) and all(map(_missing, rows)):
+        return str(rows[0]["note"])
+    if test and test["hypothesis"].empty and not any(math.isinf(r["estimate"]) for r in rows):
+        return str(test["note"])
+    return None
+
+
+def _with_text(path: Path, more: str, *notes: str) -> Path:
+    """The path with more in its label and in the key. It then has no one size to be hidden by."""
+    label = (path.link.label + more).strip()
+    return Path(replace(path.link, label=label), None, (*path.notes, *notes))
 
 
 class Estimates:
@@ -69,6 +91,11 @@ class Estimates:
         self.rows = result.coefs(standardize).to_dict("index")
         self.raw = standardize is None or str(standardize).lower() == "none"
         self.dependence = result.dependence().to_dict("records")
+        self.tests = {
+            (row["hypothesis"].subject, row["owner"], row["group"]): row
+            for row in result._joint_rows("arrow")
+            if not row["hypothesis"].all_fixed
+        }
         self.home = {n: k for k, d in enumerate(result._central) for n in d.district.nodes}
 
     def _terms(self, district: District, a: str, b: str, group: str | None) -> Iterator[Term]:
@@ -83,17 +110,26 @@ class Estimates:
                     yield Term(channel.name, column, self.rows.get(key))
 
     def arrow(self, a: str, b: str, group: str | None) -> Path:
-        """The path from `a` to `b`."""
+        """The path from `a` to `b`. If it has several coefficients, their joint test dashes it."""
         district = self.result._central[self.home[b]].district
         margin = district.margins[district.nodes.index(b)]
         terms = list(self._terms(district, a, b, group))
         main = [term for term in terms if term.channel == "mu"]
-        doubts = [_holds_zero(term.row) for term in terms]
+        rows = [term.row for term in terms if term.row is not None]
+        test, link = self.tests.get((a, b, group)), Link(a, b)
+        curved = margin.curve is not None and a in margin.curve.variables
+        if not curved and (why := _inestimable(terms, test)) is not None:
+            link = replace(link, label="not estimable", faint=True)
+            return Path(link, None, self._reason(link, group, why))
+        doubts = [_holds_zero(row) for row in rows]
+        if test and len(terms) > 1:
+            # The test leaves out fixed coefficients, and one that is not 0 is no matter of doubt.
+            doubts = [_holds_zero(row) for row in rows if row["lower"] == row["upper"]]
+            link, doubts = replace(link, joint=True), [*doubts, test["p_adjusted"] > 0.05]
         formula = self.problem.specs[group].equation_of[b].formula
-        link = Link(a, b)
         if any(x.calls("s") and a in x.names for x in formula.factors()):
-            path, doubts = Path(replace(link, label="curve"), None, (UNTESTED,)), [False]
-        elif margin.curve and a in margin.curve.variables:
+            path = Path(replace(link, label="curve"))
+        elif curved:
             sign, doubt = self._trend(margin, a, group) if not terms else (0, False)
             label = "curve" + {1: f" {UP}", -1: f" {DOWN}", 0: ""}[sign]
             note = f"Curve {UP}, {DOWN}: rises, falls." if sign else UNTESTED
@@ -103,10 +139,21 @@ class Estimates:
             path = self._linear(link, main)
         else:
             path = Path(link if terms else replace(link, label="random slope"))
-        others = ", ".join(dict.fromkeys(t.channel for t in terms if t.channel != "mu"))
-        label = "\n".join(filter(None, [path.link.label, others and f"on {others}"]))
-        link = replace(path.link, label=label, uncertain=bool(doubts) and all(doubts))
-        return replace(path, link=link, size=None if others else path.size)
+        if others := ", ".join(dict.fromkeys(t.channel for t in terms if t.channel != "mu")):
+            path = _with_text(path, f"\non {others}")
+        odd = [row for row in rows if not math.isfinite(row["estimate"])]
+        if odd and len(terms) > 1:
+            path = _with_text(path, f" {FLAG}", FLAGGED)
+        elif odd:
+            path = _with_text(path, "", *self._reason(link, group, odd[0]["note"]))
+        if test and link.joint and math.isnan(test["p_adjusted"]) and not curved:
+            path = _with_text(path, "\n(no test)", *self._reason(link, group, test["note"]))
+        return replace(path, link=replace(path.link, uncertain=bool(doubts) and all(doubts)))
+
+    def _reason(self, link: Link, group: str | None, why: str) -> tuple[str, ...]:
+        """The key's sentence on why an arrow has no ordinary number."""
+        where = "" if group is None else f" in {group}"
+        return (f"{self.titles[link.a]} {TO} {self.titles[link.b]}{where}: {why}",) if why else ()
 
     def _linear(self, link: Link, terms: list[Term]) -> Path:
         pieces = [piece for term in terms for piece in term.column.pieces]
@@ -116,7 +163,7 @@ class Estimates:
             note = f"{TIMES}: depends on the variable named."
             return Path(replace(link, label=f"{TIMES} {names}"), None, (note,))
         piece, row = pieces[0], terms[0].row
-        if len(pieces) > 1 or row is None:
+        if len(pieces) > 1 or row is None or _missing(row):
             return Path(replace(link, label="curve" if piece.level is None else "factor"))
         if piece.level is not None:
             level = self.problem.table.level(link.a, piece.level)
@@ -126,13 +173,16 @@ class Estimates:
         inner = piece.expr
         while inner.kind == "call" and inner.head in RISING:
             inner = inner.args[0]
-        term = "" if inner.kind == "name" else f"\n{piece.label}"
         value = row["estimate" if self.raw else "std_estimate"]
+        # A raw coefficient is per unit of the term, so it has to name any transformation.
+        inner = piece.expr if self.raw or not math.isfinite(value) else inner
+        term = "" if inner.kind == "name" else f"\n{piece.label}"
         if self.raw:
             link = replace(link, label=_raw(value) + term, sign=_sign(value))
-            return Path(link, abs(value), ("Raw coefficients.",))
+            linked = self.result._scales[link.b].link != "identity"
+            return Path(link, abs(value), ("Raw coefficients.", *[ON_LINK] * linked))
         if not math.isfinite(value):
-            label = f"{_raw(row['estimate'])} raw{term}"
+            label = _raw(row["estimate"]) + " raw" * math.isfinite(row["estimate"]) + term
             return Path(replace(link, label=label, sign=_sign(row["estimate"])))
         link = replace(link, label=signed(value) + term, sign=_sign(value), strength=abs(value))
         by_range = " by range" if "range" in row["std_method"] else ""

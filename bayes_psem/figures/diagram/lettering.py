@@ -18,7 +18,7 @@ from bayes_psem.numerics import Array
 TITLE, NAME, SMALL, KEY = 10.0, 9.0, 7.5, 7.0
 """Font sizes in points."""
 
-NAME_WIDTH, LABEL_WIDTH = 1.15, 0.9
+NAME_WIDTH, NOTE_WIDTH, LABEL_WIDTH = 1.15, 1.4, 0.9
 
 
 def leading(size: float) -> float:
@@ -68,7 +68,7 @@ Lines = list[tuple[str, float]]
 def box_lines(box: Box) -> Lines:
     """A box's name, and then its note."""
     name = [(line, NAME) for line in wrap(box.title, NAME, NAME_WIDTH)]
-    return name + [(line, SMALL) for line in box.note.splitlines()]
+    return name + [(line, SMALL) for line in wrap(box.note, SMALL, NOTE_WIDTH)]
 
 
 def label_lines(label: str) -> Lines:

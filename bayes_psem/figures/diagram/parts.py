@@ -32,7 +32,8 @@ class Link:
     """An arrow from `a` to `b`, a curved double arrow (`tie`), or a plain line.
 
     `strength` sets the width, and is None if there is none to show. `sign` is 0 if there is no one
-    sign. A `faint` link is part of the model but has no estimate.
+    sign. A `faint` link is part of the model but has no estimate. A `joint` one is `uncertain` or
+    not by a joint test, and the others by their interval.
     """
 
     a: str
@@ -43,6 +44,7 @@ class Link:
     sign: int = 0
     uncertain: bool = False
     faint: bool = False
+    joint: bool = False
 
     @property
     def width(self) -> float:

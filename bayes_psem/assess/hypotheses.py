@@ -270,7 +270,7 @@ def _orthogonal(rows: Array) -> Array:
 
 def _curves(part: _Part, ids: Array, own: Sequence[int], rows: Array) -> list[Curve]:
     """The smooths whose coefficients `rows` test one by one."""
-    alone = {own[j] for j in np.flatnonzero((rows == 1).any(axis=0))}
+    alone = {own[int(j)] for j in np.flatnonzero((rows == 1).any(axis=0))}
     members: dict[str, dict[int, int]] = {}
     for j in np.flatnonzero(part.tested):
         piece = part.channel.columns[j].pieces[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice, product
 from typing import Any
@@ -13,18 +13,17 @@ import pandas as pd
 from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import evaluate
-from bayes_psem.effects import g_computation, linear
+from bayes_psem.effects import linear, simulation
 from bayes_psem.effects.estimates import Evidence
-from bayes_psem.effects.population import Plan, Population, group_rows
-from bayes_psem.effects.walk import Walk
-from bayes_psem.errors import SpecError, suggest
+from bayes_psem.effects.population import Population, group_rows
+from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.numerics import Array
 
 Row = dict[str, Any]
 _PARTS = ("direct", "indirect", "total")
 NUMBERS = (*_PARTS, *(f"{name}_{end}" for name in _PARTS for end in ("se", "lower", "upper")))
-_EXACT, _ROUGH = 20_000, 300
-"""Simulated rows for an estimate, and for each draw behind its interval."""
+_ASTRAY = 3
+"""How many widths of its 95% interval a draw may lie beyond that, and count towards a mean."""
 
 
 @dataclass(frozen=True)
@@ -59,9 +58,11 @@ def _codes(problem: Problem, name: str, values: Any) -> Array:
     return codes
 
 
-def _is_steep(problem: Problem, cause: str) -> bool:
-    """Whether the cause is under a root or a free power where that is 0, and has no slope."""
-    for equation in (e for spec in problem.specs.values() for e in spec.equations):
+def _is_steep(problem: Problem, cause: str, nodes: Collection[str]) -> bool:
+    """Whether the cause is under a root or a free power where that is 0, and has no slope, in the
+    equation of one of the `nodes`.
+    """
+    for equation in (spec.equation_of[n] for spec in problem.specs.values() for n in nodes):
         curves = [equation.formula.nonlinear.expr] if equation.formula.nonlinear else []
         for node in (n for x in (*curves, *equation.formula.factors()) for n in x.walk()):
             rooted = node.calls("sqrt") or (node.applies("**") and (node.args[1].number or 0) < 1)
@@ -91,25 +92,8 @@ def contrasts_of(problem: Problem, cause: str, values: Any = None) -> list[Contr
     ):
         first = table.level(cause, codes[0])
         return [Contrast(f"{table.level(cause, c)} - {first}", codes[0], c) for c in codes[1:]]
-    return [Contrast("one more", unit=True) if _is_steep(problem, cause) else Contrast("slope")]
-
-
-def _simulated(
-    walk: Walk, cause: str, outcomes: list[str], contrast: Contrast
-) -> g_computation.Effects:
-    x = walk.start[cause]
-    with np.errstate(all="ignore"):
-        if contrast.name != "slope":
-            low, high = (
-                (x, x + 1) if contrast.unit else (0 * x + contrast.low, 0 * x + contrast.high)
-            )
-            return g_computation.contrasts(walk, cause, outcomes, low, high)
-        # At a hurdle a mediator rises too steeply for a tiny step to find.
-        steep = any(
-            walk.margin(n).family.atom is not None and walk.below([n]) for n in walk.below([cause])
-        )
-        step = (x.std() or 1.0) * (1e-2 if steep else 1e-6)
-        return g_computation.slopes(walk, cause, outcomes, step)
+    counted = _is_steep(problem, cause, problem.first.equation_of) and not np.any(codes % 1)
+    return [Contrast("one more", unit=True) if counted else Contrast("slope")]
 
 
 def _scale(rows: Population, cause: str, outcome: str, contrast: Contrast) -> float:
@@ -124,38 +108,64 @@ def _settings(problem: Problem, at: Any) -> list[dict[str, float]]:
     return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
 
+def _numbers(evidence: Evidence, parts: Array) -> Row:
+    """A table's columns, from stacked draws by direct, indirect and total effects."""
+    return {
+        f"{part}_{name}".removesuffix("_estimate"): float(x)
+        for name, values in evidence.summarise(parts).items()
+        for part, x in zip(_PARTS, values, strict=True)
+    }
+
+
+def _split(direct: Array, total: Array) -> Array:
+    return np.column_stack([direct, total - direct, total])
+
+
+def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -> Row:
+    own, evidence, notes = simulation.Simulation(rows, cause, outcome), rows.evidence, []
+    if contrast.low is not None and contrast.high is not None:
+        average = simulation.contrast(own, contrast.low, contrast.high)
+    else:
+        average = simulation.average_slope(own, contrast.unit)
+        rooted = not contrast.unit and _is_steep(evidence.problem, cause, own.path)
+        if simulation.misleads(average, rooted):
+            average, contrast = simulation.least_squares_slope(own), Contrast("slope")
+            notes.append("least-squares slope of the response curve")
+            warn(
+                f"The response of '{outcome}' to '{cause}' rises or falls so abruptly that a few "
+                "rows would make its average slope. The effect is the least-squares slope of the "
+                f"response curve over the observed '{cause}'. values= contrasts any two values."
+            )
+    average, means = average.drawn()
+    notes += average.notes()
+    parts = _split(*means)
+    row = _numbers(evidence, parts)
+    # A draw goes from all three parts or from none, so that their means still add up.
+    lower, upper = simulation.limits(evidence, parts)
+    room = _ASTRAY * np.maximum(upper - lower, 1e-3 * (upper - lower).max())
+    astray = np.any((parts < lower - room) | (parts > upper + room), axis=1) & (room.max() > 0)
+    if count := int(astray[1:].sum()):
+        astray[0] = False
+        rest = _numbers(evidence, np.where(astray[:, None], np.nan, parts))
+        row |= {name: rest[name] for part in _PARTS for name in (part, f"{part}_se")}
+        what = "estimate and se leave" if evidence.averaged else "se leaves"
+        notes.append(f"{what} out {count} extreme draw{'s' * (count > 1)}")
+        warn(
+            f"For the effect of '{cause}' on '{outcome}', the {notes[-1]} of the parameters, far "
+            "beyond its interval. The interval counts every draw, and is the better guide."
+        )
+    return row | {"contrast": contrast.name, "method": "simulation", "note": "; ".join(notes)}
+
+
 def _effects(
     rows: Population, cause: str, outcomes: list[str], contrast: Contrast
-) -> Iterator[tuple[str, str, Row]]:
-    evidence, products = rows.evidence, linear.products(rows.lines, cause, contrast.ends)
-    plans: dict[Plan, list[str]] = {}
-    for node in (node for node in outcomes if node not in products):
-        plans.setdefault(rows.plan(cause, node), []).append(node)
-    exact: dict[str, list[Any]] = {}
-    drawn = {node: list(pair) for node, pair in products.items()}
-    for plan, own in plans.items():
-        for found, all_draws, size in (
-            (exact, evidence.points, _EXACT),
-            (drawn, evidence.stacked(400), _ROUGH),
-        ):
-            walk = rows.walk(plan, all_draws, size)
-            for node, pair in _simulated(walk, cause, own, contrast).items():
-                found[node] = [
-                    rows.mean(walk, node, x, found is exact and k == 1) for k, x in enumerate(pair)
-                ]
+) -> Iterator[tuple[str, Row]]:
+    products = linear.products(rows.lines, cause, contrast.ends)
     for node in outcomes:
-        (direct, total), row = drawn[node], Row()
-        centre = (
-            [x[0] for x in (exact[node][0], exact[node][1] - exact[node][0], exact[node][1])]
-            if node in exact
-            else [None] * 3
-        )
-        for name, x, at in zip(_PARTS, (direct, total - direct, total), centre, strict=True):
-            row |= {
-                f"{name}_{k}".removesuffix("_estimate"): float(v)
-                for k, v in evidence.summarise(x, at).items()
-            }
-        yield node, "simulation" if node in exact else "product", row
+        if node in products:
+            yield node, _numbers(rows.evidence, _split(*products[node])) | {"method": "product"}
+        else:
+            yield node, _simulated(rows, cause, node, contrast)
 
 
 def effect_rows(
@@ -182,14 +192,10 @@ def effect_rows(
         for x in [cause] if cause else [n for n in problem.specs[group].nodes if n not in held]:
             outcomes = [node for node in own.lines.below([x]) if outcome in (None, node)]
             for contrast in contrasts_of(problem, x, values):
-                named = head | {"cause": x, "contrast": contrast.name}
-                for node, method, row in _effects(own, x, outcomes, contrast):
+                named = head | {"cause": x, "contrast": contrast.name, "note": ""}
+                for node, row in _effects(own, x, outcomes, contrast):
                     scale = _scale(own, x, node, contrast) if standardize else 1.0
-                    yield (
-                        named
-                        | {"outcome": node, "method": method}
-                        | {k: v * scale for k, v in row.items()}
-                    )
+                    yield named | row | {"outcome": node} | {k: row[k] * scale for k in NUMBERS}
                 if cause and outcome and not outcomes:
                     yield (
                         named

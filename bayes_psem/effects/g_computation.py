@@ -18,10 +18,11 @@ from bayes_psem.data.arithmetic import Values
 from bayes_psem.effects.noise import copula_channels
 from bayes_psem.effects.walk import Walk
 from bayes_psem.families.base import Params
+from bayes_psem.families.binomial import Bernoulli
 from bayes_psem.numerics import Array, Value, ops
 
-Effects = dict[str, tuple[Array, Array]]
-"""By outcome, the direct and the total effect, as draws by rows."""
+Parts = tuple[Array, Array]
+"""The direct and the total effect, as draws by rows."""
 
 
 def between(walk: Walk, cause: str, outcomes: Sequence[str]) -> list[str]:
@@ -35,22 +36,34 @@ def expected(walk: Walk, node: str, values: Values, generated: Sequence[str]) ->
     return walk.draw(node, p) if walk.entangled(node, generated) else walk.mean(node, p)
 
 
-def _downstream(walk: Walk, values: Values, nodes: Sequence[str]) -> Values:
-    """`values`, with those of `nodes` generated that another of them needs."""
-    return walk.forward(values, [n for n in nodes if any(n in walk.needs[m] for m in nodes)])
+def response(walk: Walk, cause: str, outcome: str, x: Value) -> Array:
+    """The outcome's expected value when the cause is set."""
+    nodes = between(walk, cause, [outcome])
+    return expected(walk, outcome, walk.forward({**walk.start, cause: x}, nodes[:-1]), nodes)
 
 
-def contrasts(walk: Walk, cause: str, outcomes: Sequence[str], low: Value, high: Value) -> Effects:
-    """From one value of the cause to another. The direct effect holds mediators as under `low`."""
-    nodes = between(walk, cause, outcomes)
-    before, after = (_downstream(walk, {**walk.start, cause: x}, nodes) for x in (low, high))
-    found = {}
-    for node in outcomes:
-        base, direct, total = (
-            expected(walk, node, v, nodes) for v in (before, {**before, cause: high}, after)
-        )
-        found[node] = direct - base, total - base
-    return found
+def contrast(
+    walk: Walk, cause: str, outcome: str, low: Value, high: Value, natural: bool = False
+) -> Parts:
+    """From one value of the cause to another.
+
+    The direct effect keeps the mediators as under `low`, or if `natural` as under the observed
+    cause.
+    """
+    nodes = between(walk, cause, [outcome])
+
+    def under(values: Values, x: Value) -> Array:
+        return expected(walk, outcome, {**values, cause: x}, nodes)
+
+    before, after = (walk.forward({**walk.start, cause: x}, nodes[:-1]) for x in (low, high))
+    base = under(before, low)
+    total = under(after, high) - base
+    if cause not in walk.reads[outcome]:
+        return 0 * total, total
+    if not natural:
+        return under(before, high) - base, total
+    kept = walk.forward(walk.start, nodes[:-1])
+    return under(kept, high) - under(kept, low), total
 
 
 def _crossing_rate(walk: Walk, node: str, y: Array, p: Params) -> tuple[Array, Array]:
@@ -79,42 +92,60 @@ def _crossing_rate(walk: Walk, node: str, y: Array, p: Params) -> tuple[Array, A
     return upper, np.where(upper < 30, np.exp(log_rate), 0.0)
 
 
-def slopes(walk: Walk, cause: str, outcomes: Sequence[str], step: float) -> Effects:
-    """Per unit of the cause, at its observed values."""
-    nodes = between(walk, cause, outcomes)
-    mediators = [n for n in nodes if any(n in walk.needs[m] for m in nodes)]
-    drawn = [n for n in nodes if n in mediators or walk.entangled(n, nodes)]
-    stepping = [n for n in drawn if walk.margin(n).family.discrete]
-    base = walk.forward(walk.start, drawn)
-    rates = {n: _crossing_rate(walk, n, base[n], walk.params(n, base)) for n in stepping}
+def _is_tied(walk: Walk, node: str) -> bool:
+    return any(node in tie.pair for tie in walk.spec.ties)
 
-    def crossing(node: str, values: Values) -> Array:
-        upper, rate = rates[node]
-        return rate * (
-            upper - walk.margin(node).family.interval(base[node], walk.params(node, values))[1]
-        )
 
-    def outcome(node: str, values: Values) -> Array:
-        if node in rates and walk.entangled(node, nodes):
-            return crossing(node, values) * (
-                walk.margin(node).family.above(base[node]) - base[node]
-            )
-        return expected(walk, node, values, nodes)
+def _step(walk: Walk, node: str, y: Array, p: Params, moved: Params) -> tuple[Array, Array]:
+    """The chance that a variable jumps when its parameters move a little, and where it lands.
 
-    nudged = {**base, cause: walk.start[cause] + step}
-    moved = walk.forward(nudged, [n for n in mediators if n not in rates])
-    found = {}
-    for node in outcomes:
-        here = outcome(node, base)
-        found[node] = (outcome(node, nudged) - here) / step, (outcome(node, moved) - here) / step
-    for mediator in stepping:
-        later = [n for n in walk.below([mediator]) if n in nodes]
-        chance = crossing(mediator, moved) / step
-        up = np.where(
-            chance != 0, walk.margin(mediator).family.above(base[mediator]), base[mediator]
-        )
-        stepped = _downstream(walk, {**base, mediator: up}, later)
-        for node in (node for node in outcomes if node in later):
-            jump = expected(walk, node, stepped, nodes) - expected(walk, node, base, nodes)
-            found[node] = found[node][0], found[node][1] + chance * jump
-    return found
+    A negative chance stands for the jump's opposite.
+    """
+    family = walk.margin(node).family
+    if not family.discrete:
+        chance = (moved["zi"].value - p["zi"].value) / (1 - p["zi"].value)
+        return np.where(y == family.atom, 0.0, chance), np.full(y.shape, family.atom)
+    if isinstance(family, Bernoulli) and not _is_tied(walk, node):
+        # Rows at either value can tell what the step does, which leaves no noise at all.
+        return (moved["mu"].value - p["mu"].value) * (1 - 2 * y), 1 - y
+    upper, rate = _crossing_rate(walk, node, y, p)
+    chance = np.where(rate > 0, rate * (upper - family.interval(y, moved)[1]), 0.0)
+    return chance, np.where(chance != 0, family.above(y), y)
+
+
+def slope(walk: Walk, cause: str, outcome: str, spread: float) -> Parts:
+    """Per unit of the cause, at its observed values. `spread` is their standard deviation."""
+    nodes = between(walk, cause, [outcome])
+    families = {node: walk.margin(node).family for node in nodes}
+    entangled = walk.entangled(outcome, nodes)
+    hurdles = [node for node in nodes[:-1] if families[node].atom is not None]
+    # At a hurdle a mediator rises too steeply for a tiny step to find. If its errors are its own,
+    # its zeros can move apart from its size, as a discrete variable's values do.
+    apart = [n for n in hurdles if not _is_tied(walk, n) and "zi" in walk.margin(n).channels]
+    x = walk.start[cause]
+    nudged = x + spread * (1e-6 if hurdles == apart else 1e-2)
+
+    base, moved, jumps = dict(walk.start), {**walk.start, cause: nudged}, {}
+    for node in nodes[:-1]:
+        p, q = walk.params(node, base), walk.params(node, moved)
+        base[node] = moved[node] = walk.draw(node, p)
+        if families[node].discrete or node in apart:
+            jumps[node] = _step(walk, node, base[node], p, q)
+        if not families[node].discrete:
+            moved[node] = walk.draw(node, {**q, "zi": p["zi"]} if node in apart else q)
+    here = expected(walk, outcome, base, nodes)
+
+    def change(values: Values) -> Array:
+        if entangled and families[outcome].discrete:
+            p, q = walk.params(outcome, base), walk.params(outcome, values)
+            chance, landing = _step(walk, outcome, here, p, q)
+            return chance * (landing - here)
+        return expected(walk, outcome, values, nodes) - here
+
+    total = change(moved)
+    direct = change({**base, cause: nudged}) if cause in walk.reads[outcome] else 0 * total
+    for node, (chance, landing) in jumps.items():
+        later = [n for n in walk.below([node]) if n in nodes[:-1]]
+        landed = walk.forward({**base, node: landing}, later)
+        total = total + chance * (expected(walk, outcome, landed, nodes) - here)
+    return direct / (nudged - x), total / (nudged - x)

@@ -7,16 +7,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bayes_psem import limits
-from bayes_psem.compiler.district import Effect, RandomTerm
+from bayes_psem.compiler.district import District, Effect, RandomTerm
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.row_keys import row_keys, row_numbers
 from bayes_psem.errors import DataError
 from bayes_psem.likelihood.rows import cut
 from bayes_psem.numerics import Array, Value
@@ -50,6 +52,17 @@ def balanced(rng: np.random.Generator, copies: int, rows: int, alike: bool = Fal
         return np.concatenate([z, -z]).reshape(1, -1)
 
     return normal
+
+
+def preset(scores: Array) -> Normal:
+    """The lines of `scores` in turn, each for all draws."""
+    return iter(scores[:, None]).__next__
+
+
+def dimensions(all_draws: Sequence[Draws]) -> int:
+    """How many lines of normal values `draw_noise` takes."""
+    districts = [draws.district for draws in all_draws]
+    return sum(len(d.margins) + sum(len(term.effects) for term in d.random) for d in districts)
 
 
 @dataclass
@@ -108,7 +121,7 @@ def draw_noise(
         noise.scores |= dict(zip(district.nodes, scores, strict=True))
         noise.effects |= {node: [] for node in district.nodes}
         for k, term in enumerate(district.random):
-            found = _new_effects(problem, term, draws.theta, values, normal, apart)
+            found = _new_effects(problem, draws, term, values, normal, apart)
             if groups == "existing" and set(term.factor) <= set(values):
                 level = _keys(term, values, pd.MultiIndex.from_arrays(list(term.keys.T)))
                 found = np.where(level[:, None] >= 0, draws.effects[k][:, level], found)
@@ -148,11 +161,42 @@ def _correlated(
     return found
 
 
+_SKETCHES: WeakKeyDictionary[RandomTerm, Array] = WeakKeyDictionary()
+
+
+def _aligned(problem: Problem, district: District, term: RandomTerm, root: Array) -> Array:
+    """A root L of the effects' covariance, turned so that how they are coded cannot matter.
+
+    Cholesky's root gives a row other noise once a slope's variable is shifted, or its levels are
+    reordered. Let A hold fixed sums over the rows of each effect's column, so that A b is the same
+    in every coding of the effects b. With A L = U S V', the root L V U' makes A b = U S U' u.
+    """
+    size = len(term.effects)
+    if size == 1 and not term.effects[0].column.pieces:
+        return np.abs(root)
+    if term not in _SKETCHES:
+        keys = row_keys(problem, district.table)
+        _SKETCHES[term] = np.array(
+            [
+                [
+                    row_numbers(keys, i + size * effect.channel) @ z
+                    for effect, z in zip(term.effects, term.z, strict=True)
+                ]
+                for i in range(size)
+            ]
+        )
+    left, _, right = np.linalg.svd(np.nan_to_num(_SKETCHES[term] @ root, posinf=0, neginf=0))
+    return root @ np.swapaxes(left @ right, -1, -2)
+
+
 def _new_effects(
-    problem: Problem, term: RandomTerm, theta: Array, values: Values, normal: Normal, apart: bool
+    problem: Problem, draws: Draws, term: RandomTerm, values: Values, normal: Normal, apart: bool
 ) -> Array:
     """Draws by rows by effects."""
+    theta = draws.theta
     u, root = np.stack([normal() for _ in term.effects], axis=-1), term.root(theta)
+    if apart:
+        root = _aligned(problem, draws.district, term, root)
     if not apart and term.structure:
         u = _correlated(problem, term.structure, theta, values, u[..., 0], True)[..., None]
     elif not apart and set(term.factor) <= set(values):

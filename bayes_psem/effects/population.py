@@ -6,28 +6,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.arithmetic import evaluate, freeze, moments
+from bayes_psem.data.arithmetic import Values, evaluate, freeze, moments
 from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.estimates import Evidence
 from bayes_psem.effects.g_computation import between
+from bayes_psem.effects.noise import Noise
+from bayes_psem.effects.row_keys import in_key_order
 from bayes_psem.effects.walk import Walk
-from bayes_psem.errors import DataError, listed, warn
-from bayes_psem.numerics import Array, Value
-
-Plan = tuple[frozenset[str], frozenset[str]]
-"""The variables to generate anew, and the columns whose gaps rule a row out."""
+from bayes_psem.errors import DataError, listed
+from bayes_psem.numerics import Value
 
 
 def group_rows(problem: Problem) -> Iterator[tuple[str | None, Table]]:
-    """Each group's rows, in an order that the data's own order does not affect."""
+    """Each group's rows."""
+    table = problem.table
     for group in problem.specs:
-        own = problem.table.take(problem.inside(group, problem.table.values, len(problem.table)))
-        yield group, own.take(np.lexsort([own.values[name] for name in sorted(own.values)]))
+        yield group, table.take(problem.inside(group, table.values, len(table)))
 
 
 class Population:
@@ -37,22 +37,30 @@ class Population:
 
     def __init__(self, evidence: Evidence, table: Table, held: Mapping[str, float]) -> None:
         self.evidence, self.observed, self.held = evidence, table, held
-        self.table = replace(
-            table, values={**table.values, **{n: np.full(len(table), v) for n, v in held.items()}}
-        )
-        self.lines = self._walk(evidence.stacked(8000), self.table, 2)
+        self.table = self._moderated(table)
+        first = self.table.take(np.arange(1)).values
+        ((_, self.lines),) = evidence.copies(evidence.stacked(8000), first, 1, 2, "new")
+        self.lines.order = [node for node in self.lines.order if node not in held]
 
-    def _walk(self, all_draws: Sequence[Draws], table: Table, size: int) -> Walk:
-        count = min(len(table), size // 2)
-        table = table.take(np.linspace(0, len(table) - 1, count).round().astype(int))
-        ((_, walk),) = self.evidence.copies(
-            all_draws, table.values, count, 2 * (size // 2 // count), "new"
-        )
-        walk.order = [node for node in walk.order if node not in self.held]
+    def _moderated(self, table: Table) -> Table:
+        held = {name: np.full(len(table), value) for name, value in self.held.items()}
+        return replace(table, values={**table.values, **held})
+
+    @cached_property
+    def stacked(self) -> list[Draws]:
+        """The estimates, followed by the draws behind a simulated effect's interval."""
+        return self.evidence.stacked(400)
+
+    def walk(self, all_draws: Sequence[Draws], values: Values, noise: Noise) -> Walk:
+        """Over some of these rows. All such walks agree on whether a mean is a median."""
+        walk = Walk(self.evidence.problem, all_draws, self.lines.group, values, noise)
+        walk.order, walk.medians = self.lines.order, self.lines.medians
         return walk
 
-    def plan(self, cause: str, outcome: str) -> Plan:
-        """A variable off the paths keeps its observed values, unless its errors are tied to those
+    def plan(self, cause: str, outcome: str) -> tuple[frozenset[str], Table]:
+        """The variables to generate anew, and the rows to average over.
+
+        A variable off the paths keeps its observed values, unless its errors are tied to those
         of a generated one, it lies below a moderator or another such variable, or it has gaps.
         """
         walk, spec = self.lines, self.lines.spec
@@ -66,39 +74,24 @@ class Population:
             tied = {node for link in links if not made.isdisjoint(link) for node in link}
             more = upstream & (tied | read & gaps | set(walk.below([*anew, *self.held]))) - anew
             if not more:
-                return frozenset(anew), frozenset(gaps & (read | {cause}) - made)
+                break
             anew |= more
-
-    def walk(self, plan: Plan, all_draws: Sequence[Draws], size: int) -> Walk:
-        """Over about `size` rows that stand for the group's, with new random effects."""
-        if not len(table := self.table.complete(plan[1])):
+        needed = sorted(gaps & (read | {cause}) - made)
+        if not len(table := self.observed.complete(needed)):
             raise DataError(
-                f"No row has all of {listed(sorted(plan[1]))}, so there is none to average over."
+                f"No row has all of {listed(needed)}, so there is none to average over."
             )
-        return self._walk(all_draws, table, size).regenerating(plan[0])
+        ordered = in_key_order(self.evidence.problem, table, cause, outcome)
+        return frozenset(anew), self._moderated(ordered)
 
-    def _weights(self, outcome: str, values: Mapping[str, Array]) -> Value:
+    def weights(self, outcome: str, table: Table) -> Value:
+        """The outcome's weights in some of the rows."""
         written = self.lines.spec.equation_of[outcome].weights
-        return (
-            np.nan_to_num(evaluate(freeze(written, self.table, None), values)) if written else 1.0
-        )
-
-    def mean(self, walk: Walk, outcome: str, values: Array, loud: bool = False) -> Array:
-        """Over a walk's rows, with the outcome's weights. Those with no value are left out."""
-        finite = np.isfinite(values)
-        if loud and not finite.all():
-            warn(
-                f"Results for '{outcome}' leave out the {1 - finite.mean():.2%} of simulated rows "
-                "in "
-                "which a mediator fell outside what a later equation can take."
-            )
-        weights = finite * self._weights(outcome, walk.data)
-        with np.errstate(all="ignore"):
-            return np.where(finite, values * weights, 0.0).sum(axis=-1) / weights.sum(axis=-1)
+        if not written:
+            return 1.0
+        return np.nan_to_num(evaluate(freeze(written, self.table, None), table.values))
 
     def sd(self, name: str, outcome: str) -> float:
         """A variable's observed standard deviation, with the outcome's weights."""
         table = self.observed.complete([name])
-        return moments(
-            table.values[name], self._weights(outcome, table.values) * np.ones(len(table))
-        )[1]
+        return moments(table.values[name], self.weights(outcome, table) * np.ones(len(table)))[1]

@@ -13,10 +13,11 @@ from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.table import Table
+from bayes_psem.effects import extremes, simulation
 from bayes_psem.effects.causal import check_variables
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.estimates import Evidence
-from bayes_psem.effects.g_computation import between, expected
+from bayes_psem.effects.g_computation import expected
 from bayes_psem.effects.population import Population
 from bayes_psem.effects.walk import Walk, replicates, warn_undefined
 from bayes_psem.errors import DataError, SpecError
@@ -95,8 +96,9 @@ def _means(
     held: Collection[str],
     groups: str,
     forward: bool,
+    strained: Mapping[str, Array],
 ) -> dict[str, Array]:
-    """Each variable's expected value, as draws by rows."""
+    """Each variable's expected value, as draws by rows. Its `strained` rows hold the mediators."""
     shape = len(all_draws[0]), copies * len(table)
     found = {
         n: np.full((2, *shape), np.nan) for n in evidence.problem.first.equation_of if n not in held
@@ -106,12 +108,15 @@ def _means(
             all_draws, table.values, len(table), copies, groups, True
         ):
             made = [node for node in walk.order if forward and node in found and walk.below([node])]
-            values, weights = _forward(walk, made)
-            for node, (means, shares) in found.items():
-                means[:, rows] = expected(walk, node, values, made)
-                shares[:, rows] = math.prod(
-                    w for n, w in weights.items() if node in walk.below([n])
-                )
+            for own, chosen in extremes.passes(walk, made, found, strained, rows % len(table)):
+                values, weights = _forward(own, made)
+                for node, here in chosen.items():
+                    means, shares = found[node]
+                    share = math.prod(w for n, w in weights.items() if node in walk.below([n]))
+                    means[:, rows] = np.where(
+                        here, expected(own, node, values, made), means[:, rows]
+                    )
+                    shares[:, rows] = np.where(here, share, shares[:, rows])
         if len(all_draws[0]) == 1:
             warn_undefined({n: x[0].reshape(copies, -1) for n, x in found.items()}, table)
         return {node: _weighted(*x.reshape(2, -1, copies, len(table))) for node, x in found.items()}
@@ -172,8 +177,10 @@ def predict(
     rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
     for first in range(0, len(table), size):
         own = table.take(np.arange(first, min(first + size, len(table))))
-        exact = _means(evidence, evidence.points, own, fine, held, groups, forward)
-        rough = _means(evidence, stacked, own, 2 if observation else coarse, held, groups, forward)
+        far = extremes.strained_rows(evidence, own, held, groups) if curved and mediated else {}
+        how = held, groups, forward, far
+        exact = _means(evidence, evidence.points, own, fine, *how)
+        rough = _means(evidence, stacked, own, 2 if observation else coarse, *how)
         drawn = (
             replicates(problem, evidence.uncertain(2000), own, rng, groups, forward, held)
             if observation
@@ -235,15 +242,4 @@ def response_curve(
     evidence: Evidence, table: Table, cause: str, outcome: str, grid: Array
 ) -> dict[str, Array]:
     """The outcome's mean over one group's rows, with the cause set to each value in turn."""
-    found, rows = [], Population(evidence, table, {})
-    for all_draws, size in ((evidence.points, 4000), (evidence.stacked(200), 400)):
-        walk = rows.walk(rows.plan(cause, outcome), all_draws, size)
-        nodes, means = between(walk, cause, [outcome]), []
-        for x in grid:
-            with np.errstate(all="ignore"):
-                values = walk.forward(
-                    {**walk.start, cause: np.full_like(walk.data[cause], x)}, nodes[:-1]
-                )
-                means.append(rows.mean(walk, outcome, expected(walk, outcome, values, nodes)))
-        found.append(np.array(means).T)
-    return evidence.summarise(found[1], found[0][0])
+    return simulation.response_curve(Population(evidence, table, {}), cause, outcome, grid)

@@ -1,7 +1,15 @@
-"""The share of each response's variation that its equation explains."""
+"""The share of each response's variation that its equation explains.
+
+The ordinary and Nagelkerke's R² compare a fit with its null model, so they lie between 0 and 1 only
+if the fit is the best of a set that holds the null model. With correlated rows, `~~`, constraints,
+priors or no intercept it is not. There the fitted predictor eta is recalibrated first: R² is that
+of the regression on a + b eta, with b >= 0. That changes nothing in a plain fit. For a Gaussian
+response it is the squared correlation of the response with its fitted values.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +18,21 @@ from scipy import special
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws, row_covariance, row_mean
 from bayes_psem.effects.standardise import LATENT_VARIANCE
 from bayes_psem.families.base import Params
 from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.tape import differentiate
 from bayes_psem.spec import Formula, Spec
+from bayes_psem.spec.expressions import variable
+from bayes_psem.spec.statements import Equation
+
+_ROUNDING = 1e-7
+"""How far apart two optimisers may leave one mean log density."""
 
 
 def _is_mixed(district: District, margin: Margin) -> bool:
@@ -38,22 +53,100 @@ def point_r2(
     if _is_mixed(district, margin):
         return (*_nakagawa(point, margin, p, within), "Nakagawa")
     if margin.family.normal:
-        y = margin.family.observed_mean(y, None)
-        left = row_mean(district, (y - p["mu"].value) ** 2, within)
-        return float(1 - left / _spread(district, y, within)), np.nan, "ordinary"
-    equation = problem.specs[group].equation_of[margin.node]
-    bare = replace(equation, formula=Formula(offsets=equation.formula.offsets), parts=())
-    rows = Problem({None: Spec((bare,))}, district.table.take(within > 0))
-    null = estimate(compile_district(rows, [margin.node]), measure=False)
-    fitted = margin.params(
-        district.etas(point.theta[0], [e[0] for e in point.effects]), trials, variables
+        value, method = _gaussian(district, margin, p, within)
+    else:
+        value, method = _nagelkerke(point, margin, within, problem.specs[group])
+    return value, np.nan, method
+
+
+def _is_plain(district: District, margin: Margin, within: Array) -> bool:
+    """Whether an equation is fitted to these rows alone, and is free to take any level."""
+    if district.correlation or len(district.margins) > 1:
+        return False
+    channels = [district.channels[c] for c in margin.mean_channels]
+    sources = district.source[np.concatenate([channel.index for channel in channels])]
+    if np.any(sources < 0) or len(set(sources)) < len(sources):
+        return False
+    design = np.broadcast_to(channels[0].design, (len(within), len(channels[0].index)))[within > 0]
+    if margin.curve or any(not column.pieces for column in channels[0].columns):
+        return True
+    design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    ones = np.ones(len(design))
+    return bool(np.allclose(design @ np.linalg.lstsq(design, ones)[0], ones, rtol=0, atol=1e-8))
+
+
+def _gaussian(district: District, margin: Margin, p: Params, within: Array) -> tuple[float, str]:
+    y = margin.family.observed_mean(district.observed[district.margins.index(margin)].y, None)
+    mu = p["mu"].value * np.ones(len(y))
+    if margin.least_squares:
+        offset = district.channels[margin.channels["mu"]].offset
+        y, mu = y - offset, mu - offset
+    total, explained = (float(_spread(district, x, within)) for x in (y, mu))
+    if not total > 0:
+        return np.nan, "ordinary"
+    if explained < _ROUNDING**2 * total:
+        return 0.0, "ordinary"
+    value = 1 - float(row_mean(district, (y - mu) ** 2, within)) / total
+    evenly = np.ptp((p["sigma"].eta * np.ones(len(y)))[within > 0]) == 0
+    if evenly and value >= 0 and _is_plain(district, margin, within):
+        return value, "ordinary"
+    y, mu = (x - row_mean(district, x, within) for x in (y, mu))
+    slope = max(float(row_mean(district, y * mu, within)) / explained, 0.0)
+    share = slope**2 * explained
+    left = float(row_mean(district, (y - slope * mu) ** 2, within))
+    return share / (share + left), "squared correlation"
+
+
+def _refit(equation: Equation, table: Table) -> tuple[float, Optimum]:
+    """One equation's optimum, and there the mean log density of the response as it is written."""
+    rows = Problem({None: Spec((equation,))}, table)
+    found = estimate(compile_district(rows, [equation.node]), measure=False)
+    loglik = found.loglik - found.district.total(found.district.log_jacobian)
+    return loglik / found.district.n_obs if found.bounded else np.nan, found
+
+
+def _recalibrated(null: Equation, table: Table, predictors: Mapping[str, Array]) -> float:
+    """The mean log density when each of the family's parameters is refitted on its predictor.
+
+    A predictor whose slope comes out negative runs against the data, and explains nothing.
+    """
+    varying = {n: x for n, x in predictors.items() if np.ptp(x) > 1e-12 * np.abs(x).max()}
+    # No column of the user's has a backtick in its name.
+    columns = {f"`{name}": (x - x.mean()) / x.std() for name, x in varying.items()}
+    terms = {name: ((variable(f"`{name}"),),) for name in varying}
+    equation = replace(
+        null,
+        formula=replace(null.formula, terms=terms.pop("mu", ())),
+        parts=tuple((name, Formula(terms=own)) for name, own in terms.items()),
     )
-    own = row_mean(district, margin.family.logpdf(y, fitted), within)
-    base = (null.loglik - null.district.total(null.district.log_jacobian)) / null.district.n_obs
+    loglik, found = _refit(equation, replace(table, values={**table.values, **columns}))
+    channels = (c for c in found.district.channels if c.name in varying)
+    if wrong := {c.name for c in channels if found.theta[c.index[-1]] < 0}:
+        return _recalibrated(null, table, {n: x for n, x in varying.items() if n not in wrong})
+    return loglik
+
+
+def _nagelkerke(point: Draws, margin: Margin, within: Array, spec: Spec) -> tuple[float, str]:
+    """1 - exp(2 (l0 - l)), over its largest possible value, for mean log densities l and l0."""
+    district, equation = point.district, spec.equation_of[margin.node]
+    y, trials, variables = district.observed[district.margins.index(margin)]
+    etas = district.etas(point.theta[0], [e[0] for e in point.effects])
+    p, table = margin.params(etas, trials, variables), district.table.take(within > 0)
+    bare = replace(equation, formula=Formula(offsets=equation.formula.offsets), parts=())
+    if margin.family.discrete and np.ptp(y[within > 0]) == 0 and trials is None:
+        return np.nan, "Nagelkerke"
+    base = _refit(bare, table)[0]
+    own, method = float(row_mean(district, margin.family.logpdf(y, p), within)), "Nagelkerke"
+    if own < base - _ROUNDING or not _is_plain(district, margin, within):
+        offset = district.channels[margin.channels["mu"]].offset
+        predictors = {e.name: p[e.name].eta for e in margin.family.extras}
+        predictors["mu"] = p["mu"].eta - offset
+        predictors = {n: (x * np.ones(len(y)))[within > 0] for n, x in predictors.items()}
+        own, method = _recalibrated(bare, table, predictors), "Nagelkerke, recalibrated"
     # A density has no ceiling, so only a discrete response's value is rescaled to reach 1.
     ceiling = -np.expm1(2 * base) if margin.family.discrete else 1.0
-    value = -np.expm1(2 * (base - own)) / ceiling if null.bounded else np.nan
-    return float(value), np.nan, "Nagelkerke"
+    gain = 0.0 if abs(own - base) < _ROUNDING else own - base
+    return float(-np.expm1(-2 * gain) / ceiling), method
 
 
 def _nakagawa(point: Draws, margin: Margin, p: Params, within: Array) -> tuple[float, float]:

@@ -62,16 +62,17 @@ class Walk:
             if e.failures and e.failures.kind == "name"
         }
         # Whatever reads a column of failures depends on the successes.
-        self._reads = {
+        self.reads = {
             e.node: {*e.columns, *(self._failures.get(name, name) for name in e.columns)} - {e.node}
             for e in self.spec.equations
         }
         self.needs = {
-            node: sorted(self.homes.keys() & self._reads[node])
-            for node in self._reads
+            node: sorted(self.homes.keys() & self.reads[node])
+            for node in self.reads
             if node in self.homes
         }
-        self._medians: dict[str, bool] = {}
+        self.medians: dict[str, bool] = {}
+        self._problem, self._ranges = problem, dict[str, tuple[float, float]]()
         try:
             self.order = list(TopologicalSorter(self.needs).static_order())
         except CycleError as error:
@@ -88,7 +89,7 @@ class Walk:
         """The variables that any of `names` acts on, in causal order."""
         found: list[str] = []
         for node in self.order:
-            if node not in names and {*names, *found} & self._reads[node]:
+            if node not in names and {*names, *found} & self.reads[node]:
                 found.append(node)
         return found
 
@@ -98,6 +99,11 @@ class Walk:
         channels = draws.district.channels
         etas: list[Value] = [None] * len(channels)
         values = {**values} | {
+            name: np.clip(values[name], *ends)
+            for name, ends in self._ranges.items()
+            if name in self.needs[node]
+        }
+        values |= {
             name: values[name] + self.data[k] - values[k]
             for name, k in self._failures.items()
             if k != node and name in values and k in self.data and values[k] is not self.data[k]
@@ -121,9 +127,9 @@ class Walk:
         margin = self.margin(node)
         if margin.response.kind == "name":
             return margin.family.mean(p)
-        if node not in self._medians:
-            self._medians[node] = _has_no_mean(*self.homes[node])
-        if self._medians[node]:
+        if node not in self.medians:
+            self.medians[node] = _has_no_mean(*self.homes[node])
+        if self.medians[node]:
             return invert(margin.response, margin.family.quantile(np.zeros(1), p))
         each = (invert(margin.response, margin.family.quantile(np.array(z), p)) for z in _NODES)
         return np.asarray(sum(w * y for w, y in zip(_WEIGHTS, each, strict=True)) / _WEIGHTS.sum())
@@ -137,6 +143,15 @@ class Walk:
         return any(
             node in self.below([other]) for other in partners & {*generated, *self.regenerated}
         )
+
+    def holding(self, nodes: Collection[str]) -> Walk:
+        """The same walk, in which equations read these variables within their observed range."""
+        found, table = copy.copy(self), self._problem.table
+        found._ranges = {}
+        for node in nodes:
+            seen = table.values[node][self._problem.inside(self.group, table.values, len(table))]
+            found._ranges[node] = np.nanmin(seen), np.nanmax(seen)
+        return found
 
     def regenerating(self, nodes: Collection[str]) -> Walk:
         """The same walk, with these variables generated in place of their observed values."""

@@ -47,6 +47,7 @@ class Meaning(Estimates):
             self._evidence(level), cause, outcome, values, at, _flag(standardize)
         )
         columns = (*["at"] * bool(at), "cause", "outcome", "contrast", *causal.NUMBERS, "method")
+        columns += ("note",)
         return self._labelled(tables.frame(self._problem, list(rows), columns))
 
     def routes(

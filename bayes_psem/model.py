@@ -12,6 +12,7 @@ from bayes_psem.assess.calibrated import FishersCOf, calibrate
 from bayes_psem.assess.msep import MSep, msep
 from bayes_psem.bayes.kept import Kept
 from bayes_psem.bayes.plan import Plan, plan_all
+from bayes_psem.compiler.aliasing import alias_warnings
 from bayes_psem.compiler.centring import origin_warnings
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
@@ -93,6 +94,7 @@ class Model:
         self._kept = Kept()
         warnings = list(self._prepared.warnings)
         for district in self._prepared.districts:
+            warnings += alias_warnings(district)
             warnings += origin_warnings(as_priors_read(district, self._priors))
         self.notes = (*warnings, *self._prepared.notes)
         for message in warnings:

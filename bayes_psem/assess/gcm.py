@@ -6,7 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.assess.regressions import Conditioning, Outcome, lacking, widened
+from bayes_psem.assess.regressions import (
+    Conditioning,
+    Outcome,
+    determined,
+    lacking,
+    trivial,
+    widened,
+)
 from bayes_psem.assess.scores import standardised
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.problem import Problem
@@ -56,7 +63,7 @@ def _linear_residuals(
     others, root = others / np.linalg.norm(others, axis=0), np.sqrt(w)[:, None]
     left = own - others @ np.linalg.lstsq(others * root, own * root, rcond=1e-10)[0]
     if np.linalg.norm(left) <= 1e-8 * np.linalg.norm(own):
-        raise FitError(f"'{node}' is constant, or the other terms determine it exactly.")
+        return left.T[:0]
     return left.T
 
 
@@ -110,6 +117,9 @@ def test_covariance(
                 if tested in nodes
                 else _linear_residuals(problem, group, tested, held, table.take(own), weights[own])
             )
+            if not len(second):
+                outcomes[group] = trivial(outcomes[group], determined(tested))
+                continue
             scores = standardised(table.rows[own], weights[own], first[own], second)
             outcome = _test(outcomes[group], first[own], second, weights[own])
             outcomes[group] = replace(outcome, scores=scores)

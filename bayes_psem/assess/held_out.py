@@ -13,14 +13,17 @@ from bayes_psem.compiler.responses import weights_of
 from bayes_psem.data.arithmetic import finite, log_jacobian
 from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
+from bayes_psem.effects.estimates import Evidence
 from bayes_psem.effects.noise import draw_noise, independent
+from bayes_psem.effects.prediction import unknown_rows
 from bayes_psem.effects.walk import walks
 from bayes_psem.errors import DataError, warn
 from bayes_psem.numerics import Array
 
 
-def held_out(problem: Problem, all_draws: Sequence[Draws], frame: pd.DataFrame) -> pd.DataFrame:
-    """By response, given its observed parents. `all_draws` carry the parameters' uncertainty."""
+def held_out(evidence: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
+    """By response, given its observed parents, and allowing for the parameters' uncertainty."""
+    problem, all_draws = evidence.problem, evidence.uncertain(1000)
     whole = problem.recode(frame, list(problem.table.values))
     table = whole.complete(whole.values)
     if not len(table):
@@ -38,11 +41,15 @@ def held_out(problem: Problem, all_draws: Sequence[Draws], frame: pd.DataFrame) 
         _rows(problem, all_draws, table.take(np.arange(first, min(first + size, len(table)))), rng)
         for first in range(0, len(table), size)
     ]
-    rows = {}
+    rows, unknown = {}, unknown_rows(evidence, table, (), "existing", False)
     for node, equation in problem.first.equation_of.items():
         density, error, covered = np.hstack([part[node] for part in parts])
         weights, y = weights_of(equation, table), table.values[node]
         weights = np.ones(len(table)) if weights is None else weights
+        weights = weights * ~unknown.get(node, np.zeros(len(table), dtype=bool))
+        if not weights.any():
+            rows[node] = {"n": 0.0}
+            continue
         spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
         square = np.average(error**2, weights=weights)
         rows[node] = {

@@ -84,8 +84,7 @@ def paths_equalised(problem: Problem, optima: Sequence[Optimum]) -> Iterator[Cha
         for channel in district.channels:
             for column, i in zip(channel.columns, channel.index, strict=True):
                 if i in names and column.pieces:
-                    term = ":".join(piece.term for piece in column.pieces)
-                    names[i] = names[i].removesuffix(column.label) + term
+                    names[i] = names[i].removesuffix(column.label) + column.term
         for i, name in names.items():
             paths.setdefault(name, {}).setdefault(district.parameters[i].label, []).append(i)
         for name, members in paths.items():
@@ -95,6 +94,10 @@ def paths_equalised(problem: Problem, optima: Sequence[Optimum]) -> Iterator[Cha
                 tied = replace(problem.constraints, equal=problem.constraints.equal + keys)
                 owner = district.parameters[sets[0][0]].owner
                 yield Change("path", name, None, replace(problem, constraints=tied), owner)
+
+
+def _estimates(optimum: Optimum) -> np.ndarray:
+    return np.where(optimum.ends == 0, optimum.district.natural(optimum.theta), optimum.ends)
 
 
 def test_change(optima: Sequence[Optimum], change: Change) -> dict[str, Any]:
@@ -113,12 +116,12 @@ def test_change(optima: Sequence[Optimum], change: Change) -> dict[str, Any]:
     gain = 2 * (after.loglik - sum(optimum.loglik for optimum in before))
     statistic, df = max(gain * np.sign(df), 0.0), abs(df)
     row |= {"statistic": statistic, "df": df, "p": special.chdtrc(df, statistic) if df else np.nan}
-    values = dict(zip(after.by_key, after.district.natural(after.theta), strict=True))
+    values = dict(zip(after.by_key, _estimates(after), strict=True))
     if change.kind == "equality":
         old = {
             p.key: v
             for o in before
-            for p, v in zip(o.district.parameters, o.district.natural(o.theta), strict=True)
+            for p, v in zip(o.district.parameters, _estimates(o), strict=True)
         }
         own = [
             key

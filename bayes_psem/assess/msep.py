@@ -38,10 +38,15 @@ class Tested:
         """Whether the user left it out."""
         return not self.outcomes and self.planned.supplied is None
 
+    @property
+    def trivial(self) -> bool:
+        """Whether it has 0 df, so that it holds whatever the data."""
+        return bool(self.outcomes) and all(outcome.df_test == 0 for outcome in self.outcomes)
+
 
 def _combine(tested: Sequence[Tested]) -> tuple[float, int, float, float]:
     """C, its df, the classical p-value and Brown's."""
-    kept = [t for t in tested if not t.dropped]
+    kept = [t for t in tested if not (t.dropped or t.trivial)]
     statistic, df = 0.0 - 2 * sum(t.log_p for t in kept), 2 * len(kept)
     if not df or np.isnan(statistic):
         return statistic, df, np.nan, np.nan
@@ -56,7 +61,7 @@ class MSep:
 
     Attributes:
         statistic: Fisher's C; NaN if a claim could not be fitted.
-        df: Twice the number of claims.
+        df: Twice the number of claims, less any that hold trivially.
         p: The classical p-value, which takes the claims as independent; NaN if there are none.
         p_adjusted: The p-value that allows for correlation among the claims.
         groups: For a multigroup model, these four in each group.
@@ -103,7 +108,7 @@ class MSep:
                     row[name] = "; ".join(dict.fromkeys(getattr(o, name) for o in t.outcomes))
                 for name in ("df", "df_test", "n"):
                     row[name] = min(getattr(o, name) for o in t.outcomes)
-            row["converged"] = not any(np.isnan(o.log_p) for o in t.outcomes)
+            row["converged"] = not any(o.failed for o in t.outcomes)
             rows.append(row | {"note": " ".join(dict.fromkeys(o.note for o in t.outcomes)).strip()})
         return self._frame(rows, ["a", "b", "given", "p", *_DETAILS, "converged", "note", "log_p"])
 
@@ -164,6 +169,7 @@ def msep(
     tested = []
     for one in planned:
         own = tuple(outcomes[way][one.group] for way in one.directions)
+        own = tuple(outcome for outcome in own if outcome.df_test != 0) or own
         logs = [outcome.log_p for outcome in own] or [np.log(one.supplied or np.nan)]
         tested.append(
             Tested(one, own, float((np.min if direction == "conserve" else np.mean)(logs)))
@@ -186,6 +192,6 @@ def _notes(tested: Sequence[Tested]) -> tuple[str, ...]:
         if not t.outcomes:
             notes.append(f"{name} {'was dropped' if t.dropped else 'has a supplied p-value'}.")
         for outcome in (outcome for outcome in t.outcomes if outcome.note):
-            failed = " could not be fitted, so C is not given" * bool(np.isnan(outcome.log_p))
+            failed = " could not be fitted, so C is not given" * outcome.failed
             notes.append(f"{name}{failed}. {outcome.note}" if failed else f"{name}: {outcome.note}")
     return tuple(dict.fromkeys(notes))

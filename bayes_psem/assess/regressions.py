@@ -12,12 +12,11 @@ from bayes_psem.assess.scores import Scores, claim_scores, explained_share
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.design import is_factor
+from bayes_psem.data.design import aliased_columns, is_factor
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.two_stage import holding
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 from bayes_psem.spec import Spec
@@ -44,6 +43,11 @@ class Outcome:
     log_p: float = np.nan
     note: str = ""
     scores: Scores | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether there was something to test, and it could not be."""
+        return bool(np.isnan(self.log_p) and self.df_test != 0)
 
 
 SPLINE_SIZE = 5
@@ -88,7 +92,8 @@ def _compile(problem: Problem) -> District:
 
 def _tested(district: District, tested: str, group: str | None) -> Array:
     channel = district.channels[district.margins[0].channels["mu"]]
-    return channel.index[[(c.added_for, c.group) == (tested, group) for c in channel.columns]]
+    index = channel.index[[(c.added_for, c.group) == (tested, group) for c in channel.columns]]
+    return np.asarray(index[~district.aliased[index]])
 
 
 def test_direction(
@@ -113,20 +118,31 @@ def test_direction(
         outcome = replace(outcome, n=n, df_test=len(index))
         try:
             if not len(index):
-                raise FitError(f"'{tested}' is constant, or the other terms determine it exactly.")
+                outcomes[group] = trivial(outcome, determined(tested))
+                continue
             if not optimum.bounded:
                 raise FitError(optimum.failure)
+            infinite = bool(np.any(optimum.ends[index] != 0))
             if scored:
                 outcome = _score(outcome, optimum, index)
-            elif test == "lrt" or optimum.failure:
+            elif test == "lrt" or optimum.failure or infinite:
                 null = widened(problem, response, added | {group: added[group][:-1]})
-                outcome = _likelihood_ratio(outcome, optimum, replace(null, table=district.table))
-                if optimum.failure and test != "lrt":
-                    note = f"The likelihood ratio replaced Wald's test. {optimum.failure}"
-                    outcome = replace(outcome, note=note)
+                outcome = _likelihood_ratio(
+                    outcome, optimum, replace(null, table=district.table), index
+                )
+                if test != "lrt" and outcome.df_test:
+                    cause = optimum.failure or _why_infinite(optimum, response)
+                    outcome = replace(
+                        outcome, note=f"The likelihood ratio replaced Wald's test. {cause}"
+                    )
             else:
                 outcome = _wald(outcome, optimum, index)
-            if len(index) == 1 and not trouble:
+            if not outcome.df_test:
+                outcomes[group] = outcome
+                continue
+            if len(index) == 1 and infinite:
+                outcome = replace(outcome, estimate=float(optimum.ends[index[0]]))
+            elif len(index) == 1 and not trouble:
                 se = float(np.linalg.norm(optimum.root[index]))
                 outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
             outcome = replace(outcome, scores=claim_scores(optimum, index, member))
@@ -136,6 +152,22 @@ def test_direction(
     return outcomes
 
 
+def trivial(outcome: Outcome, why: str) -> Outcome:
+    """The outcome of a claim that has nothing to test."""
+    note = f"It holds trivially, because {why}. It has 0 df, and is left out of C."
+    return replace(outcome, test="none", df_test=0, log_p=np.nan, note=note)
+
+
+def determined(tested: str) -> str:
+    """The usual reason why a claim is trivial."""
+    return f"'{tested}' is constant, or the other terms determine it exactly"
+
+
+def _why_infinite(optimum: Optimum, response: str) -> str:
+    assert optimum.separation
+    return f"Separation: {optimum.separation.reason(response)}."
+
+
 def _own_equation(district: District) -> Optimum:
     """The optimum with every added coefficient at zero."""
     added = [
@@ -143,7 +175,7 @@ def _own_equation(district: District) -> Optimum:
     ]
     free = ~np.isin(np.arange(len(district.parameters)), added)
     try:
-        found = estimate(holding(district, district.fixed, free), measure=False)
+        found = estimate(district.holding(district.fixed, free), measure=False)
     except PsemError as error:
         empty = np.zeros((len(free), 0))
         return Optimum(district, district.fixed, empty, -np.inf, failure=str(error), bounded=False)
@@ -161,13 +193,22 @@ def _score(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
     return replace(outcome, test="score F", statistic=statistic, df=df, log_p=log_p, note=note)
 
 
-def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem) -> Outcome:
+def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem, index: Array) -> Outcome:
     if optimum.method == "reml":
         optimum = estimate(optimum.district, measure=False)
     known = optimum.by_key if optimum.district.smooths else None
     smaller = estimate(_compile(null), known=known, measure=False)
     if not (smaller.bounded and optimum.bounded):
         raise FitError(smaller.failure or optimum.failure)
+    if smaller.separation:
+        # Rows that are certain without the tested variable say nothing of it.
+        channel = optimum.district.channels[optimum.district.margins[0].channels["mu"]]
+        left = ~smaller.separation.certain(smaller.district.margins[0])
+        design, tested = channel.design[left], np.isin(channel.index, index)
+        lost = aliased_columns(np.hstack([design[:, ~tested], design[:, tested]]))
+        outcome = replace(outcome, df_test=len(index) - sum(j >= len(tested) - len(index) for j in lost))
+        if not outcome.df_test:
+            return trivial(outcome, f"'{outcome.response}' is predicted perfectly without it")
     statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)
     log_p = log_p_chi_square(statistic, outcome.df_test)
     return replace(outcome, test="LRT", statistic=statistic, log_p=log_p)
@@ -176,11 +217,15 @@ def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem) -> Outc
 def wald(optimum: Optimum, index: Array, contrasts: Array) -> tuple[float, float]:
     """The F statistic and its residual df for `contrasts @ theta[index] = 0`.
 
-    The df of several contrasts are combined as in Fai & Cornelius (1996), like lmerTest's.
+    The df of several contrasts are combined as in Fai & Cornelius (1996), like lmerTest's. But the
+    uncorrelated contrasts are those that differ most in their df, so no choice of reference level
+    or unit affects them.
     """
-    axes, spreads, _ = np.linalg.svd(contrasts @ optimum.root[index], full_matrices=False)
-    statistic = float(np.mean((axes.T @ contrasts @ optimum.theta[index] / spreads) ** 2))
-    each = np.array([optimum.degrees_of_freedom(index, axis) for axis in axes.T @ contrasts])
+    scale = np.linalg.norm(contrasts @ optimum.root[index], axis=1, keepdims=True)
+    axes, spreads, _ = np.linalg.svd(contrasts / scale @ optimum.root[index], full_matrices=False)
+    whitened = (axes / spreads).T @ (contrasts / scale)
+    statistic = float(np.mean((whitened @ optimum.theta[index]) ** 2))
+    each = optimum.principal_df(index, whitened)[0]
     if each.min() > each.max() - 1e-8 or np.isinf(each).all():
         return statistic, float(each[0])
     if each.min() <= 2:

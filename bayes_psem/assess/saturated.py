@@ -11,7 +11,7 @@ from bayes_psem.compiler.constraints import Constraints
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.responses import family_of, weights_of
 from bayes_psem.data.arithmetic import finite, freeze, log_jacobian
-from bayes_psem.data.design import expand, first_aliased, matrix
+from bayes_psem.data.design import aliased_columns, expand, matrix
 from bayes_psem.errors import FitError, listed
 from bayes_psem.graph.dag import causal_order
 from bayes_psem.numerics import ops, triangle
@@ -80,11 +80,10 @@ def closed_form(problem: Problem) -> tuple[float, int] | None:
         terms = [(spec.as_predictor(n),) for n in names if np.ptp(table.values[n])]
         root = np.sqrt(weights)[:, None]
         design = matrix(expand(terms, True, table, weights), table) * root
-        while (found := first_aliased(design)) is not None:
-            design = np.delete(design, found[0], axis=1)
+        design = np.delete(design, list(aliased_columns(design)), axis=1)
         both = np.hstack([design, np.column_stack([finite(r, table) for r in responses]) * root])
         size, n = len(responses), weights.sum()
-        if (found := first_aliased(both)) is not None:
+        if aliased_columns(both):
             cause = "too few rows" if n < both.shape[1] else "an exact identity among them"
             raise FitError(
                 f"The saturated model of {listed(spec.equation_of)} has no optimum: there is "

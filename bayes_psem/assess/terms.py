@@ -15,9 +15,11 @@ import numpy as np
 from bayes_psem.assess.hypotheses import Hypothesis
 from bayes_psem.assess.regressions import wald
 from bayes_psem.effects.draws import Draws
+from bayes_psem.errors import PsemError
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.profile import likelihood_ratio
 from bayes_psem.numerics import Array
-from bayes_psem.numerics.tails import log_p_f
+from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 
 COLUMNS = ("statistic", "df", "df_residual", "p", "p_adjusted", "test", "note")
 
@@ -32,15 +34,20 @@ def _given(rows: Array, assumed: Array, root: Array) -> Array:
     return rows - np.linalg.lstsq((assumed @ root).T, (rows @ root).T, rcond=None)[0].T @ assumed
 
 
+def _rank(places: Array, index: Array, shrunk: Array | None) -> int:
+    """A smooth's effective degrees of freedom, rounded up."""
+    edf = len(places) - (0.0 if shrunk is None else shrunk[index[places]].sum())
+    return max(int(np.ceil(edf - 0.05)), 1)
+
+
 def contrasts_of(hypothesis: Hypothesis, root: Array, shrunk: Array | None) -> Array:
     """The contrasts of `theta[hypothesis.index]` to test. The arguments are as in `Optimum`."""
     index, rows = hypothesis.index, [hypothesis.contrasts]
     root, others = root[index], np.vstack([hypothesis.contrasts, hypothesis.assumed])
     for places, basis in hypothesis.curves:
         curve = basis @ np.eye(len(index))[places]
-        edf = len(places) - (0.0 if shrunk is None else shrunk[index[places]].sum())
         axes = np.linalg.svd(_given(curve, others, root) @ root, full_matrices=False)[0]
-        rows.append(axes.T[: max(int(np.ceil(edf - 0.05)), 1)] @ curve)
+        rows.append(axes.T[: _rank(places, index, shrunk)] @ curve)
     return _given(np.vstack(rows), hypothesis.assumed, root)
 
 
@@ -60,13 +67,33 @@ def _varies(root: Array) -> bool:
     return bool(np.isfinite(root).all() and root.any(axis=1).all())
 
 
+def _by_likelihood(optimum: Optimum, hypothesis: Hypothesis) -> dict[str, Any]:
+    """The likelihood-ratio test, for coefficients that have no standard error."""
+    if optimum.method == "map":
+        return _row(hypothesis, _NO_ERROR)
+    index, rows, df = hypothesis.index, [hypothesis.contrasts], len(hypothesis.contrasts)
+    for places, _ in hypothesis.curves:
+        rows.append(np.eye(len(index))[places])
+        df += _rank(places, index, optimum.shrunk)
+    try:
+        statistic = likelihood_ratio(optimum, index, np.vstack(rows), hypothesis.assumed)
+    except PsemError as error:
+        return _row(hypothesis, f"{_NO_ERROR} {error}")
+    note = (
+        "The likelihood ratio replaced Wald's test, because a coefficient has no finite estimate."
+    )
+    p = float(np.exp(log_p_chi_square(statistic, df)))
+    return _row(hypothesis, note, statistic=statistic, df=df, df_residual=np.inf, p=p, test="LRT")
+
+
 def joint_test(optimum: Optimum, hypothesis: Hypothesis) -> dict[str, Any]:
     """The `COLUMNS` of one test: F where the estimates have residual df, otherwise chi-square."""
     index = hypothesis.index
     if hypothesis.empty:
         return _row(hypothesis)
-    settled = np.isfinite(optimum.theta[index]).all() and not set(index) & set(optimum.unsettled)
-    if not (settled and _varies(optimum.root[index])):
+    if np.any(optimum.ends[index] != 0) or set(index) & set(optimum.unsettled):
+        return _by_likelihood(optimum, hypothesis)
+    if not _varies(optimum.root[index]):
         return _row(hypothesis, _NO_ERROR)
     contrasts = contrasts_of(hypothesis, optimum.root, optimum.shrunk)
     (statistic, residual), df = wald(optimum, index, contrasts), len(contrasts)

@@ -41,7 +41,7 @@ def typical_point(plan: Plan) -> Optimum:
 
 def _plus_shares(values: Sequence[Value], shares: Array, own: int) -> Value:
     """One of `values`, plus its `shares` of the others."""
-    others = (held(shares[j]) * values[j] for j in np.flatnonzero(shares) if j != own)
+    others = (held(shares[j]) * values[j] for j in np.flatnonzero(shares).tolist() if j != own)
     return sum(others, values[own])
 
 

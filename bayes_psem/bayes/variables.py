@@ -138,7 +138,7 @@ def transformed(sd: Any, partial: Any, matrix: Array) -> list[Any]:
     """
     size, rows = len(matrix), []
     for i in range(size):
-        left, row = sd[i], []
+        left, row = sd[i], list[Any]()
         for j in range(i):
             r = partial[i * (i - 1) // 2 + j]
             left, row = left * pt.sqrt(1 - r**2), [*row, left * r]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.compiler.centring import centred
-from bayes_psem.compiler.checks import check_designs
+from bayes_psem.compiler.checks import checked
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.layout import Layout
@@ -61,9 +61,7 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
         smooths=tuple(layout.smooths),
         correlation=correlation,
     )
-    if check:
-        check_designs(district)
-    return centred(district)
+    return centred(checked(district) if check else district)
 
 
 def _coefficient_kind(column: Column) -> str:
@@ -135,5 +133,4 @@ def on_rows(district: District, problem: Problem) -> District:
     found = replace(district, channels=channels, random=tuple(random), table=table, weights=None)
     if not all(np.isfinite(channel.design).all() for channel in channels):
         raise DataError(f"A term of {listed(district.nodes)} has no finite value in some row.")
-    check_designs(found)
-    return found
+    return checked(found)

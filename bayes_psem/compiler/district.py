@@ -268,6 +268,18 @@ class Smooth:
 
 
 @dataclass(frozen=True, eq=False)
+class Alias:
+    """A coefficient that the rows cannot determine, and that is held at zero at `index`.
+
+    A `step` in `theta` would change it, and leave the likelihood as it is.
+    """
+
+    index: Array
+    step: Array
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
 class District:
     """Margins that are fitted together, with their rows and parameters.
 
@@ -288,6 +300,23 @@ class District:
     smooths: tuple[Smooth, ...] = ()
     correlation: Structure | None = None
     """Among the residuals of a lone Gaussian response."""
+    aliases: tuple[Alias, ...] = ()
+
+    @property
+    def aliased(self) -> Array:
+        """Which entries of `theta` are left out, because the rows cannot determine them."""
+        return np.isin(np.arange(len(self.parameters)), [i for a in self.aliases for i in a.index])
+
+    @property
+    def confounded(self) -> Array:
+        """Which entries are aliased, or take in the effect of one that is."""
+        return sum((a.step != 0 for a in self.aliases), np.zeros(len(self.parameters))) > 0
+
+    def holding(self, theta: Array, free: Array) -> District:
+        """The district with only the parameters in the mask `free` left to vary."""
+        source = np.where(free, self.source, -1)
+        source[source >= 0] = np.unique(source[source >= 0], return_inverse=True)[1]
+        return replace(self, source=source, fixed=np.where(source >= 0, 0.0, theta))
 
     @property
     def structures(self) -> list[Structure]:

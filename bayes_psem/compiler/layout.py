@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_psem.compiler.district import Channel, Parameter, Smooth
 from bayes_psem.data.arithmetic import finite, freeze
-from bayes_psem.data.design import Column, Piece, expand, first_aliased, matrix
+from bayes_psem.data.design import Column, Piece, aliased_columns, expand, matrix
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
@@ -106,7 +106,5 @@ class Layout:
 
     def _without_repeats(self, columns: list[Column]) -> list[Column]:
         """Drop each added column that those before it determine."""
-        design, kept = matrix(columns, self.table), list(range(len(columns)))
-        while (found := first_aliased(design[:, kept])) is not None:
-            kept.pop(found[0])
-        return [c for j, c in enumerate(columns) if j in kept or c.added_for is None]
+        aliased = aliased_columns(matrix(columns, self.table))
+        return [c for j, c in enumerate(columns) if j not in aliased or c.added_for is None]

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_psem.compiler.district import Effect, Margin, Parameter, RandomTerm
 from bayes_psem.compiler.layout import Layout
-from bayes_psem.data.design import expand, first_aliased
+from bayes_psem.data.design import aliased_columns, expand
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError
 from bayes_psem.families.links import LINKS
@@ -119,6 +119,6 @@ def _check(
                     "variance. Remove the random effect."
                 )
             )
-        if own and (found := first_aliased(z[own].T)) is not None:
-            label = effects[own[found[0]]].label
+        if own and (found := aliased_columns(z[own].T)):
+            label = effects[own[min(found)]].label
             raise DataError(random.at.mark(f"The random slope '{label}' is constant or collinear."))

@@ -83,6 +83,11 @@ class Column:
         return ":".join(piece.label for piece in self.pieces) or "1"
 
     @property
+    def term(self) -> str:
+        """The term that it belongs to: its label without levels or degrees."""
+        return ":".join(piece.term for piece in self.pieces) or "1"
+
+    @property
     def group(self) -> str | None:
         """The level of the group that it is limited to."""
         return self.within.label if self.within else None
@@ -237,18 +242,36 @@ def expand(
     return columns
 
 
-def first_aliased(design: Array) -> tuple[int, list[int]] | None:
-    """The first column that earlier ones determine, and which those are."""
+def aliased_columns(design: Array) -> dict[int, Array]:
+    """Each column that earlier ones determine, with a step `d` for which `design @ d` is zero.
+
+    The step is 1 at that column, and 0 at the later ones and at the other aliased ones.
+    """
     rows, count = design.shape
-    if not count or (rows == 1 and count == 1):
-        return None
+    if not count or (rows == count == 1 and design[0, 0]):
+        return {}
     raw = np.sqrt(np.einsum("ij,ij->j", design, design))
+    filled = np.flatnonzero(raw > 0)
+    found = {int(j): 1.0 * (np.arange(count) == j) for j in np.flatnonzero(raw == 0)}
+    if not len(filled):
+        return found
     # A column far from zero is judged by its spread, as long as rounding allows.
-    floor = np.maximum(1e-8 * np.sqrt(rows) * design.std(axis=0), 1e-12 * raw)
-    root = triangle(design)
-    small = np.flatnonzero(np.abs(np.diag(root)) <= floor[:rows])
-    if not len(small) and count <= rows:
-        return None
-    j = int(small[0]) if len(small) else rows
-    shares = np.abs(np.linalg.solve(root[:j, :j], root[:j, j])) * raw[:j]
-    return j, [int(i) for i in np.flatnonzero(shares > 1e-7 * raw[j])]
+    floor = np.maximum(1e-8 * np.sqrt(rows) * design.std(axis=0), 1e-12 * raw)[filled]
+    root = triangle(design[:, filled] if found else design)
+    if len(filled) <= rows and np.all(np.abs(root.diagonal()) > floor):
+        return found
+    # Gram-Schmidt, twice over for accuracy. `inverse` is that of the kept columns' triangle.
+    axes, inverse, kept = np.zeros((len(root),) * 2), np.zeros((len(root),) * 2), list[int]()
+    for j, column, least in zip(filled, root.T, floor, strict=True):
+        size, along = len(kept), np.zeros(len(kept))
+        for _ in range(2):
+            more = axes[:size] @ column
+            column, along = column - more @ axes[:size], along + more
+        shares, length = inverse[:size, :size] @ along, np.linalg.norm(column)
+        if length > least and size < len(root):
+            axes[size], inverse[: size + 1, size] = column / length, np.append(-shares, 1) / length
+            kept.append(int(j))
+        else:
+            found[int(j)] = 1.0 * (np.arange(count) == j)
+            found[int(j)][kept] = -shares * (np.abs(shares) * raw[kept] > 1e-9 * raw[j])
+    return dict(sorted(found.items()))

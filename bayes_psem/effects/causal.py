@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import compress, islice, product
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.effects import linear, simulation
-from bayes_psem.effects.estimates import Evidence
+from bayes_psem.effects.estimates import MISSING, PENALISED, Evidence
+from bayes_psem.effects.g_computation import between
 from bayes_psem.effects.population import Population, group_rows
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.numerics import Array
@@ -117,6 +118,28 @@ def _numbers(evidence: Evidence, parts: Array) -> Row:
     }
 
 
+def _caveats(rows: Population, cause: str, outcome: str, parts: Array) -> tuple[Row, list[str]]:
+    """The columns that missing coefficients blank, and notes on those and on infinite ones."""
+    evidence, walk, notes = rows.evidence, rows.lines, []
+    missing, penalised = evidence.caveats(parts)
+    path = between(walk, cause, [outcome])
+    for a, b in product([cause, *path], path):
+        if evidence.undecided(a, b, walk.group):
+            missing |= [True, False, True] if (a, b) == (cause, outcome) else [False, True, True]
+    for chosen, text in ((missing, MISSING), (penalised & ~missing, PENALISED)):
+        if chosen.any():
+            notes.append(f"{', '.join(compress(_PARTS, chosen))}: {text}")
+    if missing.any():
+        warn(
+            f"The effect of '{cause}' on '{outcome}' {MISSING}, so it is shown as missing. If that "
+            "holds only at some levels of another cause, choose the rest with at=."
+        )
+    elif penalised.any():
+        warn(f"The effect of '{cause}' on '{outcome}' is {PENALISED}.")
+    blank = [name for name in NUMBERS if missing[_PARTS.index(name.partition("_")[0])]]
+    return dict.fromkeys(blank, np.nan), notes
+
+
 def _split(direct: Array, total: Array) -> Array:
     return np.column_stack([direct, total - direct, total])
 
@@ -139,7 +162,7 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
     average, means = average.drawn()
     notes += average.notes()
     parts = _split(*means)
-    row = _numbers(evidence, parts)
+    row, (blank, caveats) = _numbers(evidence, parts), _caveats(rows, cause, outcome, parts)
     # A draw goes from all three parts or from none, so that their means still add up.
     lower, upper = simulation.limits(evidence, parts)
     room = _ASTRAY * np.maximum(upper - lower, 1e-3 * (upper - lower).max())
@@ -154,7 +177,8 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
             f"For the effect of '{cause}' on '{outcome}', the {notes[-1]} of the parameters, far "
             "beyond its interval. The interval counts every draw, and is the better guide."
         )
-    return row | {"contrast": contrast.name, "method": "simulation", "note": "; ".join(notes)}
+    note = "; ".join([*caveats, *notes])
+    return row | blank | {"contrast": contrast.name, "method": "simulation", "note": note}
 
 
 def _effects(
@@ -163,7 +187,9 @@ def _effects(
     products = linear.products(rows.lines, cause, contrast.ends)
     for node in outcomes:
         if node in products:
-            yield node, _numbers(rows.evidence, _split(*products[node])) | {"method": "product"}
+            parts = _split(*products[node])
+            note = "; ".join(_caveats(rows, cause, node, parts)[1])
+            yield node, _numbers(rows.evidence, parts) | {"method": "product", "note": note}
         else:
             yield node, _simulated(rows, cause, node, contrast)
 
@@ -225,6 +251,8 @@ def route_rows(
                     if outcome in (None, route[-1]):
                         scale = _scale(own, x, route[-1], contrast) if standardize else 1.0
                         found = {} if value is None else evidence.summarise(value * scale)
+                        if value is not None and evidence.caveats(value)[0]:
+                            warn(f"The route {' -> '.join(route)} {MISSING}, so it is missing.")
                         row = {
                             "group": group,
                             "cause": x,

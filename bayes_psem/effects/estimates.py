@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_psem.compiler.aliasing import unseen_change
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.effects.draws import Draws
@@ -14,13 +15,21 @@ from bayes_psem.effects.noise import balanced, draw_noise
 from bayes_psem.effects.walk import Walk, walks
 from bayes_psem.numerics import Array
 
+MISSING = "needs a coefficient that cannot be estimated"
+PENALISED = (
+    "at the limit of an infinite estimate, with se and interval from a Jeffreys-penalised fit"
+)
+
 
 @dataclass(frozen=True)
 class Evidence:
     """`points` are central values and `uncertain(n)` draws around them.
 
-    If `averaged`, as for a posterior, an estimate is a mean over draws, not the value at the
-    points.
+    Attributes:
+        averaged: Whether, as for a posterior, an estimate is a mean over draws, not the value at
+            the points.
+        finite: If some estimates are infinite, the points with finite stand-ins for them.
+        ends: With those, each district's `Optimum.ends`.
     """
 
     problem: Problem
@@ -28,36 +37,91 @@ class Evidence:
     uncertain: Callable[[int], list[Draws]]
     averaged: bool
     tails: Array
+    finite: Sequence[Draws] = ()
+    ends: Sequence[Array] = ()
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether some coefficient is missing or infinite."""
+        return bool(self.finite) or any(point.district.aliases for point in self.points)
 
     def stacked(self, count: int) -> list[Draws]:
-        """The points, followed by up to `count` draws."""
-        return [
-            Draws(
-                point.district,
-                np.concatenate([point.theta, draws.theta]),
-                [np.concatenate(pair) for pair in zip(point.effects, draws.effects, strict=True)],
-            )
-            for point, draws in zip(self.points, self.uncertain(count), strict=True)
-        ]
+        """The points, followed by up to `count` draws.
 
-    def summarise(self, values: Array, exact: Array | None = None) -> dict[str, Array]:
-        """From values under `stacked` draws. `exact` is a more precise one at the points."""
-        drawn = values[1:] if exact is None else values[1:] - values[0] + exact
-        drawn = np.ma.masked_invalid(drawn)
-        centre = drawn.mean(axis=0) if self.averaged else values[0] if exact is None else exact
-        filled = drawn.filled(np.nan)
-        ends = np.nanquantile(np.where(drawn.count(axis=0) > 0, filled, 0.0), self.tails, axis=0)
+        If `incomplete`, two probes come last. One changes only what the data cannot see, and the
+        other makes infinite estimates finite. A value that either moves depends on those.
+        """
+        found = []
+        for k, (point, draws) in enumerate(zip(self.points, self.uncertain(count), strict=True)):
+            parts = [point, draws]
+            if self.incomplete:
+                change = unseen_change(point.district, draws.theta[:50] - draws.theta[:1])
+                parts += [
+                    replace(point, theta=point.theta + change),
+                    (self.finite or self.points)[k],
+                ]
+            effects = [np.concatenate(own) for own in zip(*(p.effects for p in parts), strict=True)]
+            found.append(Draws(point.district, np.concatenate([p.theta for p in parts]), effects))
+        return found
+
+    def _drawn(self, values: Array) -> Array:
+        return values[1:-2] if self.incomplete else values[1:]
+
+    def caveats(self, values: Array) -> tuple[Array, Array]:
+        """From values under `stacked` draws: which are `MISSING`, and which `PENALISED`."""
+        if not self.incomplete:
+            return np.zeros(values.shape[1:], dtype=bool), np.zeros(values.shape[1:], dtype=bool)
+        with np.errstate(all="ignore"):
+            steps = np.ma.masked_invalid(np.abs(np.diff(self._drawn(values), axis=0)))
+            least = 1e-4 * np.ma.filled(np.ma.median(steps, axis=0), 0) + 1e-10 * np.abs(values[-1])
+            missing, penalised = np.abs(values[-2:] - values[0]) > least + 1e-300
+        return missing, penalised & ~missing
+
+    def limits(self, drawn: Array) -> Array:
+        """The ends of the central interval of some draws, leaving out any that are not finite."""
+        finite = np.isfinite(drawn)
+        if finite.all():
+            return np.asarray(np.quantile(drawn, self.tails, axis=0))
+        usable = finite.any(axis=0)
+        filled = np.where(usable, np.where(finite, drawn, np.nan), 0.0)
+        return np.where(usable, np.nanquantile(filled, self.tails, axis=0), np.nan)
+
+    def summarise(self, values: Array) -> dict[str, Array]:
+        """The estimate, its standard error and its interval, from values under `stacked` draws."""
+        drawn, (missing, penalised) = (
+            np.ma.masked_invalid(self._drawn(values)),
+            self.caveats(values),
+        )
+        lower, upper = self.limits(self._drawn(values))
         with np.errstate(over="ignore"):
             found = {
-                "estimate": centre,
+                "estimate": drawn.mean(axis=0) if self.averaged else values[0],
                 "se": drawn.std(axis=0),
-                "lower": ends[0],
-                "upper": ends[1],
+                "lower": np.where(penalised, np.minimum(lower, values[0]), lower),
+                "upper": np.where(penalised, np.maximum(upper, values[0]), upper),
             }
-        return {
-            name: np.where(drawn.count(axis=0) > 0, np.ma.filled(x, np.nan), np.nan)
-            for name, x in found.items()
-        }
+        known = (drawn.count(axis=0) > 0) & ~missing
+        return {name: np.where(known, np.ma.filled(x, np.nan), np.nan) for name, x in found.items()}
+
+    def separated(self, node: str) -> bool:
+        """Whether a response's equation has an infinite estimate."""
+        return any(
+            np.isinf(end) and parameter.owner == node
+            for point, ends in zip(self.points, self.ends, strict=False)
+            for parameter, end in zip(point.district.parameters, ends, strict=True)
+        )
+
+    def undecided(self, cause: str, node: str, group: str | None) -> bool:
+        """Whether, under separation, any value would do for every coefficient of an arrow."""
+        own = [
+            np.isnan(ends[i])
+            for point, ends in zip(self.points, self.ends, strict=False)
+            for channel in point.district.channels
+            for column, i in zip(channel.columns, channel.index, strict=True)
+            if (channel.owner, column.group) == (node, group)
+            and any(cause in piece.expr.names for piece in column.pieces)
+        ]
+        return bool(own) and all(own) and self.separated(node)
 
     def copies(
         self,

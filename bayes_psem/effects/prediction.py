@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,11 @@ from bayes_psem.data.table import Table
 from bayes_psem.effects import extremes, simulation
 from bayes_psem.effects.causal import check_variables
 from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.estimates import Evidence
+from bayes_psem.effects.estimates import MISSING, PENALISED, Evidence
 from bayes_psem.effects.g_computation import expected
 from bayes_psem.effects.population import Population
 from bayes_psem.effects.walk import Walk, replicates, warn_undefined
-from bayes_psem.errors import DataError, SpecError
+from bayes_psem.errors import DataError, SpecError, warn
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.numerics import Array
 from bayes_psem.spec.statements import names_in
@@ -65,7 +65,9 @@ def inputs(
     return problem.recode(frame, list(dict.fromkeys(names)))
 
 
-def _forward(walk: Walk, nodes: Sequence[str]) -> tuple[dict[str, Array], dict[str, Array]]:
+def _forward(
+    evidence: Evidence, walk: Walk, nodes: Sequence[str]
+) -> tuple[dict[str, Array], dict[str, Array]]:
     """Generated values, and each discrete variable's weights on them.
 
     One with independent errors keeps the values of the first draw, and the other draws weigh those
@@ -74,7 +76,8 @@ def _forward(walk: Walk, nodes: Sequence[str]) -> tuple[dict[str, Array], dict[s
     values, weights = dict(walk.start), {}
     for node in nodes:
         p, family = walk.params(node, values), walk.margin(node).family
-        if family.discrete and not any(node in tie.pair for tie in walk.spec.ties):
+        tied = any(node in tie.pair for tie in walk.spec.ties)
+        if family.discrete and not (tied or evidence.separated(node)):
             first = {
                 name: Linked(v.link, v.eta[:1] if np.ndim(v.eta) == 2 else v.eta)
                 for name, v in p.items()
@@ -109,7 +112,7 @@ def _means(
         ):
             made = [node for node in walk.order if forward and node in found and walk.below([node])]
             for own, chosen in extremes.passes(walk, made, found, strained, rows % len(table)):
-                values, weights = _forward(own, made)
+                values, weights = _forward(evidence, own, made)
                 for node, here in chosen.items():
                     means, shares = found[node]
                     share = math.prod(w for n, w in weights.items() if node in walk.below([n]))
@@ -157,9 +160,11 @@ def predict(
     groups: str,
     forward: bool,
     observation: bool,
-) -> dict[str, Array]:
-    """Columns of each variable's mean, and the interval of that or of a new `observation`."""
-    problem, stacked, parts = evidence.problem, evidence.stacked(400), []
+) -> tuple[dict[str, Array], list[str]]:
+    """Columns of each variable's mean and the interval of that or of a new `observation`, and
+    notes on those that rest on a missing or infinite coefficient.
+    """
+    problem, parts, caveats = evidence.problem, [], dict[str, list[Array]]()
     margins = {
         margin.node: margin for point in evidence.points for margin in point.district.margins
     }
@@ -174,6 +179,7 @@ def predict(
     curved = not all(_is_linear(point.district) for point in evidence.points)
     noisy = curved and (mediated or any(point.district.random for point in evidence.points))
     fine, coarse = (4000, 200 if len(table) <= 50 else 60) if noisy else (2, 2)
+    stacked = evidence.stacked(400 if noisy or observation or len(table) > 300 else 4000)
     rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
     for first in range(0, len(table), size):
         own = table.take(np.arange(first, min(first + size, len(table))))
@@ -189,12 +195,33 @@ def predict(
         columns: dict[str, Array] = {}
         for node, values in rough.items():
             found = evidence.summarise(_recentred(values, exact[node][0], margins[node]))
-            ends = evidence.summarise(drawn[node]) if observation else found
-            columns |= {node: found["estimate"]} | {
-                f"{node}_{end}": ends[end] for end in ("lower", "upper")
-            }
+            caveats.setdefault(node, []).append(np.array(evidence.caveats(values)))
+            ends = evidence.limits(drawn[node]) if observation else [found["lower"], found["upper"]]
+            lower, upper = np.where(caveats[node][-1][0], np.nan, ends)
+            columns |= {node: found["estimate"], f"{node}_lower": lower, f"{node}_upper": upper}
         parts.append(columns)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    notes = [note for node, own in caveats.items() for note in _notes(node, table, *np.hstack(own))]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, notes
+
+
+def _notes(node: str, table: Table, missing: Array, penalised: Array) -> Iterator[str]:
+    if missing.any():
+        yield f"In {table.where(missing)}, '{node}' {MISSING}, so it is missing."
+    if penalised.any():
+        yield f"In {table.where(penalised)}, the mean of '{node}' is {PENALISED}."
+
+
+def unknown_rows(
+    evidence: Evidence, table: Table, held: Collection[str], groups: str, forward: bool
+) -> dict[str, Array]:
+    """By variable, the rows that need an aliased coefficient, with a warning if there are any."""
+    if not any(point.district.aliases for point in evidence.points):
+        return {}
+    means = _means(evidence, evidence.stacked(20), table, 2, held, groups, forward, {})
+    found = {node: evidence.caveats(values)[0] for node, values in means.items()}
+    for note in (n for node, rows in found.items() for n in _notes(node, table, rows, rows[:0])):
+        warn(note)
+    return {node: rows for node, rows in found.items() if rows.any()}
 
 
 def _is_linear(district: District) -> bool:
@@ -212,13 +239,21 @@ def simulate(
     held: Collection[str],
     groups: str,
     rng: np.random.Generator,
+    evidence: Evidence | None = None,
 ) -> pd.DataFrame:
-    """The frame with every modelled variable that is not `held` drawn anew."""
+    """The frame with every modelled variable that is not `held` drawn anew.
+
+    With `evidence`, a value that needs an aliased coefficient is missing.
+    """
     table = inputs(problem, frame, held, groups, forward=True)
     drawn = {
         node: x[0] for node, x in replicates(problem, draw, table, rng, groups, True, held).items()
     }
     warn_undefined(drawn, table)
+    for node, rows in (
+        unknown_rows(evidence, table, held, groups, True) if evidence else {}
+    ).items():
+        drawn[node] = np.where(rows, np.nan, drawn[node])
     margins = {margin.node: margin for draws in draw for margin in draws.district.margins}
     for node, values in with_failures(problem, table, drawn).items():
         whole = (node not in margins or margins[node].family.discrete) and not np.any(values % 1)

@@ -35,7 +35,8 @@ _ROUNDING = 1e-7
 """How far apart two optimisers may leave one mean log density."""
 
 
-def _is_mixed(district: District, margin: Margin) -> bool:
+def is_mixed(district: District, margin: Margin) -> bool:
+    """Whether a response's mean has random effects."""
     return any(e.channel in margin.mean_channels for t in district.random for e in t.effects)
 
 
@@ -50,7 +51,7 @@ def point_r2(
     district = point.district
     y, trials, variables = district.observed[district.margins.index(margin)]
     p = margin.params(district.etas(point.theta[0]), trials, variables)
-    if _is_mixed(district, margin):
+    if is_mixed(district, margin):
         return (*_nakagawa(point, margin, p, within), "Nakagawa")
     if margin.family.normal:
         value, method = _gaussian(district, margin, p, within)
@@ -64,7 +65,8 @@ def _is_plain(district: District, margin: Margin, within: Array) -> bool:
     if district.correlation or len(district.margins) > 1:
         return False
     channels = [district.channels[c] for c in margin.mean_channels]
-    sources = district.source[np.concatenate([channel.index for channel in channels])]
+    index = np.concatenate([channel.index for channel in channels])
+    sources = district.source[index[~district.aliased[index]]]
     if np.any(sources < 0) or len(set(sources)) < len(sources):
         return False
     design = np.broadcast_to(channels[0].design, (len(within), len(channels[0].index)))[within > 0]
@@ -199,7 +201,7 @@ def bayesian_r2(draws: Draws, margin: Margin, within: Array) -> tuple[Array, Arr
     """
     district = draws.district
     _, trials, variables = district.observed[district.margins.index(margin)]
-    mixed, marginal, conditional = _is_mixed(district, margin), [], []
+    mixed, marginal, conditional = is_mixed(district, margin), [], []
     for chunk in draws.chunks():
         p = margin.params(chunk.etas(), trials, variables)
         if margin.least_squares:

@@ -78,7 +78,10 @@ def residuals(point: Draws, margin: Margin, kind: str, rng: np.random.Generator)
         return quantile_residuals(point, margin, rng)
     y, p = fitted(point, margin)
     left = y - margin.family.mean(p)
-    return (left / np.sqrt(margin.family.variance(p)) if kind == "pearson" else left).ravel()
+    if kind == "pearson":
+        # A row that is predicted with certainty has no variance, and nothing left over.
+        left = left / np.sqrt(np.where(left == 0, 1.0, margin.family.variance(p)))
+    return np.ravel(left)
 
 
 def added_variable(
@@ -101,7 +104,10 @@ def added_variable(
         np.ravel(precision * ones) * (ones if district.weights is None else district.weights)
     )
     own = np.isin(channel.index, index)
-    others, columns = channel.design[:, ~own], channel.design[:, own]
+    others, columns = (
+        channel.design[:, ~own & ~district.aliased[channel.index]],
+        channel.design[:, own],
+    )
     others = others / np.linalg.norm(others, axis=0)
     left = columns - others @ np.linalg.lstsq(others * root[:, None], columns * root[:, None])[0]
     groups = [channel.columns[j].within for j in np.flatnonzero(own)]

@@ -15,7 +15,7 @@ import numpy as np
 from bayes_psem.effects import extremes, g_computation, least_squares
 from bayes_psem.effects.cells import Cells, even_cells, far_cells, plain_cells
 from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.estimates import Evidence
+from bayes_psem.effects.estimates import MISSING, PENALISED, Evidence
 from bayes_psem.effects.noise import dimensions, draw_noise, preset
 from bayes_psem.effects.population import Population
 from bayes_psem.effects.walk import Walk
@@ -260,4 +260,9 @@ def response_curve(rows: Population, cause: str, outcome: str, grid: Array) -> d
 
     average, means = Average(own, estimand, own.noisy).bounded().drawn()
     average.notes()
+    missing, penalised = rows.evidence.caveats(means.T)
+    if missing.any():
+        warn(f"Part of the curve of '{outcome}' {MISSING}, so it is left out.")
+    if penalised.any():
+        warn(f"The curve of '{outcome}' is {PENALISED}.")
     return rows.evidence.summarise(means.T)

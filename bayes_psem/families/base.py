@@ -88,6 +88,16 @@ class Family(ABC):
         """Each observation as an estimate of `mu`, strictly inside its range."""
         return y
 
+    def pulls(self, y: Array, trials: Array | None) -> dict[str, Array]:
+        """By parameter, the end of its range (-1 or 1) at which each row is certain.
+
+        A row with 0 is likeliest inside the range, and one with NaN says nothing of the parameter.
+        """
+        if not self.discrete:
+            return {}
+        top = self.mean_range[1] if trials is None else trials
+        return {"mu": np.where(np.equal(top, 0), np.nan, 1.0 * (y == top) - (y == 0))}
+
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         """Rough values of the extras, given rough means. One left out starts at its link's zero."""
         return {}

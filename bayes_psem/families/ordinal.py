@@ -87,6 +87,9 @@ class Ordinal(Family):
     def supports(self, y: Array, trials: Array | None) -> Array:
         return np.isin(y, self.values)
 
+    def pulls(self, y: Array, trials: Array | None) -> dict[str, Array]:
+        return {"mu": 1.0 * (y == self.values[-1]) - (y == self.values[0])}
+
     def _shares(self, y: Array) -> Array:
         counts = np.bincount(np.searchsorted(self.values, y), minlength=len(self.values)) + 0.5
         return np.cumsum([0, *counts]) / counts.sum()

@@ -39,6 +39,9 @@ class _WithZeros(Family):
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         return np.where(y > 0, y, np.median(y[y > 0]))
 
+    def pulls(self, y: Array, trials: Array | None) -> dict[str, Array]:
+        return super().pulls(y, trials) | {"zi": np.where(y > 0, -1.0, 1.0)}
+
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         rest = self.rest.start(y[y > 0], np.broadcast_to(mu, y.shape)[y > 0], None)
         return rest | {"zi": float(np.clip(0.8 * np.mean(y == 0), 0.02, 0.9))}
@@ -99,3 +102,8 @@ class HurdleGamma(_WithZeros):
 
     def supports(self, y: Array, trials: Array | None) -> Array:
         return y >= 0
+
+    def pulls(self, y: Array, trials: Array | None) -> dict[str, Array]:
+        silent = np.where(y > 0, 0.0, np.nan)
+        names = ["mu", *(extra.name for extra in self.rest.extras)]
+        return super().pulls(y, trials) | dict.fromkeys(names, silent)

@@ -66,9 +66,9 @@ class Coordinates:
         return self.origin + self.basis @ x
 
     def locate(self, theta: Array) -> Array:
-        """The x of a full parameter vector."""
+        """The x of a full parameter vector, or of each row of several."""
         first = self.district.representative
-        return np.linalg.solve(self.basis[first], (theta - self.origin)[first])
+        return np.linalg.solve(self.basis[first], (theta - self.origin)[..., first].T).T
 
     def etas(self, x: Array) -> list[Value]:
         """Every channel's fixed part."""

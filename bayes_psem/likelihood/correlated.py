@@ -60,6 +60,7 @@ class Covariance:
             )
             if not np.isfinite(curvature.data).all():
                 raise np.linalg.LinAlgError
+            self.precision = curvature
             self._factor = splu(curvature, "MMD_AT_PLUS_A", diag_pivot_thresh=0)
             total -= 0.5 * np.log(np.abs(self._factor.U.diagonal())).sum()
         return float(total)
@@ -171,3 +172,7 @@ class CorrelatedLikelihood:
         """The effects' conditional means and standard deviations."""
         self._height(x)
         return self._covariance.effects(self._reduced[len(self._y) :])
+
+    def precision(self) -> Any:
+        """The conditional precision of u at the last point, as a sparse array."""
+        return self._covariance.precision

@@ -18,9 +18,10 @@ from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.ordinary import is_ordinary, ordinary
 from bayes_psem.likelihood.penalty import Penalty
 from bayes_psem.likelihood.priors import PriorChoices, as_priors_read, priors_for
+from bayes_psem.likelihood.separation import Separation, find_separation
 from bayes_psem.likelihood.smoothing import smoothed
-from bayes_psem.likelihood.starts import Start, find_start, start_dependence
-from bayes_psem.likelihood.two_stage import fit_margins, holding, two_stage
+from bayes_psem.likelihood.starts import Start, constrain, find_start, start_dependence
+from bayes_psem.likelihood.two_stage import fit_margins, two_stage
 
 METHODS = ("ml", "map", "reml", "ifm")
 
@@ -43,22 +44,44 @@ def estimate(
         if method != "map" and is_ordinary(district):
             return ordinary(district, method == "reml")
         start = find_start(district, known)
-        if district.smooths and method != "map":
-            return _with_smooths(district, start, method, known or {})
         if method == "map":
             return posterior_mode(Penalty(priors_for(district, start, priors or {})), start)
-        if method == "ifm" and district.joints:
-            return two_stage(fit_margins(district, start, measure), start.units, measure)
-        optimum = _joint(district, start, method == "reml", known is not None, measure)
-        if (
-            fall_back
-            and district.joints
-            and not optimum.bounded
-            and "runs to" not in str(optimum.failure)
-        ):
-            second = two_stage(fit_margins(district, start, measure), start.units, measure)
-            return optimum if second.failure else second
-        return _unbiased_errors(optimum) if measure else optimum
+        if (separation := find_separation(district)) is None:
+            return _maximum(district, start, method, known, measure, fall_back)
+        limit = separation.limit
+        start = Start(constrain(limit, start.theta, start.units), start.units)
+        return _at_the_limit(_maximum(limit, start, method, known, measure, fall_back), separation)
+
+
+def _maximum(
+    district: District,
+    start: Start,
+    method: str,
+    known: Mapping[Key, float] | None,
+    measure: bool,
+    fall_back: bool,
+) -> Optimum:
+    """The peak of a likelihood that has one."""
+    if district.smooths:
+        return _with_smooths(district, start, method, known or {})
+    if method == "ifm" and district.joints:
+        return two_stage(fit_margins(district, start, measure), start.units, measure)
+    optimum = _joint(district, start, method == "reml", known is not None, measure)
+    if fall_back and district.joints and not (optimum.bounded or "runs to" in str(optimum.failure)):
+        second = two_stage(fit_margins(district, start, measure), start.units, measure)
+        return optimum if second.failure else second
+    return _unbiased_errors(optimum) if measure else optimum
+
+
+def _at_the_limit(found: Optimum, separation: Separation) -> Optimum:
+    """The limit's optimum, as that of the district itself."""
+    return replace(
+        found,
+        district=separation.district,
+        theta=separation.far(found.theta, found.effects),
+        notes=(*separation.warnings(), *found.notes),
+        separation=separation,
+    )
 
 
 def _sound(method: str, priors: PriorChoices, measure: bool, district: District) -> Optimum:
@@ -92,7 +115,7 @@ def _with_smooths(
     tune = any(district.parameters[smooth.sd].key not in known for smooth in district.smooths)
     if method == "ifm" and district.joints:
         free = np.array([p.kind != "dependence" for p in district.parameters])
-        margins = smoothed(replace(holding(district, start.theta, free), joints=()), start, None)
+        margins = smoothed(replace(district.holding(start.theta, free), joints=()), start, None)
         second = two_stage(replace(margins, district=district), start.units, True)
         return replace(second, shrunk=margins.shrunk, unused=margins.unused)
     if district.joints and tune:

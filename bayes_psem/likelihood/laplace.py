@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -183,3 +184,7 @@ class LaplaceLikelihood:
         self(x)
         assert self._mode is not None
         return self.system.effects(self._mode.u + self._mode.remainder)
+
+    def precision(self) -> Any:
+        """The conditional precision of u at the last point, as a sparse array."""
+        return self.system.matrix()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayes_psem.compiler.district import District, Key
+from bayes_psem.likelihood.separation import Separation
 from bayes_psem.numerics import Array
 
 
@@ -25,6 +26,8 @@ class Optimum:
         bounded: Whether `loglik` is the supremum, as it can be even with a `failure`.
         shrunk: With smooths, the part of a degree of freedom that each parameter does not use.
         unused: With smooths, how many of the free parameters the criteria do not count.
+        separation: If some estimates are infinite, how. `theta` is then so far out that it stands
+            for the limit, and `root` covers only what the other rows determine.
     """
 
     district: District
@@ -42,6 +45,13 @@ class Optimum:
     bounded: bool = True
     shrunk: Array | None = None
     unused: float = 0
+    separation: Separation | None = None
+
+    @property
+    def ends(self) -> Array:
+        """For each entry of `theta`: 0 if it is the estimate, else inf, -inf or NaN for that."""
+        ends = self.separation.ends if self.separation else 0.0
+        return np.where(self.district.aliased, np.nan, ends)
 
     @property
     def n_params(self) -> float:
@@ -51,8 +61,21 @@ class Optimum:
     @property
     def by_key(self) -> dict[Key, float]:
         """The entries of `theta` in the user's coordinates, to start a larger model from."""
-        theta = self.district.uncentre(self.theta)
+        theta = self.separation.near(self.theta) if self.separation else self.theta
+        theta = self.district.uncentre(theta)
         return {p.key: value for p, value in zip(self.district.parameters, theta, strict=True)}
+
+    def principal_df(self, index: Array, whitened: Array) -> tuple[Array, Array]:
+        """The df of uncorrelated combinations of some contrasts, and as columns those combinations.
+
+        The rows of `whitened` are contrasts of `theta[index]` with the identity as covariance.
+        The combinations are the axes along which that covariance is most and least uncertain.
+        """
+        turns = np.eye(len(whitened))
+        if self.wobble is not None:
+            changes = whitened @ self.wobble[:, index][:, :, index] @ whitened.T
+            turns = np.linalg.eigh(np.sum(changes @ changes, axis=0))[1]
+        return np.array([self.degrees_of_freedom(index, c) for c in turns.T @ whitened]), turns
 
     def degrees_of_freedom(self, index: Array, contrast: Array) -> float:
         """The df for the t test of `contrast @ theta[index]`."""

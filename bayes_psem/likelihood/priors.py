@@ -153,8 +153,11 @@ class _Defaults:
     def channel(self, c: int, centre: float, scale: float) -> None:
         """Normal priors under which no column moves the channel by much more than `scale`."""
         channel, self.scales[c] = self.district.channels[c], scale
+        aliased = self.district.aliased
         for group in dict.fromkeys(column.group for column in channel.columns):
             own = [j for j, k in enumerate(channel.columns) if k.group == group and not k.penalised]
+            if not (own := [j for j in own if not aliased[channel.index[j]]]):
+                continue
             within = channel.columns[own[0]].within
             rows = within.evaluate(self.district.table.values) if within else 1.0
             self._coefficients(channel, own, self.weights * rows, centre, scale)

@@ -18,7 +18,6 @@ from bayes_psem.likelihood.diagnose import Findings
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalty
 from bayes_psem.likelihood.starts import Start
-from bayes_psem.likelihood.two_stage import holding
 from bayes_psem.numerics import Array
 
 
@@ -121,7 +120,7 @@ def smoothed(
     deviations = np.array([p.kind == "smoothness" for p in district.parameters])
     classes, before = district.source[sds], np.inf
     for _ in range(25):
-        held = holding(district, theta, ~deviations)
+        held = district.holding(theta, ~deviations)
         penalty = priors(held) if priors else None
         begin = Start(penalty.inside(theta) if penalty else theta, start.units)
         found = climb(held, begin, penalty=Ridge(held, penalty))

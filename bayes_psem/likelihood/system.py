@@ -8,6 +8,7 @@ ordinary point. Each row touches one entry of u for each effect of each term: th
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class RandomSystem:
         )
         columns, rows = np.divmod(keys, max(self.size, 1))
         self._diagonal = np.flatnonzero(rows == columns)
-        self._filled = len(keys)
+        self._filled, self._pattern = len(keys), (rows, columns)
         self.factor = factor_for(rows, columns, self.size)
         self._pair = np.zeros((len(index), len(index)), dtype=int)
         self._pair[self._upper] = self._pair.T[self._upper] = np.arange(len(first))
@@ -94,7 +95,15 @@ class RandomSystem:
         entries = np.bincount(self._entry.ravel(), products.ravel(), self._filled).astype(float)
         entries[self._prior_entry] += self.prior.excess
         entries[self._diagonal] += 1 + ridge * (1 + np.abs(entries[self._diagonal]))
+        self._entries = entries
         return self.factor.update(entries)
+
+    def matrix(self) -> Any:
+        """The curvature that was last factorised, as a sparse array."""
+        from scipy import sparse
+
+        upper = sparse.csr_array((self._entries, self._pattern), shape=(self.size, self.size))
+        return upper + sparse.triu(upper, 1, format="csr").T
 
     def uncertainty(self) -> tuple[Array, Array]:
         """Each row's covariance of its channels, and the slope of log det / 2 in the loadings."""

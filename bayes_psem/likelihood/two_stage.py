@@ -14,13 +14,6 @@ from bayes_psem.likelihood.starts import Start, start_dependence
 from bayes_psem.numerics import Array
 
 
-def holding(district: District, theta: Array, free: Array) -> District:
-    """The district with only the parameters in the mask `free` left to vary."""
-    source = np.where(free, district.source, -1)
-    source[source >= 0] = np.unique(source[source >= 0], return_inverse=True)[1]
-    return replace(district, source=source, fixed=np.where(source >= 0, 0.0, theta))
-
-
 def _separable(district: District) -> list[tuple[str, ...]]:
     """The sets of margins that share no parameter and no random term."""
     owners = np.array([p.owner if p.kind != "dependence" else "" for p in district.parameters])
@@ -37,7 +30,7 @@ def fit_margins(district: District, start: Start, measure: bool) -> Optimum:
         free = np.array([p.owner in nodes and p.kind != "dependence" for p in district.parameters])
         terms = [k for k, term in enumerate(district.random) if free[term.sd[0, 0]]]
         part = replace(
-            holding(district, theta, free),
+            district.holding(theta, free),
             margins=tuple(margin for margin in district.margins if margin.node in nodes),
             joints=(),
             random=tuple(district.random[k] for k in terms),
@@ -64,7 +57,7 @@ def two_stage(margins: Optimum, units: Array, measure: bool) -> Optimum:
     district = margins.district
     theta = start_dependence(district, margins.theta, margins.effects)
     free = np.array([parameter.kind == "dependence" for parameter in district.parameters])
-    second = climb(holding(district, theta, free), Start(theta, units), measure=measure)
+    second = climb(district.holding(theta, free), Start(theta, units), measure=measure)
     return replace(
         second,
         district=district,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -77,3 +77,16 @@ def factor_for(rows: Array, columns: Array, size: int) -> Factor:
     from bayes_psem.numerics.sparse import Sparse
 
     return Sparse(rows, columns, size)
+
+
+def normal_with_precision(matrix: Any, z: Array) -> Array:
+    """Columns of standard normal values, given the inverse of a sparse matrix as covariance.
+
+    With the matrix as L D L', they are its inverse times L sqrt(D) z.
+    """
+    from scipy.sparse.linalg import splu
+
+    options = {"SymmetricMode": True}
+    factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    pushed = factor.L @ (np.sqrt(factor.U.diagonal())[:, None] * z)
+    return np.asarray(factor.solve(pushed[factor.perm_r]))

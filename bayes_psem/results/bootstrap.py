@@ -2,28 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_psem import parallel
+from bayes_psem.assess import terms
 from bayes_psem.assess.comparable import check_comparable
+from bayes_psem.assess.hypotheses import Hypothesis
 from bayes_psem.assess.resampling import Resampler, check_same_rows
 from bayes_psem.compiler.build import compile_all, on_rows
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.frames import group_labels
 from bayes_psem.effects.draws import Draws
-from bayes_psem.errors import FitError, SpecError, choose, warn
+from bayes_psem.errors import FitError, SpecError, choose, listed, warn
 from bayes_psem.likelihood.estimate import estimate_all
+from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.priors import PriorChoices
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.estimates import quantiles
 from bayes_psem.results.fit import Fit, criteria
 from bayes_psem.results.tables import Row
+from bayes_psem.results.uncertainty import Uncertainty
 
 OWN = "this model"
 
@@ -36,9 +42,11 @@ class Bootstrap(Fit):
         ranking: The share of refits in which each model had the lowest AICc.
     """
 
-    def __init__(self, fit: Fit, thetas: Sequence[Array], about: Mapping[str, Any]) -> None:
+    def __init__(
+        self, fit: Fit, thetas: Sequence[Array], ends: Sequence[Array], about: Mapping[str, Any]
+    ) -> None:
         super().__init__(fit.model, fit._optima, fit._asked)
-        self._thetas, self._about = list(thetas), dict(about)
+        self._thetas, self._ends, self._about = list(thetas), list(ends), dict(about)
         self.replicates, self.failed = len(thetas[0]), about["failed"]
         self.ranking = pd.Series(about["ranking"], name="first").rename_axis("model")
         note = (
@@ -48,27 +56,28 @@ class Bootstrap(Fit):
         self.notes = (*self.notes, note, *about["notes"])
 
     def _uncertain(self, count: int) -> list[Draws]:
-        size = min(count, self.replicates)
-        return [
-            Draws(
-                o.district, theta[:size], [np.broadcast_to(e, (size, *e.shape)) for e in o.effects]
-            )
-            for o, theta in zip(self._optima, self._thetas, strict=True)
-        ]
+        rng, pairs = np.random.default_rng(0), zip(self._spreads, self._thetas, strict=True)
+        return [spread.refits(theta[:count], rng) for spread, theta in pairs]
 
-    def _parameter_rows(self, level: float) -> list[list[Row]]:
-        found = super()._parameter_rows(level)
-        for optimum, theta, rows in zip(self._optima, self._thetas, found, strict=True):
-            for row, values in zip(rows, optimum.district.natural(theta).T, strict=True):
-                if row["free"]:
-                    beyond = min(np.sum(values <= 0), np.sum(values >= 0))
-                    row |= dict(zip(("lower", "upper"), quantiles(values, level), strict=True))
-                    row |= {
-                        "se": values.std(ddof=1),
-                        "df": np.nan,
-                        "p": min(2 * (beyond + 1) / (len(values) + 1), 1),
-                    }
-        return found
+    def _estimated_rows(self, k: int, level: float) -> list[Row]:
+        rows, district, ends = (
+            super()._estimated_rows(k, level),
+            self._optima[k].district,
+            self._ends[k],
+        )
+        natural = district.natural(self._thetas[k])
+        for i, (parameter, row) in enumerate(zip(district.parameters, rows, strict=True)):
+            if row["free"]:
+                values = np.where(
+                    ends[:, i] == 0, natural[:, i], parameter.link.inverse(ends[:, i])
+                )
+                row |= _percentiles(values, level)
+        return rows
+
+    def _joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
+        if np.any(self._optima[k].ends[hypothesis.index] != 0):
+            return super()._joint_test(k, hypothesis)
+        return terms.bootstrap_test(self._optima[k], self._thetas[k], hypothesis)
 
     def _dependence_rows(self, level: float) -> list[Row]:
         rows = []
@@ -85,6 +94,46 @@ class Bootstrap(Fit):
         )
 
 
+def _percentiles(values: Array, level: float) -> Row:
+    """One parameter's columns from its refits. An infinite one counts, and a missing one cannot."""
+    known = values[~np.isnan(values)]
+    counts = {"infinite": np.isinf(known).sum(), "not estimable": len(values) - len(known)}
+    said = " and ".join(f"{state} in {count:,}" for state, count in counts.items() if count)
+    row: Row = {"df": np.nan} | ({"note": f"It was {said} of the refits."} if said else {})
+    if len(known) < 2:
+        return row | dict.fromkeys(("se", "p", "lower", "upper"), np.nan)
+    ends = quantiles(np.clip(known, -1e300, 1e300), level)
+    lower, upper = np.where(np.abs(ends) > 1e200, np.copysign(np.inf, ends), ends)
+    beyond = min(np.sum(known <= 0), np.sum(known >= 0))
+    se = np.inf if counts["infinite"] else known.std(ddof=1)
+    return row | {
+        "lower": lower,
+        "upper": upper,
+        "se": se,
+        "p": min(2 * (beyond + 1) / (len(known) + 1), 1),
+    }
+
+
+def _refitted(optimum: Optimum, original: District) -> tuple[Array, Array]:
+    """A refit's `theta` with finite stand-ins, and its `ends`. What it has no rows for is NaN."""
+    aliases = optimum.district.aliases[len(original.aliases) :]
+    lost = replace(optimum.district, aliases=aliases).confounded
+    ends = np.where(original.aliased, 0.0, optimum.ends)
+    return np.where(lost, np.nan, Uncertainty(optimum).centre), np.where(lost, np.nan, ends)
+
+
+def _inestimable_notes(fit: Fit, ends: Sequence[Array]) -> Iterator[str]:
+    for optimum, own in zip(fit._optima, ends, strict=True):
+        odd = (own != 0) & (optimum.ends == 0)
+        if odd.any():
+            yield (
+                f"In {odd.any(axis=1).sum():,} of {len(own):,} refits some of "
+                f"{listed(compress(optimum.district.parameters, odd.any(axis=0)), 4)} were infinite "
+                "or not estimable. Infinite values count in the percentiles, and enter effects and "
+                "predictions through a Jeffreys-penalised fit. Missing ones are left out."
+            )
+
+
 @dataclass(frozen=True)
 class _Refit:
     resampler: Resampler
@@ -95,7 +144,7 @@ class _Refit:
     priors: PriorChoices
     rivals: Sequence[Problem]
 
-    def __call__(self, rng: np.random.Generator) -> tuple[list[Array], int]:
+    def __call__(self, rng: np.random.Generator) -> tuple[list[tuple[Array, Array]], int]:
         if self.kind == "parametric":
             data = self.resampler.simulated(self.points, rng)
         else:
@@ -117,7 +166,8 @@ class _Refit:
             for rival in self.rivals
         ]
         scores = [sum(criteria(optimum)["aicc"] for optimum in own) for own in fits]
-        return [optimum.theta for optimum in optima], int(np.argmin(scores or [0]))
+        found = [_refitted(o, p.district) for o, p in zip(optima, self.points, strict=True)]
+        return found, int(np.argmin(scores or [0]))
 
 
 def _kind(fit: Fit, kind: str | None, by: str | None) -> str:
@@ -164,11 +214,12 @@ def bootstrap(
     )
     if len(good) < 2:
         raise FitError(f"The bootstrap gave no result. {notes[0]}")
+    by_district = [np.array(own) for own in zip(*(refits for refits, _ in good), strict=True)]
+    thetas, ends = ([own[:, k] for own in by_district] for k in range(2))
+    notes += _inestimable_notes(fit, ends)
     for note in notes:
         warn(note)
     firsts = np.bincount([first for _, first in good], minlength=len(models)) / len(good)
     about = {"kind": kind, "failed": count - len(good), "notes": notes}
     about["ranking"] = dict(zip(models, firsts.tolist(), strict=True))
-    return Bootstrap(
-        fit, [np.array(own) for own in zip(*(thetas for thetas, _ in good), strict=True)], about
-    )
+    return Bootstrap(fit, thetas, ends, about)

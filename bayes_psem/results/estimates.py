@@ -14,8 +14,8 @@ from bayes_psem.assess import terms
 from bayes_psem.assess.hypotheses import Hypothesis, arrow_hypotheses, term_hypotheses
 from bayes_psem.effects import scales, standardise
 from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.estimates import Evidence
-from bayes_psem.errors import SpecError, choose
+from bayes_psem.effects.estimates import PENALISED, Evidence
+from bayes_psem.errors import SpecError, choose, warn
 from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
@@ -80,8 +80,19 @@ class Estimates(ABC):
         """
         method, ranges = standardise.read_option(standardize, list(self._problem.table.values))
         rows = []
-        for draws, own in zip(self._central, self._parameter_rows(level), strict=True):
-            factors, names = standardise.factors(draws, method, ranges)
+        for draws, finite, own in zip(
+            self._central, self._finite, self._parameter_rows(level), strict=True
+        ):
+            factors, names = standardise.factors(finite, method, ranges)
+            limited = {
+                draws.district.parameters[i].owner
+                for i, r in enumerate(own)
+                if np.isinf(r["estimate"])
+            }
+            names = {
+                i: name + ", Jeffreys" * (draws.district.parameters[i].owner in limited)
+                for i, name in names.items()
+            }
             for i, (parameter, row) in enumerate(zip(draws.district.parameters, own, strict=True)):
                 if i in names and np.isfinite(row["estimate"]):
                     found = self._standardised(row, draws.theta[:, i], factors[:, i], level)
@@ -192,15 +203,29 @@ class Estimates(ABC):
                     pairwise(names), (np.cumsum(steps, axis=1) - 2 * steps[:, :1]).T, strict=True
                 ):
                     found = {name: float(x) for name, x in evidence.summarise(cut).items()}
+                    if evidence.caveats(cut)[1]:
+                        end = np.copysign(np.inf, cut[0] - cut[-1])
+                        found |= {"estimate": end, "upper" if end > 0 else "lower": end}
+                        warn(f"The cut '{low} | {high}' of '{margin.node}' is {PENALISED}.")
                     rows.append({"group": group, "label": f"{margin.node}: {low} | {high}"} | found)
         return self._labelled(
             tables.frame(self._problem, rows, ("estimate", "se", "lower", "upper"), "label")
         )
 
-    def _evidence(self, level: float) -> Evidence:
+    def _evidence(self, level: float, levels: bool = False) -> Evidence:
+        """With `levels`, its draws must show how uncertain each fitted level's effects are too."""
         return Evidence(
             self._problem, self._points, self._uncertain, self._AVERAGED, tables.tails(level)
         )
+
+    @property
+    def _finite(self) -> list[Draws]:
+        """As `_central`, with finite stand-ins for any infinite estimates."""
+        return self._central
+
+    @cached_property
+    def _finite_points(self) -> list[Draws]:
+        return [draws.mean() for draws in self._finite]
 
     @abstractmethod
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -21,15 +21,17 @@ from bayes_psem.assess.resampling import check_same_rows
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.r2 import point_r2
+from bayes_psem.effects.estimates import Evidence
+from bayes_psem.effects.r2 import is_mixed, point_r2
 from bayes_psem.errors import SpecError, choose, listed, warn, whole
 from bayes_psem.likelihood.estimate import METHODS, estimate_all
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.report.verdict import Tests
-from bayes_psem.results import tables, wald
+from bayes_psem.results import inestimable, tables, wald
 from bayes_psem.results.base import Result
 from bayes_psem.results.tables import Row
+from bayes_psem.results.uncertainty import Uncertainty
 from bayes_psem.seeds import read_seed
 
 if TYPE_CHECKING:
@@ -63,8 +65,6 @@ class Fit(Result):
         "parameters": ("estimate", "se", "lower", "upper"),
         "dependence": ("estimate", "se", "p", "lower", "upper"),
     }
-    _thetas: Sequence[Array] = ()
-    """For each district, a bootstrap's refits."""
 
     def __init__(self, model: Model, optima: list[Optimum], method: str) -> None:
         self._optima, self._asked = optima, method
@@ -77,6 +77,7 @@ class Fit(Result):
         )
         self.n_params = sum(share["n_params"] for share in shares)
         self._shares = shares
+        self._separated: dict[tuple[int, float], dict[int, Row]] = {}
         self._warnings = [note for optimum in optima for note in optimum.notes]
         if two_stage:
             cause = "" if self.converged else "The joint optimum was not found. "
@@ -99,9 +100,30 @@ class Fit(Result):
     def _central(self) -> list[Draws]:
         return [wald.point(optimum) for optimum in self._optima]
 
+    @cached_property
+    def _spreads(self) -> list[Uncertainty]:
+        return [Uncertainty(optimum) for optimum in self._optima]
+
+    @property
+    def _finite(self) -> list[Draws]:
+        return [spread.around(spread.centre[None]) for spread in self._spreads]
+
+    def _evidence(self, level: float, levels: bool = False) -> Evidence:
+        found = super()._evidence(level)
+        if any(optimum.separation for optimum in self._optima):
+            found = replace(found, finite=self._finite, ends=[o.ends for o in self._optima])
+        return replace(found, uncertain=self._uncertain_levels) if levels else found
+
+    def _uncertain_levels(self, count: int) -> list[Draws]:
+        rng, pairs = (
+            np.random.default_rng(1),
+            zip(self._spreads, self._uncertain(count), strict=True),
+        )
+        return [spread.with_levels(draws, rng) for spread, draws in pairs]
+
     def _uncertain(self, count: int) -> list[Draws]:
         rng = np.random.default_rng(0)
-        found = [wald.sampling_draws(optimum, count, rng) for optimum in self._optima]
+        found = [spread.draws(count, rng) for spread in self._spreads]
         if bent := [node for draws in found for node in wald.bent_curves(draws)]:
             warn(
                 f"The parameters of the curve for {listed(bent)} are too uncertain for a normal "
@@ -110,17 +132,27 @@ class Fit(Result):
         return found
 
     def _parameter_rows(self, level: float) -> list[list[Row]]:
-        return [wald.parameter_rows(optimum, level) for optimum in self._optima]
+        found = []
+        for k, spread in enumerate(self._spreads):
+            rows = self._estimated_rows(k, level)
+            if (k, level) not in self._separated:
+                self._separated[k, level] = inestimable.separated_rows(spread, level)
+            rows = inestimable.with_aliases(spread.optimum.district, rows)
+            found.append([row | self._separated[k, level].get(i, {}) for i, row in enumerate(rows)])
+        return found
+
+    def _estimated_rows(self, k: int, level: float) -> list[Row]:
+        """District `k`'s rows, as if every parameter had a finite estimate."""
+        return wald.parameter_rows(self._optima[k], level)
 
     def _standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
         return factors[0] * np.array([row["estimate"], row["lower"], row["upper"]])
 
     def _dependence_rows(self, level: float) -> list[Row]:
-        return [row for optimum in self._optima for row in wald.dependence_rows(optimum, level)]
+        pairs = zip(self._optima, self._parameter_rows(level), strict=True)
+        return [row for optimum, own in pairs for row in wald.dependence_rows(optimum, own)]
 
     def _joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
-        if self._thetas:
-            return terms.bootstrap_test(self._optima[k], self._thetas[k], hypothesis)
         return terms.joint_test(self._optima[k], hypothesis)
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -152,9 +184,15 @@ class Fit(Result):
     def r2(self) -> pd.DataFrame:
         """By response: `r2` (marginal), `r2_conditional` (with random effects) and `method`."""
         rows, columns = [], ("r2", "r2_conditional", "method")
-        for point in self._central:
+        evidence = self._evidence(0.95)
+        for point, finite in zip(self._central, self._finite, strict=True):
             for group, margin, inside in tables.by_group(self._problem, point.district):
-                found = point_r2(point, margin, inside, self._problem, group)
+                # At the limit a predictor's variance is infinite, and that is all Nakagawa's sees.
+                if is_mixed(point.district, margin) and evidence.separated(margin.node):
+                    *both, method = point_r2(finite, margin, inside, self._problem, group)
+                    found = (both[0], both[1], f"{method}, Jeffreys")
+                else:
+                    found = point_r2(point, margin, inside, self._problem, group)
                 head = {"group": group, "response": margin.node, "owner": margin.node}
                 rows.append(head | dict(zip(columns, found, strict=True)))
         rows = tables.in_model_order(self._problem, rows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayes_psem.compiler.labels import Labels
 from bayes_psem.data.frames import own_frame
 from bayes_psem.effects import causal, prediction, residuals
 from bayes_psem.effects.noise import GROUPS, KINDS
-from bayes_psem.errors import SpecError, choose
+from bayes_psem.errors import SpecError, choose, warn
 from bayes_psem.results import tables
 from bayes_psem.results.estimates import Estimates
 from bayes_psem.seeds import read_seed, stream
@@ -96,8 +97,13 @@ class Meaning(Estimates):
         table = prediction.inputs(
             self._problem, frame, do or (), choose("groups", groups, GROUPS), forward, single
         )
-        found = prediction.predict(self._evidence(level), table, do or (), groups, forward, single)
-        return self._labelled(pd.DataFrame(found, index=frame.index))
+        evidence = self._evidence(level, levels=groups == "existing")
+        found, notes = prediction.predict(evidence, table, do or (), groups, forward, single)
+        result = self._labelled(pd.DataFrame(found, index=frame.index))
+        for note in notes:
+            warn(note)
+        result.attrs |= {"notes": notes} if notes else {}
+        return result
 
     def simulate(
         self,
@@ -114,9 +120,8 @@ class Meaning(Estimates):
         rng = stream(read_seed(random_seed), "simulate")
         chosen = rng.integers(len(self._central[0]), size=1)
         draw, frame = [draws.take(chosen) for draws in self._central], self._rows(data, do)
-        return prediction.simulate(
-            self._problem, draw, frame, do or (), choose("groups", groups, GROUPS), rng
-        )
+        groups, evidence = choose("groups", groups, GROUPS), self._evidence(0.95)
+        return prediction.simulate(self._problem, draw, frame, do or (), groups, rng, evidence)
 
     def held_out(self, data: Any) -> pd.DataFrame:
         """How well each response is predicted in other rows, given its observed parents.
@@ -124,7 +129,7 @@ class Meaning(Estimates):
         The columns are the summed `log_density`, the `bias`, `rmse` and `r2` of the predicted mean,
         and the share of rows that their 95% prediction interval covers.
         """
-        return self._labelled(held_out(self._problem, self._uncertain(1000), own_frame(data)))
+        return self._labelled(held_out(self._evidence(0.95, levels=True), own_frame(data)))
 
     def residuals(self, kind: str = "quantile", random_seed: Any = 0) -> pd.DataFrame:
         """Rows by responses, given the random effects.
@@ -145,8 +150,12 @@ class Meaning(Estimates):
     def _added(self, label: Any) -> tuple[Any, ...]:
         labels = Labels(p for point in self._points for p in point.district.parameters)
         own = labels.find(label, "partial_residuals")
-        point, margin = residuals.home_of(self._points, own[0].owner)
+        point, margin = residuals.home_of(self._finite_points, own[0].owner)
         index = [point.district.parameters.index(p) for p in own]
+        if not (index := [i for i in index if not point.district.aliased[i]]):
+            raise SpecError(
+                f"'{own[0].label}' cannot be estimated, so it has no partial residuals."
+            )
         if (
             own[0].kind != "slopes"
             or index[0] not in point.district.channels[margin.channels["mu"]].index
@@ -170,11 +179,11 @@ class Meaning(Estimates):
         The intervals are Fisher's, which take the rows as independent.
         """
         rows, z = [], special.ndtri(tables.tails(level))
-        for point in self._points:
+        for point in self._finite_points:
             district, pairs = point.district, {}
             for margin in district.margins:
                 for i in district.channels[margin.channels["mu"]].index:
-                    if district.parameters[i].kind == "slopes":
+                    if district.parameters[i].kind == "slopes" and not district.aliased[i]:
                         pairs[i] = residuals.added_variable(point, margin, [i])
             for found in tables.dependences(district):
                 inside = self._problem.inside(
@@ -189,7 +198,7 @@ class Meaning(Estimates):
                 (xx, xy), (_, yy) = np.cov(x, y, aweights=weights)
                 held = sum(
                     (q.owner, q.group, q.kind) == (p.owner, p.group, "slopes")
-                    for q in district.parameters
+                    for q in compress(district.parameters, ~district.aliased)
                 )
                 n = (len(x) if weights is None else weights.sum()) - held - 2
                 r = xy / np.sqrt(xx * yy)

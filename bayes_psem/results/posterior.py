@@ -27,6 +27,7 @@ from bayes_psem.errors import SpecError, warn
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.estimates import quantiles
+from bayes_psem.results.inestimable import with_aliases
 from bayes_psem.results.replicating import Replicating
 from bayes_psem.results.tables import Row
 
@@ -96,13 +97,12 @@ class Posterior(Replicating):
         ):
             columns = summarise(values, level) | dict(zip(_SUMMARY[4:], checks.T, strict=True))
             columns["free"] = draws.district.source >= 0
-            found.append(
-                [
-                    {name: getattr(parameter, name) for name in ("label", "group", "kind", "owner")}
-                    | {name: column[i] for name, column in columns.items()}
-                    for i, parameter in enumerate(draws.district.parameters)
-                ]
-            )
+            rows = [
+                {name: getattr(parameter, name) for name in ("label", "group", "kind", "owner")}
+                | {name: column[i] for name, column in columns.items()}
+                for i, parameter in enumerate(draws.district.parameters)
+            ]
+            found.append(with_aliases(draws.district, rows))
         return found
 
     def _standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
@@ -147,8 +147,11 @@ class Posterior(Replicating):
                 ):
                     change = values[:, j] - values[:, i]
                     row = {"label": one.label, "group": names[two.group], "other": names[one.group]}
-                    found = {name: float(x) for name, x in summarise(change, level).items()}
-                    rows.append(row | found | {"p_positive": np.mean(change > 0)})
+                    # A difference that takes in an aliased coefficient is left missing.
+                    if all(np.isclose(alias.step[i], alias.step[j]) for alias in district.aliases):
+                        row |= {name: float(x) for name, x in summarise(change, level).items()}
+                        row["p_positive"] = np.mean(change > 0)
+                    rows.append(row)
         columns = ["label", "group", "other", *_SUMMARY[:4], "p_positive"]
         return pd.DataFrame(rows, columns=columns).set_index("label")
 

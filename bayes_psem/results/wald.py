@@ -19,28 +19,8 @@ def point(optimum: Optimum) -> Draws:
     return Draws(optimum.district, optimum.theta[None], [e[None] for e in optimum.effects])
 
 
-def sampling_draws(optimum: Optimum, count: int, rng: np.random.Generator) -> Draws:
-    """Draws from the estimates' sampling distribution, normal or t, with the effects as fitted.
-
-    They come in mirrored pairs, and have exactly the covariance that the standard errors give.
-    """
-    district, root = optimum.district, optimum.root.copy()
-    root[list(optimum.unsettled)] = 0.0
-    z = rng.standard_normal((count // 2, root.shape[1]))
-    if len(z) > 2 * root.shape[1] > 0:
-        z = np.linalg.qr(z)[0] * np.sqrt(len(z))
-    steps = z @ root.T
-    for i, parameter in enumerate(district.parameters):
-        df = optimum.degrees_of_freedom(np.array([i]), np.ones(1))
-        if parameter.is_coefficient and df < 1000 and (se := np.linalg.norm(root[i])) > 0:
-            steps[:, i] = se * special.stdtrit(max(df, 1.0), special.ndtr(steps[:, i] / se))
-    theta = optimum.theta + np.concatenate([steps, -steps])
-    effects = [np.broadcast_to(values, (len(theta), *values.shape)) for values in optimum.effects]
-    return Draws(district, theta, effects)
-
-
 def bent_curves(draws: Draws) -> list[str]:
-    """The responses whose `nl()` is far from linear over mirrored `sampling_draws`."""
+    """The responses whose `nl()` is far from linear over mirrored draws."""
     district, half, found = draws.district, len(draws) // 2, []
     for margin, observed in zip(district.margins, district.observed, strict=True):
         if margin.curve:
@@ -77,13 +57,14 @@ def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
     """One row for each entry of `theta`. Intervals are formed where the range is unbounded."""
     district, rows = optimum.district, []
     values, errors = district.natural(optimum.theta), _natural_errors(optimum)
+    estimated = optimum.ends == 0
     for i, (parameter, value, se) in enumerate(
         zip(district.parameters, values, errors, strict=True)
     ):
         row = {name: getattr(parameter, name) for name in ("label", "group", "kind", "owner")}
         row |= {"estimate": value, "free": bool(district.source[i] >= 0)}
         z = special.ndtri(tails(level))
-        if not row["free"]:
+        if not row["free"] or not estimated[i]:
             row |= {"se": 0.0, "lower": value, "upper": value}
         elif parameter.is_coefficient:
             df = optimum.degrees_of_freedom(np.array([i]), np.ones(1))
@@ -137,9 +118,9 @@ def smooth_rows(optimum: Optimum) -> Iterator[Row]:
         }
 
 
-def dependence_rows(optimum: Optimum, level: float) -> list[Row]:
-    """Each `~~`, with Wald's test of independence."""
-    parameters, rows = parameter_rows(optimum, level), []
+def dependence_rows(optimum: Optimum, parameters: list[Row]) -> list[Row]:
+    """Each `~~`, from the rows of all parameters, with Wald's test of independence."""
+    rows = []
     for found in dependences(optimum.district):
         own, family = parameters[found.index], found.copula.family
         row = found.row | own | {"tau": found.copula.sign * float(family.tau(own["estimate"]))}

@@ -10,6 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 Step = Callable[[dict[str, Any], dict[str, Any]], None]
 """Changes a record and its members in place."""
 
@@ -26,7 +28,17 @@ def _leave_slopes_uncentred(record: dict[str, Any], members: dict[str, Any]) -> 
         district["centring"] = [None] * len(district["effects"])
 
 
-_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights, _leave_slopes_uncentred)}
+def _take_estimates_as_finite(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 had no infinite or missing estimates, in a fit or in a bootstrap's refits."""
+    for k, district in enumerate(record["districts"]):
+        district["separated"] = False
+        if (refits := members.get(f"district/{k}/refits.npy")) is not None:
+            members[f"district/{k}/refit_ends.npy"] = np.zeros(refits.shape)
+
+
+_STEPS: dict[int, tuple[Step, ...]] = {
+    1: (_equalise_tip_heights, _leave_slopes_uncentred, _take_estimates_as_finite)
+}
 """By the version that they start from."""
 
 

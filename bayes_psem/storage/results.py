@@ -16,6 +16,7 @@ from bayes_psem.compiler.district import District
 from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import DataError, PsemError
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.separation import find_separation
 from bayes_psem.model import Model
 from bayes_psem.results.base import Result
 from bayes_psem.results.bootstrap import Bootstrap
@@ -60,7 +61,8 @@ def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays = {name: x for name in _ARRAYS if (x := getattr(optimum, name)) is not None}
     for name in ("effects", "effect_sds"):
         arrays |= {f"{name}/{k}": x for k, x in enumerate(getattr(optimum, name))}
-    return {name: plain(getattr(optimum, name)) for name in _SCALARS}, arrays
+    about = {name: plain(getattr(optimum, name)) for name in _SCALARS}
+    return about | {"separated": optimum.separation is not None}, arrays
 
 
 def _sampled_parts(sampled: Sampled) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -87,8 +89,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         parts = [(s.draws.district, *_sampled_parts(s)) for s in result._sampled]
     if isinstance(result, Bootstrap):
         record["bootstrap"] = plain(result._about)
-        for (_, _, arrays), thetas in zip(parts, result._thetas, strict=True):
-            arrays["refits"] = thetas
+        for (_, _, arrays), thetas, ends in zip(parts, result._thetas, result._ends, strict=True):
+            arrays |= {"refits": thetas, "refit_ends": ends}
     for k, (_, _, arrays) in enumerate(parts):
         members |= {f"district/{k}/{name}.npy": x for name, x in arrays.items()}
     districts = [_layout(d) | {"centring": _centring(d)} | about for d, about, _ in parts]
@@ -127,6 +129,7 @@ class _Stored:
             effect_sds=self.by_term("effect_sds"),
             wobble=self.arrays.get("wobble"),
             shrunk=self.arrays.get("shrunk"),
+            separation=find_separation(self.district) if self.about["separated"] else None,
             **{name: restored(self.about[name]) for name in _SCALARS},
         )
 
@@ -150,9 +153,9 @@ def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any])
     if fitted:
         fit = Fit(model, [one.optimum() for one in stored], record["method"])
         if "bootstrap" in record:
-            return Bootstrap(
-                fit, [one.arrays["refits"] for one in stored], restored(record["bootstrap"])
-            )
+            thetas = [one.arrays["refits"] for one in stored]
+            ends = [s.shaped("refit_ends", *t.shape) for s, t in zip(stored, thetas, strict=True)]
+            return Bootstrap(fit, thetas, ends, restored(record["bootstrap"]))
         return fit
     from bayes_psem.results.posterior import Posterior
 

@@ -1,0 +1,69 @@
+"""What the data say of each fitted level's effects, at parameters near an optimum.
+
+Given theta the effects are about normal around their modes, with the curvature of Laplace's method
+as precision. The modes move with theta, so that a site's mean is known far better than the
+intercept and the site's effect are apart (Kackar & Harville 1984).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_psem.likelihood.climb import mixed_likelihood
+from bayes_psem.likelihood.coordinates import Coordinates
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.starts import find_start
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.factor import normal_with_precision
+
+_STEP = 1e-3
+
+
+class Conditional:
+    """The random effects given the parameters. `ranks` puts the rows in an order of their own."""
+
+    def __init__(self, optimum: Optimum, ranks: Array) -> None:
+        separation, self._optimum = optimum.separation, optimum
+        district = separation.limit if separation else optimum.district
+        with np.errstate(all="ignore"):
+            units = find_start(optimum.district).units
+            self._at = at = Coordinates(district, self._near(optimum.theta), units)
+            likelihood = mixed_likelihood(at)
+            ahead, behind = (
+                [likelihood.effects(x)[0] for x in step * np.eye(at.size)]
+                for step in (_STEP, -_STEP)
+            )
+            likelihood.effects(np.zeros(at.size))
+        self._precision = likelihood.precision()
+        self._slopes = [
+            np.reshape([a[k] - b[k] for a, b in zip(ahead, behind, strict=True)], (-1, *own.shape))
+            / (2 * _STEP)
+            for k, own in enumerate(optimum.effects)
+        ]
+        order, first = [], 0
+        for term in district.random:
+            least, size = np.full(len(term.levels), len(ranks)), len(term.effects)
+            np.minimum.at(least, term.codes, ranks)
+            order.append(first + (np.argsort(least)[:, None] * size + np.arange(size)).ravel())
+            first += len(order[-1])
+        self._order = np.concatenate(order)
+
+    def _near(self, theta: Array) -> Array:
+        return self._optimum.separation.near(theta) if self._optimum.separation else theta
+
+    def draw(self, theta: Array, rng: np.random.Generator) -> list[Array]:
+        """For each term, draws by levels by effects that go with draws of `theta`."""
+        optimum, order = self._optimum, self._order
+        x = np.nan_to_num(self._at.locate(self._near(theta)))
+        z = rng.standard_normal((len(order), (len(theta) + 1) // 2))
+        u = np.empty((len(theta), len(order)))
+        own = normal_with_precision(self._precision[order][:, order], z).T
+        u[:, order] = np.concatenate([own, -own])[: len(theta)]
+        found, first = [], 0
+        for term, modes, slopes in zip(
+            optimum.district.random, optimum.effects, self._slopes, strict=True
+        ):
+            own = u[:, first : (first := first + modes.size)].reshape(-1, *modes.shape)
+            noise = np.einsum("lij,dlj->dli", term.root(optimum.theta)[term.stratum], own)
+            found.append(modes + np.tensordot(x, slopes, 1) + noise)
+        return found

@@ -18,16 +18,14 @@ from bayes_psem.compiler.groups import align
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping
-from bayes_psem.compiler.responses import family_of
-from bayes_psem.data.cells import needs_settling
-from bayes_psem.data.frames import respell
+from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes
+from bayes_psem.data.frames import Use, respell
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
 from bayes_psem.graph.graph import Graph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.spec import Spec, parse
-from bayes_psem.spec.statements import names_in
 
 MISSING_MODES = ("drop", "district", "impute")
 
@@ -85,7 +83,8 @@ def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
         raise SpecError("No observed variable has an equation, so there is nothing to fit.")
     if len(specs) > 1:
         fitted = align(fitted)[0]
-    table, warnings = _rows(specs, frame, options)
+    uses = column_uses(specs, fitted, group)
+    table, warnings = _rows(specs, uses, frame, options)
     if group is not None:
         levels = _levels(table, group, specs)
         graphs = {level: graphs.get(level) or graphs[None] for level in levels}
@@ -98,7 +97,7 @@ def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
         )
         problem = replace(problem, constraints=constraints)
     districts = compile_all(problem)
-    notes += _graph_notes(graphs, fitted)
+    notes += _graph_notes(graphs, fitted) + unit_notes(specs, uses, table)
     sampled = imputing_districts(problem) if options.missing == "impute" else districts
     return Prepared(
         graphs, problem, districts, sampled, notes, warnings + _data_warnings(districts)
@@ -110,22 +109,10 @@ def _composed(text: Any) -> Any:
     return unicodedata.normalize("NFC", text) if isinstance(text, str) else text
 
 
-def label_columns(specs: Mapping[str | None, Spec], group: str | None) -> set[str]:
-    """The columns that only tell groups apart, so may hold any mix of words and numbers."""
-    labels, numbers = {group} if group else set(), set()
-    for spec in specs.values():
-        labels |= {*spec.factors, *(name for e in spec.equations for name in e.grouping)}
-        for equation in spec.equations:
-            numbers |= set(names_in(x for x in equation.expressions() if not x.calls("C")))
-    return labels - numbers
-
-
 def _rows(
-    specs: Mapping[str | None, Spec], frame: pd.DataFrame, options: Options
+    specs: Mapping[str | None, Spec], uses: Mapping[str, Use], frame: pd.DataFrame, options: Options
 ) -> tuple[Table, list[str]]:
-    group = options.group
-    names = list(dict.fromkeys(name for spec in specs.values() for name in spec.columns))
-    names += [group] if group and group not in names else []
+    group, names = options.group, list(uses)
     warnings: list[str] = []
     respell(frame, names, warnings)
     columns = list(frame.columns)
@@ -148,9 +135,7 @@ def _rows(
             )
     if frame.empty:
         raise DataError("The data have no rows.")
-    written = (e.formula.correlation for spec in specs.values() for e in spec.equations)
-    times = {name for own in written if own and own.kind == "ar1" for name in own.variables}
-    table = Table.from_frame(frame, names, label_columns(specs, group), times, warnings)
+    table = Table.from_frame(frame, uses, warnings)
     gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
     counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
     modelled = {node for spec in specs.values() for node in spec.equation_of}
@@ -183,20 +168,7 @@ def _rows(
             raise DataError(
                 f"'{name}' is left with the one level '{kept.levels[name][0]}'. {cause}"
             )
-    for equation in (e for e in next(iter(specs.values())).equations if e.node in kept.levels):
-        dtype, levels = frame[equation.node].dtype, list(kept.levels[equation.node])
-        # The reader makes a column categorical, in sorted order, to mark its levels as settled.
-        ordered = isinstance(dtype, pd.CategoricalDtype) and (
-            dtype.ordered
-            or levels != sorted(levels)
-            or not needs_settling(list(map(str, dtype.categories)))
-        )
-        if family_of(equation)[0].name == "ordinal" and not ordered:
-            warnings.append(
-                f"The levels of '{equation.node}' are taken in sorted order: "
-                f"{' < '.join(kept.levels[equation.node])}. For another order, number them or make "
-                "the column categorical."
-            )
+    warnings += order_warnings(specs, kept, frame)
     return kept, warnings
 
 

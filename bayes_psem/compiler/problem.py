@@ -55,7 +55,7 @@ class Problem:
     @cached_property
     def group_values(self) -> dict[str | None, Any]:
         """Each group's level as the user's data hold it; "all" stands for what groups share."""
-        if self.group is None or self.group in self.table.levels:
+        if self.group is None or self.group in (*self.table.levels, *self.table.days):
             return {None: "all"} | {level: level for level in self.specs if level is not None}
         numbers = {level: float(str(level)) for level in self.specs}
         return {None: "all"} | {k: int(v) if v.is_integer() else v for k, v in numbers.items()}

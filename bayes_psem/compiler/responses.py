@@ -13,6 +13,7 @@ from bayes_psem.errors import DataError, SpecError, listed, suggest
 from bayes_psem.families import FAMILIES, find_family
 from bayes_psem.families.base import Family, whole_numbers
 from bayes_psem.families.links import LINKS, Link
+from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Equation
 from bayes_psem.spec.assemble import ROLES
@@ -44,7 +45,11 @@ def family_of(equation: Equation) -> tuple[Family, Link]:
 
 def suited(family: Family, node: str, table: Table) -> Family:
     """The family in the form that one response's values call for."""
-    return family.suited_to(table.values[node])
+    family = family.suited_to(table.values[node])
+    if isinstance(family, Ordinal) and node in table.scores:
+        # The categories' order holds, even where their scores fall.
+        return Ordinal(tuple(table.codes(node).tolist()))
+    return family
 
 
 def weights_of(equation: Equation, table: Table) -> Array | None:
@@ -122,9 +127,9 @@ def _check_transformation(response: Expr, y: Array, family: Family, table: Table
         raise DataError(
             response.at.mark(
                 f"This transformation has no finite, nonzero slope in {table.where(steep)} (first, "
-                f"'{name}' is {raw[steep][0]:.6g}), so '{name}' has no likelihood there. Shift it, "
-                "as in sqrt(y + 0.5), or make the transformed values a column. "
-                + _families_for(raw)
+                f"'{name}' is {raw[steep][0]:.6g}{table.unit(name)}), so '{name}' has no "
+                "likelihood there. Shift it, as in sqrt(y + 0.5), or make the transformed values "
+                f"a column. {_families_for(raw)}"
             )
         )
 
@@ -154,9 +159,10 @@ def response_of(
                 f"{table.where(bad)} (first, {counts[bad][0]:.6g})."
             )
     if (bad := ~family.supports(y, counts)).any():
+        unit = table.unit(equation.node) if response.kind == "name" else ""
         raise DataError(
             f"'{equation.response.label}' is {family.name}, which takes {family.support}, but "
-            f"not so in {table.where(bad)} (first, {y[bad][0]:.6g}). {_families_for(y)}"
+            f"not so in {table.where(bad)} (first, {y[bad][0]:.6g}{unit}). {_families_for(y)}"
         )
     if np.ptp(y) == 0 and (counts is None or np.ptp(counts) == 0):
         raise DataError(

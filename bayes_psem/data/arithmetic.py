@@ -110,7 +110,9 @@ def finite(expr: Expr, table: Table, advice: str = "") -> Array:
         result = np.broadcast_to(evaluate(expr, table.values), len(table))
     if (bad := ~np.isfinite(result)).any():
         first = int(np.argmax(bad))
-        cells = ", ".join(f"'{name}' is {table.values[name][first]:.6g}" for name in expr.names)
+        cells = ", ".join(
+            f"'{name}' is {table.values[name][first]:.6g}{table.unit(name)}" for name in expr.names
+        )
         if not advice and any(node.calls("log", "log2", "log10") for node in expr.walk()):
             advice = "A log needs values above 0; log1p() or sqrt() can take zeros."
         message = f"{expr.label} has no finite value in {table.where(bad)} (first, {cells})."

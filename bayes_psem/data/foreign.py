@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from bayes_psem.data.cells import trimmed
 from bayes_psem.errors import DataError
@@ -30,6 +31,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     for j, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
             frame.isetitem(j, frame.iloc[:, j].array.__arrow_array__().to_pandas().array)
+        elif pd.api.types.is_object_dtype(dtype) and infer_dtype(frame.iloc[:, j]) == "period":
+            # Only in their own type do months and quarters survive being saved.
+            frame.isetitem(j, pd.array(frame.iloc[:, j].to_numpy()))
     return frame
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,23 @@ from bayes_psem.data.words import check_levels, numbers_in, without_gaps
 from bayes_psem.errors import DataError, suggest, warn
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
+
+
+class Use(Enum):
+    """What a model asks of a column. Where it has several uses, the one listed last decides."""
+
+    LABELS = auto()
+    """It only tells groups apart."""
+    TERM = auto()
+    """It is a cause as it stands, so numbers and levels will both do."""
+    BINARY = auto()
+    """It is a response with two values."""
+    RANKS = auto()
+    """It is an ordinal response."""
+    NUMBERS = auto()
+    """Only numbers will do."""
+    TIME = auto()
+    """It is the time of a series."""
 
 
 def own_frame(data: Any) -> pd.DataFrame:
@@ -81,10 +99,10 @@ def encode(
         # Long identifiers would collide as floats.
         if not (as_labels and kind in "iu" and np.any(np.abs(values) >= 2**53)):
             return _checked(name, values, notes), None
-    elif kind in "cmM" and not as_labels:
+    elif kind == "c" and not as_labels:
         raise DataError(
-            f"'{name}' holds {column.dtype} values. Convert it to plain numbers, such as days "
-            f"since the start, or write C({name}) for a factor."
+            f"'{name}' holds {column.dtype} values. Convert it to plain numbers, or write "
+            f"C({name}) for a factor."
         )
     if column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
         return column.astype("boolean").to_numpy(dtype=float, na_value=np.nan), None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.data.cells import as_number, folded
-from bayes_psem.data.dates import as_days
+from bayes_psem.data.days import same_dates
 from bayes_psem.data.frames import column_of, distinct_names, encode, respell
 from bayes_psem.data.table import Table, name_rows
 from bayes_psem.data.words import without_gaps
@@ -32,35 +32,34 @@ def like(
     for name in names:
         if name not in frame.columns:
             raise DataError(f"The new data have no column '{name}'. {suggest(name, frame.columns)}")
-        if name in table.dates:
-            values[name] = _days(column_of(frame, name), name, table.dates[name], notes)
+        if name in table.days:
+            values[name] = table.days[name].count(column_of(frame, name), name, notes)
         elif name in table.levels:
             values[name], levels[name] = _coded(frame, name, table.levels[name], notes)
+            if name in table.scores:
+                for level in levels[name][len(table.levels[name]) :]:
+                    raise _unseen(table, name, level)
+                values[name] = table.scores[name].at(values[name], levels[name])
         else:
             values[name], found = encode(frame, name, name in open_, notes)
             if found is not None:
                 values[name] = _as_numbers(name, values[name], found, name in open_, table)
         if (infinite := np.isinf(values[name])).any():
             raise DataError(f"'{name}' is infinite in {name_rows(np.flatnonzero(infinite))}.")
-    made = Table(values, levels, np.arange(len(frame)), table.dates)
+    made = Table(values, levels, np.arange(len(frame)), table.days, table.scores)
     for name in (n for n in values if n in closed or (n in levels and n not in open_)):
         if len(unseen := np.setdiff1d(made.codes(name), table.codes(name))):
-            known = listed((table.level(name, code) for code in table.codes(name)), 10)
-            raise DataError(
-                f"'{name}' has the level '{made.level(name, unseen[0])}', which the model was not "
-                f"fitted to. It knows {known}."
-            )
+            raise _unseen(table, name, made.level(name, unseen[0]))
     for note in notes:
         warn(note)
     return made
 
 
-def _days(column: pd.Series, name: str, order: str, notes: list[str]) -> Array:
-    if days := as_days(column, name, notes, order):
-        return days[0]
-    if len(written := column.dropna()):
-        raise DataError(f"'{name}' held dates, but now has '{written.iloc[0]}'.")
-    return np.full(len(column), np.nan)
+def _unseen(table: Table, name: str, level: str) -> DataError:
+    known = listed((table.level(name, code) for code in table.codes(name)), 10)
+    return DataError(
+        f"'{name}' has the level '{level}', which the model was not fitted to. It knows {known}."
+    )
 
 
 def _coded(
@@ -74,6 +73,8 @@ def _coded(
         # A file in which the only sites are 01 and 02 is read as numbers.
         spelled = {as_number(level): level for level in known if len(level) < 16}
         found = [text if text in position else spelled.get(float(text), text) for text in found]
+    elif not position.keys() >= set(found):
+        found = same_dates(found, known)
     new = [text for text in found if text not in position]
     if not isinstance(column.dtype, pd.CategoricalDtype):
         new = without_gaps(name, new, notes)
@@ -97,8 +98,10 @@ def _as_numbers(name: str, codes: Array, found: tuple[str, ...], free: bool, tab
 
 def decoded(table: Table, name: str, values: Array) -> Any:
     """A column as the user would write it."""
-    if name in table.dates:
-        return pd.to_datetime(values, unit="D")
+    if name in table.days:
+        return table.days[name].restore(values, name)
     if name not in table.levels:
         return values
+    if name in table.scores:
+        return table.scores[name].restore(values)
     return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), table.levels[name])

@@ -9,11 +9,10 @@ import numpy as np
 
 from bayes_psem.data import cells
 from bayes_psem.data.cells import as_number, is_number, option
-from bayes_psem.data.dates import is_date
 from bayes_psem.errors import DataError, listed
 from bayes_psem.numerics import Array
 
-_MANY = 12
+MANY = 12
 """More levels than this, all of them dates or amounts, are not meant as a factor."""
 
 _AMOUNT = re.compile(r"([<>~(\u2264\u2265$\u20ac\u00a3]? ?)[-+\u2212]?[0-9][0-9.,]*( ?\D{0,12}\d?)")
@@ -68,23 +67,18 @@ def _refuse_near_numbers(name: str, codes: Array, names: list[str], filled: list
             f"is about one, use {option('decimal', ',')}; if it is over a thousand, '.'. {labels}"
         )
     stray = int(np.isin(codes, words).sum())
-    if len(numbers) > _MANY or (len(numbers) > 1 and np.isin(codes, numbers).sum() >= stray):
+    if len(numbers) > MANY or (len(numbers) > 1 and np.isin(codes, numbers).sum() >= stray):
         raise DataError(
             f"'{name}' holds numbers, but {first(words)} ({stray} such cell{'s' * (stray > 1)} in "
             f"all). Correct it, or if it is missing, use {option('na', names[words[0]])}. {labels}"
         )
-    if len(filled) <= _MANY:
+    if len(filled) <= MANY:
         return
     units = Counter(found.groups() for i in words if (found := _AMOUNT.fullmatch(names[i])))
     if units and max(units.values()) + len(numbers) > 0.8 * len(filled):
         raise DataError(
             f"'{name}' holds numbers with a unit or a sign: {first(words)}. Leave only the number "
             f"in each cell. {labels}"
-        )
-    if all(is_date(names[i]) for i in words):
-        raise DataError(
-            f"'{name}' holds dates: {first(words)}. Convert it to plain numbers, such as days "
-            f"since the start, or write C({name}) for a factor."
         )
 
 

@@ -18,7 +18,8 @@ from bayes_psem.priors import Prior
 class Ordinal(Family):
     """mu is the probability of passing the lowest level. Each later threshold lies a width on.
 
-    Widths, unlike thresholds, cannot fall out of order.
+    Widths, unlike thresholds, cannot fall out of order. `values` are the levels' scores, from the
+    lowest level to the highest. The likelihood reads only that order, so the scores need not rise.
     """
 
     name = "ordinal"
@@ -46,16 +47,26 @@ class Ordinal(Family):
         cuts = accumulate((p[extra.name].value for extra in self.extras), initial=0.0)
         return [Linked(p["mu"].link, p["mu"].eta - cut) for cut in cuts]
 
-    def _edge(self, y: Value, p: Params, values: tuple[float, ...]) -> Value:
-        """The score of the threshold that lies one width on for each of `values` that y passes."""
+    def _rank(self, y: Value) -> Value:
+        """The position of each value's level."""
+        if list(self.values) == sorted(self.values):
+            return sum(1.0 * (y > value) for value in self.values[:-1])
+        return sum(k * ops.equals(y, value) for k, value in enumerate(self.values))
+
+    def _index(self, y: Array) -> Array:
+        return np.asarray(self._rank(y)).astype(int)
+
+    def _edge(self, rank: Value, p: Params) -> Value:
+        """The normal score of the threshold above the level at `rank`."""
         eta = p["mu"].eta
-        for extra, value in zip(self.extras, values, strict=False):
-            eta = eta - p[extra.name].value * (1.0 * (y > value))
+        for k, extra in enumerate(self.extras):
+            eta = eta - p[extra.name].value * (1.0 * (rank > k))
         return -eta if p["mu"].link.name == "probit" else ops.ndtri_exp(-ops.softplus(eta))
 
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
-        lower = ops.where(y > self.values[0], self._edge(y, p, self.values[1:]), -ops.FAR)
-        return lower, ops.where(y < self.values[-1], self._edge(y, p, self.values), ops.FAR)
+        rank = self._rank(y)
+        lower = ops.where(rank > 0, self._edge(rank - 1, p), -ops.FAR)
+        return lower, ops.where(rank < len(self.values) - 1, self._edge(rank, p), ops.FAR)
 
     def score(self, y: Value, p: Params) -> Value:
         return self.interval(y, p)[1]
@@ -68,9 +79,7 @@ class Ordinal(Family):
         return np.array(self.values)[sum(special.log_ndtr(-z) < past.log for past in self._past(p))]
 
     def above(self, y: Array) -> Array:
-        return np.array(self.values)[
-            np.minimum(np.searchsorted(self.values, y) + 1, len(self.values) - 1)
-        ]
+        return np.array(self.values)[np.minimum(self._index(y) + 1, len(self.values) - 1)]
 
     def _moment(self, p: Params, power: int) -> Array:
         values = np.array(self.values) ** power
@@ -88,13 +97,13 @@ class Ordinal(Family):
         return np.isin(y, self.values)
 
     def _shares(self, y: Array) -> Array:
-        counts = np.bincount(np.searchsorted(self.values, y), minlength=len(self.values)) + 0.5
+        counts = np.bincount(self._index(y), minlength=len(self.values)) + 0.5
         return np.cumsum([0, *counts]) / counts.sum()
 
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         shares = self._shares(y)
         latent = special.logit((shares[1:] + shares[:-1]) / 2) - special.logit(shares[1])
-        return special.expit(latent)[np.searchsorted(self.values, y)]
+        return special.expit(latent)[self._index(y)]
 
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         widths = np.diff(special.logit(self._shares(y)[1:-1]))

@@ -11,6 +11,7 @@ from scipy import special
 
 from bayes_psem.assess.held_out import held_out
 from bayes_psem.compiler.labels import Labels
+from bayes_psem.data.days import SavedRules
 from bayes_psem.data.frames import own_frame
 from bayes_psem.effects import causal, prediction, residuals
 from bayes_psem.effects.noise import GROUPS, KINDS
@@ -37,6 +38,7 @@ class Meaning(Estimates):
 
         An effect is the average slope per unit of a numeric cause, or a contrast with the reference
         level of a factor or binary cause. `method` says whether it is a product of coefficients.
+        Dates and durations count in days, but `values` and `at` take them as dates and durations.
 
         Args:
             standardize: Whether to count in standard deviations.
@@ -68,7 +70,7 @@ class Meaning(Estimates):
         frame = (
             self.model._frame.iloc[self._problem.table.rows] if data is None else own_frame(data)
         )
-        return prediction.intervened(self._problem, frame, do)
+        return SavedRules.removed(prediction.intervened(self._problem, frame, do))
 
     def predict(
         self,
@@ -81,6 +83,9 @@ class Meaning(Estimates):
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Each modelled variable's expected value in each row, as `y`, `y_lower` and `y_upper`.
+
+        Those of a date are dates, those of a duration are durations, and those of an ordinal
+        response are on the scale of its scores.
 
         Args:
             data: Rows with the given variables; by default, those that were fitted.
@@ -96,6 +101,9 @@ class Meaning(Estimates):
             self._problem, frame, do or (), choose("groups", groups, GROUPS), forward, single
         )
         found = prediction.predict(self._evidence(level), table, do or (), groups, forward, single)
+        for node in self._problem.first.equation_of.keys() & table.days.keys() - {*(do or ())}:
+            for name in (node, f"{node}_lower", f"{node}_upper"):
+                found[name] = table.days[node].restore(found[name], name)
         return self._labelled(pd.DataFrame(found, index=frame.index))
 
     def simulate(

@@ -20,7 +20,12 @@ def _equalise_tip_heights(record: dict[str, Any], members: dict[str, Any]) -> No
         record["model"]["equal_heights"] = True
 
 
-_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights,)}
+def _keep_first_date_rules(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 counted only the time of `ar1`, and from 1970. Other dates were factors."""
+    record["model"]["days"] = {"counted": [], "first_version": True}
+
+
+_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights, _keep_first_date_rules)}
 """By the version that they start from."""
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.compiler.labels import group_name
+from bayes_psem.data.days import SavedRules
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import PsemWarning
 from bayes_psem.model import Model
@@ -55,7 +56,7 @@ def _storable(column: pd.Series) -> pd.Series:
         )
     if column.dtype.kind in "biuf":
         return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
-    if column.dtype.kind in "mM":
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return column
     if pd.api.types.infer_dtype(column) in ("string", "boolean", "date", "floating", "integer"):
         return column
@@ -81,6 +82,7 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "options": {name: plain(value) for name, value in options.items()},
     }
     record |= {"columns": list(frame.columns), "index": [*map(plain, frame.index.names)]}
+    record["days"] = vars(SavedRules.of(frame)) | {"counted": [*model._prepared.problem.table.days]}
     if tree:
         record |= {"tips": list(tree.tips), "equal_heights": tree.equal_heights}
         members |= {
@@ -104,6 +106,7 @@ def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Model:
     index = pd.MultiIndex.from_frame(flat.iloc[:, count:], names=[*map(restored, record["index"])])
     frame = flat.iloc[:, :count].set_axis(record["columns"], axis=1)
     frame.index = index if index.nlevels > 1 else index.get_level_values(0)
+    SavedRules(**record.get("days", {})).attach(frame)
     options = {name: restored(value) for name, value in record["options"].items()}
     if "tips" in record:
         options["tree"] = Tree(

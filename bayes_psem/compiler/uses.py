@@ -1,0 +1,125 @@
+"""What a model asks of each column, and what to tell the user of how those were read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem.compiler.responses import family_of
+from bayes_psem.data.cells import needs_settling
+from bayes_psem.data.days import Durations, spells_times
+from bayes_psem.data.frames import Use
+from bayes_psem.data.table import Table
+from bayes_psem.families.binomial import Bernoulli
+from bayes_psem.families.ordinal import Ordinal
+from bayes_psem.spec import Equation, Spec
+from bayes_psem.spec.statements import names_in
+from bayes_psem.spec.tokens import quote
+
+Specs = Mapping[str | None, Spec]
+
+
+def column_uses(specs: Specs, fitted: Specs, group: str | None) -> dict[str, Use]:
+    """Every column that is read, with the strictest of its uses as written and as fitted."""
+    found: dict[str, set[Use]] = {name: set() for spec in specs.values() for name in spec.columns}
+    if group:
+        found.setdefault(group, set()).add(Use.LABELS)
+    for equation in (*_equations(specs), *_equations(fitted)):
+        for name, use in _uses(equation):
+            found.get(name, set()).add(use)
+    # The levels of a random effect go by their codes, which scores could put in another order.
+    for name in {name for equation in _equations(specs) for name in equation.grouping}:
+        if Use.RANKS in found.get(name, ()):
+            found[name].remove(Use.RANKS)
+            found[name].add(Use.TERM)
+    return {
+        name: max(uses, key=lambda use: use.value, default=Use.TERM) for name, uses in found.items()
+    }
+
+
+def _equations(specs: Specs) -> list[Equation]:
+    return [equation for spec in specs.values() for equation in spec.equations]
+
+
+def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
+    family, formulas = family_of(equation)[0], equation.formulas
+    numeric = [x for x in (equation.trials, equation.failures, equation.weights) if x]
+    numeric += [offset for formula in formulas for offset in formula.offsets]
+    if equation.response.kind == "name" and isinstance(family, Ordinal | Bernoulli):
+        yield equation.node, Use.RANKS if isinstance(family, Ordinal) else Use.BINARY
+    else:
+        numeric.append(equation.response)
+    for expr in (expr for formula in formulas for expr in formula.factors()):
+        if expr.calls("C"):
+            yield from ((name, Use.LABELS) for name in expr.names)
+        elif expr.kind == "name":
+            yield expr.head, Use.TERM
+        else:
+            numeric.append(expr)
+    curves = (name for f in formulas if f.nonlinear for name in f.nonlinear.variables)
+    yield from ((name, Use.NUMBERS) for name in (*names_in(numeric), *curves))
+    yield from ((name, Use.LABELS) for name in equation.grouping)
+    if (own := equation.formula.correlation) and own.kind != "phylo":
+        yield from (
+            (name, Use.TIME if own.kind == "ar1" else Use.NUMBERS) for name in own.variables
+        )
+
+
+def _ordinal(specs: Specs, table: Table) -> list[str]:
+    """The ordinal responses that are factors."""
+    nodes = (e.node for e in _equations(specs) if isinstance(family_of(e)[0], Ordinal))
+    return [node for node in dict.fromkeys(nodes) if node in table.levels]
+
+
+def order_warnings(specs: Specs, table: Table, frame: pd.DataFrame) -> list[str]:
+    """Where the order of an ordinal response's levels may not be the one meant."""
+    found = []
+    for node in _ordinal(specs, table):
+        dtype, levels = frame[node].dtype, list(table.levels[node])
+        # The reader makes a column categorical, in sorted order, to mark its levels as settled.
+        ordered = isinstance(dtype, pd.CategoricalDtype) and (
+            dtype.ordered
+            or levels != sorted(levels)
+            or not needs_settling(list(map(str, dtype.categories)))
+        )
+        if not ordered:
+            found.append(
+                f"The levels of '{node}' are taken in sorted order: {' < '.join(levels)}. For "
+                "another order, number them or make the column categorical."
+            )
+        elif node in table.scores and len(set(np.sign(np.diff(table.codes(node))))) > 1:
+            found.append(
+                f"The levels of '{node}' are taken in the order of its categories, "
+                f"{' < '.join(levels)}, which is not that of their numbers. If that is not meant, "
+                "make the column numeric."
+            )
+    return found
+
+
+def unit_notes(specs: Specs, uses: Mapping[str, Use], table: Table) -> list[str]:
+    """What the numbers count, for dates, durations and ordinal levels that are words."""
+    found = []
+    variables = {name for spec in specs.values() for name in spec.nodes}
+    for equation in _equations(specs):
+        read = (name for name, use in _uses(equation) if use not in (Use.LABELS, Use.TIME))
+        variables.update(read)
+    ordinal = _ordinal(specs, table)
+    for name, use in uses.items():
+        # The origin of a series' time plays no part.
+        if name in table.days and (name in variables or isinstance(table.days[name], Durations)):
+            found.append(f"'{name}' counts in {table.days[name].unit}.")
+        elif name in ordinal and name not in table.scores:
+            scores = ", ".join(f"{level} = {k}" for k, level in enumerate(table.levels[name]))
+            found.append(
+                f"Predictions, effects and residuals of '{name}' score its levels as {scores}. "
+                "For other scores, make the column numeric."
+            )
+        elif use is Use.TERM and (kind := spells_times(table.levels.get(name, ("",)))):
+            found.append(
+                f"'{name}' holds {len(table.levels[name])} {kind} as text or categories, and is "
+                f"taken as a factor. To count it in days, write I({quote(name)}); to confirm the "
+                f"factor, C({quote(name)})."
+            )
+    return found

@@ -126,11 +126,12 @@ def _inestimable_notes(fit: Fit, ends: Sequence[Array]) -> Iterator[str]:
     for optimum, own in zip(fit._optima, ends, strict=True):
         odd = (own != 0) & (optimum.ends == 0)
         if odd.any():
+            names = listed(compress(optimum.district.parameters, odd.any(axis=0)), 4)
             yield (
-                f"In {odd.any(axis=1).sum():,} of {len(own):,} refits some of "
-                f"{listed(compress(optimum.district.parameters, odd.any(axis=0)), 4)} were infinite "
-                "or not estimable. Infinite values count in the percentiles, and enter effects and "
-                "predictions through a Jeffreys-penalised fit. Missing ones are left out."
+                f"In {odd.any(axis=1).sum():,} of {len(own):,} refits a parameter was infinite or "
+                f"not estimable ({names}). Infinite values count in the percentiles, and enter "
+                "effects and predictions through a Jeffreys-penalised fit. Missing ones are left "
+                "out."
             )
 
 

@@ -36,8 +36,18 @@ def _take_estimates_as_finite(record: dict[str, Any], members: dict[str, Any]) -
             members[f"district/{k}/refit_ends.npy"] = np.zeros(refits.shape)
 
 
+def _keep_first_date_rules(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 counted only the time of `ar1`, and from 1970. Other dates were factors."""
+    record["model"]["days"] = {"counted": [], "first_version": True}
+
+
 _STEPS: dict[int, tuple[Step, ...]] = {
-    1: (_equalise_tip_heights, _leave_slopes_uncentred, _take_estimates_as_finite)
+    1: (
+        _equalise_tip_heights,
+        _leave_slopes_uncentred,
+        _take_estimates_as_finite,
+        _keep_first_date_rules,
+    )
 }
 """By the version that they start from."""
 

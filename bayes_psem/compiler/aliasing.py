@@ -76,9 +76,10 @@ def silent_rows(district: District) -> dict[int, Array]:
 
 
 def _levels_in_group(district: District, column: Column, piece: Piece) -> Array:
-    values = district.table.values
+    table, name = district.table, piece.expr.head
     assert column.within
-    return np.unique(values[piece.expr.head][column.within.evaluate(values) > 0])
+    codes = table.codes(name)
+    return codes[np.isin(codes, table.values[name][column.within.evaluate(table.values) > 0])]
 
 
 def _stands_in(district: District, column: Column) -> Piece | None:

@@ -54,7 +54,9 @@ class Piece:
         """Its value in each row."""
         x = evaluate(self.expr, values)
         if self.level is not None:
-            return ops.equals(x, self.level)
+            found = ops.equals(x, self.level)
+            # A missing level is not the reference level.
+            return found if ops.is_symbolic(x) else np.where(np.isnan(x), np.nan, found)
         if self.spline:
             return self.spline(x)
         if not self.recurrence:

@@ -98,6 +98,10 @@ class Table:
         """Words to follow a column's number, such as " days since 2021-04-01"; mostly none."""
         return f" {self.days[name].unit}" if name in self.days else ""
 
+    def title(self, name: str) -> str:
+        """A column's name for an axis, with its unit if it counts days."""
+        return f"{name} ({self.days[name].unit})" if name in self.days else name
+
     def where(self, mask: Array) -> str:
         """Words for the first rows in a mask."""
         return name_rows(self.rows[mask])

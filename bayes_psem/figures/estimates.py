@@ -95,7 +95,8 @@ def response_curves(
         if levels:
             shift = (k - (len(curves) - 1) / 2) * 0.7 / len(curves)
             jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x)) / len(curves)
-            x, grid = np.searchsorted(grid, x) + shift + jitter, np.arange(len(grid)) + shift
+            places = np.argmax(x[:, None] == grid, axis=1)
+            x, grid = places + shift + jitter, np.arange(len(grid)) + shift
             axes.vlines(grid, *ends, color=colour, lw=2)
             axes.plot(grid, fitted["estimate"], "os^Dv"[k % 5], **style)
             axes.set_xticks(range(len(levels)), map(text, levels))

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from bayes_psem.compiler.district import Margin
 from bayes_psem.data.table import Table
+from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.figures.canvas import BAND, INK, MODEL, label, panels, text
 from bayes_psem.numerics import Array
 
@@ -77,10 +78,14 @@ def replicate_figure(
         y, own = table.values[node][rows], drawn[node][:, rows]
         if margin.family.name == "bernoulli":
             _calibration(one, y, own, node)
+        elif isinstance(margin.family, Ordinal):
+            codes = table.codes(node)
+            y, own = (sum(k * (x == c) for k, c in enumerate(codes)) + 0 * x for x in (y, own))
+            _rootogram(one, y, own, node, [table.level(node, code) for code in codes])
         elif margin.family.discrete:
-            _rootogram(one, y, own, node, table.levels.get(node, ()))
+            _rootogram(one, y, own, table.title(node), ())
         else:
-            _densities(one, y, own, node)
+            _densities(one, y, own, table.title(node))
     for one, (a, b) in zip(axes[len(margins) :], pairs, strict=True):
         copies = max(1, 2000 // len(table))
         one.plot(
@@ -93,6 +98,6 @@ def replicate_figure(
             mew=0,
         )
         one.plot(table.values[a], table.values[b], ".", color=INK, ms=4, mew=0)
-        label(one, a, b, "dependent errors")
+        label(one, table.title(a), table.title(b), "dependent errors")
     axes[0].legend(frameon=False, fontsize=8)
     return figure

@@ -115,8 +115,9 @@ class Result(Meaning):
             )
         levels = [problem.table.level(cause, code) for code in codes] if factor else []
         event = self._scales[outcome].event if outcome in problem.table.levels else ""
-        title = f"P({outcome} = {event})" if event else outcome
-        return canvas.finish(estimates.response_curves(cause, title, curves, levels), path)
+        title = f"P({outcome} = {event})" if event else problem.table.title(outcome)
+        figure = estimates.response_curves(problem.table.title(cause), title, curves, levels)
+        return canvas.finish(figure, path)
 
     def plot_residuals(self, path: Target = None) -> Any:
         """Each response's quantile residuals, against normal quantiles and its predictor."""

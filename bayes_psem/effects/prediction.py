@@ -197,8 +197,10 @@ def predict(
             found = evidence.summarise(_recentred(values, exact[node][0], margins[node]))
             caveats.setdefault(node, []).append(np.array(evidence.caveats(values)))
             ends = evidence.limits(drawn[node]) if observation else [found["lower"], found["upper"]]
-            lower, upper = np.where(caveats[node][-1][0], np.nan, ends)
-            columns |= {node: found["estimate"], f"{node}_lower": lower, f"{node}_upper": upper}
+            missing, at_limit = caveats[node][-1]
+            each = np.where(missing, np.nan, [found["estimate"], *ends])
+            each[at_limit & (np.abs(each) < 1e-15) & margins[node].family.censored] = 0.0
+            columns |= dict(zip((node, f"{node}_lower", f"{node}_upper"), each, strict=True))
         parts.append(columns)
     notes = [note for node, own in caveats.items() for note in _notes(node, table, *np.hstack(own))]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, notes

@@ -99,7 +99,10 @@ def added_variable(
         )
     else:
         rise = margin.mean_slope(p)
-        working, precision = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
+        with np.errstate(all="ignore"):
+            found = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
+        # A row that is predicted with certainty has no weight.
+        working, precision = (np.where(np.isfinite(found[1]) & (rise != 0), x, 0) for x in found)
     root = np.sqrt(
         np.ravel(precision * ones) * (ones if district.weights is None else district.weights)
     )
@@ -112,5 +115,6 @@ def added_variable(
     left = columns - others @ np.linalg.lstsq(others * root[:, None], columns * root[:, None])[0]
     groups = [channel.columns[j].within for j in np.flatnonzero(own)]
     inside = sum(g.evaluate(district.table.values) if g else ones for g in groups) > 0
+    inside &= root > 1e-7 * root.max()
     partial = left @ point.theta[0, channel.index[own]] + np.ravel(working * ones)
     return district.table.rows[inside], left.sum(axis=1)[inside], partial[inside]

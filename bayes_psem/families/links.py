@@ -41,6 +41,11 @@ def _same(x: Value) -> Value:
     return x
 
 
+def _hazard(eta: Value) -> Value:
+    """exp(eta). An array is kept finite and above 0, for it may stand for an infinite estimate."""
+    return np.exp(np.clip(eta, -600, 600)) if isinstance(eta, np.ndarray) else ops.exp(eta)
+
+
 def _named(name: str) -> Link:
     return LINKS[name]
 
@@ -71,11 +76,11 @@ LINKS = {
         Link(
             "cloglog",
             lambda p: ops.log(-ops.log1p(-p)),
-            lambda eta: -ops.expm1(-ops.exp(eta)),
+            lambda eta: -ops.expm1(-_hazard(eta)),
             0,
             1,
-            log=lambda eta: ops.log1mexp(-ops.exp(eta)),
-            log_rest=lambda eta: -ops.exp(eta),
+            log=lambda eta: ops.log1mexp(-_hazard(eta)),
+            log_rest=lambda eta: -_hazard(eta),
         ),
         Link("inverse", lambda mu: 1 / mu, lambda eta: 1 / eta),
         Link("sqrt", ops.sqrt, lambda eta: eta * eta, 0, log=lambda eta: 2 * ops.log(eta)),

@@ -116,8 +116,8 @@ class Result(Meaning):
         levels = [problem.table.level(cause, code) for code in codes] if factor else []
         event = self._scales[outcome].event if outcome in problem.table.levels else ""
         title = f"P({outcome} = {event})" if event else problem.table.title(outcome)
-        figure = estimates.response_curves(problem.table.title(cause), title, curves, levels)
-        return canvas.finish(figure, path)
+        along = cause if factor else problem.table.title(cause)
+        return canvas.finish(estimates.response_curves(along, title, curves, levels), path)
 
     def plot_residuals(self, path: Target = None) -> Any:
         """Each response's quantile residuals, against normal quantiles and its predictor."""

@@ -223,9 +223,9 @@ class Estimates(ABC):
         """As `_central`, with finite stand-ins for any infinite estimates."""
         return self._central
 
-    @cached_property
-    def _finite_points(self) -> list[Draws]:
-        return [draws.mean() for draws in self._finite]
+    def _estimated(self, point: Draws) -> Array:
+        """Which entries of one of `_points` are finite estimates."""
+        return ~point.district.aliased
 
     @abstractmethod
     def random_effects(self, level: float = 0.95) -> pd.DataFrame:

@@ -108,6 +108,9 @@ class Fit(Result):
     def _finite(self) -> list[Draws]:
         return [spread.around(spread.centre[None]) for spread in self._spreads]
 
+    def _estimated(self, point: Draws) -> Array:
+        return next(o.ends == 0 for o in self._optima if o.district is point.district)
+
     def _evidence(self, level: float, levels: bool = False) -> Evidence:
         found = super()._evidence(level)
         if any(optimum.separation for optimum in self._optima):

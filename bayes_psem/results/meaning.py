@@ -158,11 +158,11 @@ class Meaning(Estimates):
     def _added(self, label: Any) -> tuple[Any, ...]:
         labels = Labels(p for point in self._points for p in point.district.parameters)
         own = labels.find(label, "partial_residuals")
-        point, margin = residuals.home_of(self._finite_points, own[0].owner)
+        point, margin = residuals.home_of(self._points, own[0].owner)
         index = [point.district.parameters.index(p) for p in own]
-        if not (index := [i for i in index if not point.district.aliased[i]]):
+        if not (index := [i for i in index if self._estimated(point)[i]]):
             raise SpecError(
-                f"'{own[0].label}' cannot be estimated, so it has no partial residuals."
+                f"'{own[0].label}' has no finite estimate, so no partial residuals."
             )
         if (
             own[0].kind != "slopes"
@@ -187,11 +187,11 @@ class Meaning(Estimates):
         The intervals are Fisher's, which take the rows as independent.
         """
         rows, z = [], special.ndtri(tables.tails(level))
-        for point in self._finite_points:
+        for point in self._points:
             district, pairs = point.district, {}
             for margin in district.margins:
                 for i in district.channels[margin.channels["mu"]].index:
-                    if district.parameters[i].kind == "slopes" and not district.aliased[i]:
+                    if district.parameters[i].kind == "slopes" and self._estimated(point)[i]:
                         pairs[i] = residuals.added_variable(point, margin, [i])
             for found in tables.dependences(district):
                 inside = self._problem.inside(

@@ -1,8 +1,12 @@
 """The basis of `s(x)`: a natural cubic spline, with knots at quantiles of the distinct values.
 
-It spans what mgcv's `bs = "cr"` does. Such a spline is a line plus cubes of the distances from the
-knots. Its curved columns are made so that the integrated squared second derivative is the sum of
-squared coefficients, and are orthogonal to each other and to the line over the rows.
+It spans what mgcv's `bs = "cr"` does. Its curved columns are made so that the integrated squared
+second derivative is the sum of squared coefficients, and are orthogonal to each other and to the
+line over the rows.
+
+The second derivative is linear between knots, so with gaps h and values g at the knots that
+integral is the sum of h[i] (g[i]^2 + g[i] g[i+1] + g[i+1]^2) / 3. The columns are built from g and
+kept as one cubic for each gap, which stays accurate when the gaps differ a billionfold.
 """
 
 from __future__ import annotations
@@ -10,49 +14,80 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bayes_psem.numerics import Array, Value, ops
 
 
 @dataclass(frozen=True)
 class Spline:
-    """One column. `knots` and `line` are on the scale of (x - centre) / spread."""
+    """One column.
 
-    centre: float
-    spread: float
+    Attributes:
+        origin, line: Up to the first knot, the column is `line[0] + line[1] * (x - origin)`.
+        cubics: From each knot on, its coefficients in powers of the distance from that knot.
+        size: A curved column's root mean square over the rows.
+    """
+
+    origin: float
     line: tuple[float, float]
     knots: tuple[float, ...] = ()
-    weights: tuple[float, ...] = ()
+    cubics: tuple[tuple[float, ...], ...] = ()
+    size: float = 1.0
 
     def __call__(self, x: Value) -> Value:
-        z = (x - self.centre) / self.spread
-        total = self.line[0] + self.line[1] * z
-        for knot, weight in zip(self.knots, self.weights, strict=True):
-            distance = ops.absolute(z - knot)
-            total = total + weight * distance * distance * distance
+        total = self.line[0] + self.line[1] * (x - self.origin)
+        for knot, (a, b, c, d) in zip(self.knots, self.cubics, strict=True):
+            past = x - knot
+            total = ops.where(past > 0, a + past * (b + past * (c + past * d)), total)
         return total
+
+
+def _cubics(gaps: Array) -> Array:
+    """By power, knot and column: natural splines whose second derivatives are orthonormal."""
+    overlap = np.diag(gaps[1:-1] / 6, 1)
+    root = np.linalg.cholesky(np.diag((gaps[:-1] + gaps[1:]) / 3) + overlap + overlap.T)
+    bends = np.pad(solve_triangular(root.T, np.eye(len(root))), ((1, 1), (0, 0)))
+    h, middle = gaps[:, None], len(bends) // 2
+
+    def summed(steps: Array) -> Array:
+        """Outwards from the middle knot, so that a long tail's rounding stays in the tail."""
+        below = -np.cumsum(steps[:middle][::-1], axis=0)[::-1]
+        return np.vstack([below, np.zeros(len(root)), np.cumsum(steps[middle:], axis=0)])
+
+    slopes = summed(h * (bends[:-1] + bends[1:]) / 2)
+    values = summed(h * slopes[:-1] + h**2 * (2 * bends[:-1] + bends[1:]) / 6)
+    twists = np.pad(np.diff(bends, axis=0) / h, ((0, 1), (0, 0)))
+    return np.array([values, slopes, bends / 2, twists / 6])
 
 
 def spline_basis(x: Array, size: int, weights: Array | None) -> list[Spline]:
     """The centred variable, then `size - 2` curved columns with a total mean square of one."""
     shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     centre = float(shares @ x)
-    spread = float(np.sqrt(shares @ (x - centre) ** 2))
-    z = (x - centre) / spread
-    knots = np.quantile(np.unique(z), np.linspace(0, 1, size))
-    natural = np.linalg.qr(np.vander(knots, 2), mode="complete")[0][:, 2:]
-    values, vectors = np.linalg.eigh(natural.T @ np.abs(knots[:, None] - knots) ** 3 @ natural)
-    mix = natural @ vectors / np.sqrt(np.maximum(values, 1e-14 * values.max()))
-    columns = np.abs(z[:, None] - knots) ** 3 @ mix
-    lines = np.array([shares, shares * z]) @ columns
-    curved = (columns - lines[0] - np.outer(z, lines[1])) * np.sqrt(shares)[:, None]
-    _, sizes, axes = np.linalg.svd(curved, full_matrices=False)
-    turn = axes.T / np.linalg.norm(sizes)
-    turn = turn * np.where((mix @ turn)[0] < 0, -1, 1)
+    knots = np.quantile(np.unique(x), np.linspace(0, 1, size))
+    gap = np.searchsorted(knots, x, side="right") - 1
+    powers = (x - knots[gap]) ** np.arange(4)[:, None]
+
+    def columns(cubics: Array) -> Array:
+        return sum(power[:, None] * own[gap] for power, own in zip(powers, cubics, strict=True))
+
+    def without_line(cubics: Array) -> Array:
+        values, cubics = columns(cubics), cubics.copy()
+        level = shares @ values
+        slope = (shares * (x - centre)) @ (values - level) / (shares @ (x - centre) ** 2)
+        cubics[0] -= level + np.outer(knots - centre, slope)
+        cubics[1] -= slope
+        return cubics
+
+    cubics = without_line(_cubics(np.diff(knots)))
+    _, sizes, axes = np.linalg.svd(columns(cubics) * np.sqrt(shares)[:, None], full_matrices=False)
+    cubics = without_line(cubics @ axes.T / np.linalg.norm(sizes))
+    cubics *= np.where(cubics[2, 1] < 0, -1, 1)
     return [
-        Spline(centre, spread, (0.0, spread)),
+        Spline(centre, (0.0, 1.0)),
         *(
-            Spline(centre, spread, (-a, -b), tuple(knots), tuple(own))
-            for (a, b), own in zip((lines @ turn).T, (mix @ turn).T, strict=True)
+            Spline(knots[0], (own[0, 0], own[0, 1]), tuple(knots), tuple(map(tuple, own)), rms)
+            for own, rms in zip(cubics.T, sizes / np.linalg.norm(sizes), strict=True)
         ),
     ]

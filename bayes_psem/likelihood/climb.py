@@ -74,9 +74,10 @@ def climb(
     restricted: bool = False,
     penalty: AnyPenalty | None = None,
     measure: bool = True,
+    at: Coordinates | None = None,
 ) -> Optimum:
     """Search from `start`. Without `measure`, the information is skipped and `root` is empty."""
-    at = Coordinates(district, start.theta, start.units)
+    at = at or Coordinates(district, start.theta, start.units)
     if penalty is None and is_linear_gaussian(district):
         profile = (CorrelatedProfile if district.correlation else GaussianProfile)(at, restricted)
         return _climb_gaussian(profile, measure)

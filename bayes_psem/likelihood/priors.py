@@ -11,6 +11,7 @@ from bayes_psem.compiler.district import Channel, District, Key, Margin, Paramet
 from bayes_psem.errors import SpecError
 from bayes_psem.families.links import LINKS
 from bayes_psem.likelihood.powers import power_laws
+from bayes_psem.likelihood.smoothness import reach
 from bayes_psem.likelihood.starts import Start, working_response
 from bayes_psem.numerics import Array, triangle
 from bayes_psem.priors import Prior
@@ -183,7 +184,7 @@ def priors_for(district: District, start: Start, choices: PriorChoices) -> Distr
         # The curved coefficients' own entries only hold their places.
         defaults.priors |= dict.fromkeys(map(int, smooth.index), Prior("Normal"))
         defaults.priors[smooth.sd] = Prior(
-            "HalfStudentT", nu=4, sigma=defaults.scales[smooth.channel]
+            "HalfStudentT", nu=4, sigma=defaults.scales[smooth.channel] * reach(district, smooth)
         )
     for structure in district.structures:
         for index, extra in zip(structure.index.T, structure.extras, strict=True):

@@ -1,25 +1,37 @@
 """Penalised fits, with each smooth's deviation estimated from its marginal likelihood.
 
-That is Fellner and Schall's iteration (Wood & Fasiolo 2017), on the quadratic approximation around
-each fit. The log-likelihood is the one at the fitted curve, and a smooth counts its effective
-degrees of freedom, as in mgcv.
+Fits alternate with the best deviations in the quadratic approximation around each, which ends where
+Fellner and Schall's iteration does (Wood & Fasiolo 2017). The log-likelihood is the one at the
+fitted curve, and a smooth counts its effective degrees of freedom, as in mgcv.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from bayes_psem.compiler.district import District
-from bayes_psem.likelihood.climb import climb
+from bayes_psem.likelihood.climb import climb, marginal_likelihood
+from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.likelihood.diagnose import Findings
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.penalty import Penalty
+from bayes_psem.likelihood.penalty import Penalised, Penalty
+from bayes_psem.likelihood.smoothness import Quadratic, reach, scatters
 from bayes_psem.likelihood.starts import Start
 from bayes_psem.likelihood.two_stage import holding
 from bayes_psem.numerics import Array
+from bayes_psem.numerics.optimise import Objective
+
+Priors = Callable[[District], Penalty] | None
+
+ROAMING, ROUNDS = 5, 40
+"""The most fits in the search for the highest peak, and then in the climb to its top."""
+
+SETTLED = 5e-4
+"""The change in effective degrees of freedom at which a search ends."""
 
 
 @dataclass(frozen=True)
@@ -52,99 +64,169 @@ class Ridge:
         return value - 0.5 * precision @ values**2, slopes, bend
 
 
-def _quadratic(found: Optimum) -> tuple[Array, Array, Array]:
-    """For the curved coefficients: their prior variances, and the data's information and pull."""
-    own, sds = found.district.penalised
-    at, variances = found.district.representative[own], found.theta[sds] ** 2 + 1e-100
-    total = np.linalg.pinv(found.root[at] @ found.root[at].T, rcond=1e-15, hermitian=True)
-    values, vectors = np.linalg.eigh(total - np.diag(1 / variances))
-    return variances, (vectors * np.maximum(values, 0)) @ vectors.T, total @ found.theta[at]
+class _Given(Coordinates):
+    """Coordinates whose steps in the free parameters are the columns of `steps`."""
+
+    def __init__(self, district: District, start: Start, steps: Array) -> None:
+        self._steps = steps
+        super().__init__(district, start.theta, start.units)
+
+    def _whitening(self, free: Sequence[Array]) -> Array:
+        return self._steps
 
 
-def _cost_of_tuning(found: Optimum, classes: Array) -> float:
-    """The df that estimating the smoothness adds (Wood, Pya & Saefken 2016), as mgcv bounds it."""
-    variances, data, pull = _quadratic(found)
-    parts = np.array([(classes == k) / variances for k in np.unique(classes[classes >= 0])])
-    if not len(parts):
-        return 0.0
-
-    def root(precisions: Array) -> Array:
-        values, vectors = np.linalg.eigh(data + np.diag(precisions))
-        return (vectors / np.sqrt(values)) @ vectors.T
-
-    covariance = np.linalg.inv(data + np.diag(1 / variances))
-    held = parts * (covariance @ pull)
-    moves, sizes = held @ covariance, held @ (covariance @ pull) + parts @ covariance.diagonal()
-    # The curvature of the marginal likelihood in the penalties' logs.
-    bend = np.diag(sizes / 2) - held @ moves.T - parts @ covariance**2 @ parts.T / 2
-    turns = (
-        np.array([root(1 / variances + 1e-3 * p) - root(1 / variances - 1e-3 * p) for p in parts])
-        / 2e-3
-    )
-    cost = np.sum(np.linalg.pinv(bend, hermitian=True) * (moves @ data @ moves.T))
-    cost += np.sum(
-        np.linalg.inv(bend + 0.1 * np.eye(len(bend)))
-        * np.einsum("aij,bij->ab", turns @ data, turns)
-    )
-    share = covariance / variances
-    return float(np.clip(cost, 0, np.trace(share) - np.sum(share * share.T)))
+def _eigen(information: Array, rows: float) -> tuple[Array, Array]:
+    """Its axes and the roots of its sizes, which are kept above zero."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    return vectors, np.sqrt(np.maximum(values, 1e-12 * rows))
 
 
-def _deviations(found: Optimum, classes: Array) -> Array:
-    """The best deviation for each curved coefficient. A class shares one, and -1 keeps its own."""
-    variances, data, pull = _quadratic(found)
-    same = 1.0 * (classes[:, None] == classes)
-    # The floor leaves a straight line a thousandth of a degree of freedom, and room to curve again.
-    floor = 1e-3 / (same @ data.diagonal() + 1e-300)
-    for _ in range(300):
-        covariance = np.linalg.inv(data + np.diag(1 / variances))
-        used = np.maximum(same @ (1 - covariance.diagonal() / variances), 1e-12)
-        new = np.where(
-            classes < 0,
-            variances,
-            np.clip(same @ (covariance @ pull) ** 2 / used, floor, 1e12 * floor),
+class _Expansion:
+    """The likelihood and the other priors around `theta`, with the variances as they are there.
+
+    It holds no penalty, which could not be subtracted again where it dwarfs the information.
+
+    Attributes:
+        quadratic: In the curved coefficients, with the means' other coefficients integrated out.
+        height: The marginal log-likelihood, up to a constant, if `theta` is a penalised optimum.
+    """
+
+    def __init__(self, district: District, start: Start, priors: Priors) -> None:
+        deviations = np.array([p.kind == "smoothness" for p in district.parameters])
+        held = holding(district, start.theta, ~deviations)
+        self.district, self.held, self.theta = district, held, start.theta
+        self._at = at = Coordinates(held, start.theta, start.units)
+        self._objective: Objective = marginal_likelihood(at)
+        self._prior = priors(held) if priors else None
+        if self._prior:
+            self._objective = Penalised(self._objective, at, self._prior.stages()[-1])
+        value, gradient = self._objective(np.zeros(at.size))
+        information = self._objective.information(np.zeros(at.size))
+        own, sds = held.penalised
+        self._own, self.sds = held.representative[own], np.abs(start.theta[sds]) + 1e-50
+
+        # The curved coefficients move by `lower @ a` along `curved @ a`, and stay along `rest`.
+        means = {c for m in held.margins for c in m.mean_channels}
+        means |= {smooth.channel for smooth in held.smooths}
+        moved = [at.basis[held.channels[c].index].any(axis=0) for c in means]
+        inside = np.flatnonzero(np.any(moved, axis=0))
+        axes, upper = np.linalg.qr(at.basis[self._own][:, inside].T, mode="complete")
+        self._turn, self._lower = np.eye(at.size), upper[: len(own)].T
+        self._turn[np.ix_(inside, inside)], self._curved = axes, inside[: len(own)]
+        curved, rest = self._turn[:, self._curved], self._turn[:, inside[len(own) :]]
+
+        axes, free_sizes = _eigen(rest.T @ information @ rest, held.n_obs)
+        spread = rest @ axes / free_sizes
+        self._moves = curved - spread @ (spread.T @ information @ curved)
+        axes, sizes = _eigen(self._moves.T @ information @ self._moves, held.n_obs)
+        root = solve_triangular(self._lower.T, axes * sizes).T
+        values = start.theta[self._own]
+        target = root @ values + np.nan_to_num(gradient) @ self._moves @ axes / sizes
+        self.quadratic = Quadratic(root, target, district.source[sds], scatters(held))
+        self.height = value - np.log(free_sizes).sum() - self.quadratic.occam(values, self.sds)
+
+    def _steps(self, sds: Array) -> Array:
+        """Steps for `_Given` in which the penalised information of the curves is even."""
+        spread = self.quadratic.spread(sds) * np.sqrt(self.held.n_obs)
+        turn = self._turn.copy()
+        turn[:, self._curved] = self._moves @ solve_triangular(self._lower, spread, lower=True)
+        steps = (self._at.basis @ turn)[self.held.representative]
+        own = self.held.penalised[0]
+        steps[own] = 0.0
+        steps[np.ix_(own, self._curved)] = spread
+        return steps
+
+    def _begin(self, sds: Array) -> Array:
+        """The better start for these deviations: `theta`, or the quadratic's own optimum."""
+        now, tries = self.theta[self._own], []
+        for values in (self.quadratic.mode(sds), now, now * np.minimum(sds / self.sds, 1)):
+            x = self._moves @ solve_triangular(self._lower, values - now, lower=True)
+            height = self._objective(x)[0] - np.sum((values / sds) ** 2) / 2
+            free = self._at.theta(x)[self.held.representative]
+            free[self.held.penalised[0]] = values
+            tries.append((height if np.isfinite(height) else -np.inf, free))
+        return max(tries, key=lambda one: one[0])[1]
+
+    def fit(self, sds: Array, measure: bool) -> Optimum:
+        """The penalised optimum with each curved coefficient's deviation at `sds`."""
+        fixed, source = self.held.fixed.copy(), self.district.source
+        for tied, value in zip(self.quadratic.classes, sds, strict=True):
+            fixed[(source == tied) & (source >= 0)] = value
+        held = replace(self.held, fixed=fixed)
+        prior = self._prior and replace(
+            self._prior, priors=replace(self._prior.priors, district=held)
         )
-        variances, before = new, variances
-        if np.allclose(variances, before, rtol=1e-6, atol=0):
-            break
-    return np.sqrt(variances)
+        start = Start(fixed + held.selection @ self._begin(sds), self._at.units)
+        at = _Given(held, start, self._steps(sds))
+        return climb(held, start, penalty=Ridge(held, prior), measure=measure, at=at)
 
 
-def smoothed(
-    district: District,
-    start: Start,
-    priors: Callable[[District], Penalty] | None,
-    tune: bool = True,
-) -> Optimum:
+def _tuned(first: _Expansion, refit: Callable[[_Expansion, Array], _Expansion | None]) -> tuple[_Expansion, bool]:
+    """The fit at the best deviations, and whether they settled.
+
+    Only a Gaussian likelihood is quadratic far from the fit, so a jump to another peak is on trial.
+    """
+
+    def follow(near: _Expansion, rounds: int, anywhere: bool) -> tuple[list[_Expansion], bool]:
+        path, share, last = [near], np.ones(len(near.sds)), np.zeros(len(near.sds))
+        for _ in range(rounds):
+            quadratic, sds = path[-1].quadratic, path[-1].sds
+            best = quadratic.deviations(sds, anywhere)
+            step = np.log(best / sds)
+            # A deviation that swings to and fro takes shorter steps.
+            share, last = np.where(step * last < -0.5 * last**2, share / 2, share), step
+            best = best if anywhere else sds * np.exp(share * step)
+            if np.abs(quadratic.shrunk(best) - quadratic.shrunk(sds)).sum() < SETTLED:
+                return path, True
+            if (found := refit(path[-1], best)) is None:
+                break
+            path.append(found)
+        return path, False
+
+    path, settled = follow(first, ROAMING, True)
+    highest = max(path, key=lambda near: near.height + 0.1 * (near is path[-1]))
+    if not (settled and highest is path[-1]):
+        path, settled = follow(highest, ROUNDS, False)
+    return path[-1], settled
+
+
+def smoothed(district: District, start: Start, priors: Priors, tune: bool = True) -> Optimum:
     """The penalised optimum. Unless `tune`, the deviations stay as they start."""
-    (own, sds), theta = district.penalised, start.theta.copy()
+    theta, source = start.theta.copy(), district.source
     deviations = np.array([p.kind == "smoothness" for p in district.parameters])
-    classes, before = district.source[sds], np.inf
-    for _ in range(25):
-        held = holding(district, theta, ~deviations)
-        penalty = priors(held) if priors else None
-        begin = Start(penalty.inside(theta) if penalty else theta, start.units)
-        found = climb(held, begin, penalty=Ridge(held, penalty))
-        shrunk = np.zeros(len(theta))
-        if np.isfinite(found.loglik):
-            at = district.representative[own]
-            shrunk[at] = np.sum(found.root[at] ** 2, axis=1) / (found.theta[sds] ** 2 + 1e-100)
-        if not tune or not found.bounded or abs(shrunk.sum() - before) < 2e-3 or not len(own):
-            break
-        theta, before = found.theta.copy(), shrunk.sum()
-        for sd, value in zip(sds, _deviations(found, classes), strict=True):
-            theta[(district.source == district.source[sd]) & (district.source >= 0)] = value
+    held = holding(district, theta, ~deviations)
+    prior = priors(held) if priors else None
+    theta = prior.inside(theta) if prior else theta
+
+    def refit(near: _Expansion, sds: Array) -> _Expansion | None:
+        found = near.fit(sds, measure=False)
+        if not np.isfinite(found.loglik):
+            return None
+        return _Expansion(district, Start(found.theta, start.units), priors)
+
+    shrunk, cost, settled, near = np.zeros(len(theta)), 0.0, True, None
+    if len(held.penalised[0]):
+        near = _Expansion(district, Start(theta, start.units), priors)
+        # The search begins with a supple curve, from which the stiffer ones can be judged.
+        supple = np.ones(district.n_free + 1)
+        for smooth in (s for s in district.smooths if tune and source[s.sd] >= 0):
+            supple[source[smooth.sd]] = reach(district, smooth)
+        near = refit(near, near.sds * supple[near.quadratic.classes])
+    if near is None:
+        found = climb(held, Start(theta, start.units), penalty=Ridge(held, prior))
     else:
-        note = f"The smoothness in '{district.name}' did not settle, so its df are approximate."
-        found = replace(found, notes=(*found.notes, note))
-    unused = float(shrunk.sum() + deviations[district.representative].sum())
-    unused -= _cost_of_tuning(found, classes) if found.bounded else 0
-    unsettled = (*found.unsettled, *map(int, np.flatnonzero(deviations & (district.source >= 0))))
+        if tune:
+            near, settled = _tuned(near, refit)
+        found = near.fit(near.sds, measure=True)
+        shrunk[held.representative[held.penalised[0]]] = near.quadratic.shrunk(near.sds)
+        cost = near.quadratic.cost_of_tuning(near.sds) if found.bounded else 0.0
+    note = f"The smoothness in '{district.name}' did not settle, so its df are approximate."
     return replace(
         found,
         district=district,
         method="map" if priors else "ml",
+        notes=found.notes if settled else (*found.notes, note),
         shrunk=shrunk,
-        unused=unused,
-        unsettled=unsettled,
+        unused=float(shrunk.sum() + deviations[district.representative].sum() - cost),
+        unsettled=(*found.unsettled, *map(int, np.flatnonzero(deviations & (source >= 0)))),
     )

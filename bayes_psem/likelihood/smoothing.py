@@ -19,7 +19,7 @@ from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.likelihood.diagnose import Findings
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalised, Penalty
-from bayes_psem.likelihood.smoothness import Quadratic, reach, scatters
+from bayes_psem.likelihood.smoothness import Quadratic, reach, scatters, tails
 from bayes_psem.likelihood.starts import Start
 from bayes_psem.likelihood.two_stage import holding
 from bayes_psem.numerics import Array
@@ -122,7 +122,7 @@ class _Expansion:
         root = solve_triangular(self._lower.T, axes * sizes).T
         values = start.theta[self._own]
         target = root @ values + np.nan_to_num(gradient) @ self._moves @ axes / sizes
-        self.quadratic = Quadratic(root, target, district.source[sds], scatters(held))
+        self.quadratic = Quadratic(root, target, district.source[sds], scatters(held), tails(district))
         self.height = value - np.log(free_sizes).sum() - self.quadratic.occam(values, self.sds)
 
     def _steps(self, sds: Array) -> Array:

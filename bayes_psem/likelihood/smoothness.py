@@ -7,22 +7,38 @@ log-likelihood is `pull @ inv(H) @ pull / 2 - log det(V H) / 2` (Wood 2011).
 On a long-tailed predictor the columns of A differ in size by many powers of ten. That likelihood
 then has a peak or a shelf for each column, so the whole range is searched, and H is only ever
 handled through its triangular root.
+
+A direction whose prior variance is s times its sampling variance costs log(1 + s) / 2. Any V that
+bends the curve among most rows gives a far tail's directions a vast s, whose cost would keep the
+whole curve stiff. mgcv leaves such directions, with under eps^0.66 of the largest penalty, out of
+the penalty. Here their cost stops growing instead, which gives the same curve and still allows a
+straight line.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from bayes_psem.compiler.district import District, Smooth
+from bayes_psem.data.splines import Spline
 from bayes_psem.graph.dag import components
 from bayes_psem.numerics import Array, triangle
 
 STRAIGHT = 1e-3
 """The degrees of freedom left to a straight line's curved part, as room to curve again."""
+
+TAIL, DEAREST = 6e4, 1e3
+"""The size of a tail's direction over the smallest one's, and the most signal that it pays for."""
+
+
+def _splines(district: District, smooth: Smooth) -> list[Spline]:
+    channel = district.channels[smooth.channel]
+    own = (c for c, i in zip(channel.columns, channel.index, strict=True) if i in smooth.index)
+    return [piece.spline for column in own for piece in column.pieces if piece.spline]
 
 
 def reach(district: District, smooth: Smooth) -> float:
@@ -31,10 +47,21 @@ def reach(district: District, smooth: Smooth) -> float:
     The smallest of m curved columns has a size of about 1 / m^2 on an even or a normal predictor,
     which gives 1 here. A long tail takes nearly all of the total, and leaves that column far less.
     """
-    channel = district.channels[smooth.channel]
-    own = (c for c, i in zip(channel.columns, channel.index, strict=True) if i in smooth.index)
-    smallest = min(piece.spline.size for c in own for piece in c.pieces if piece.spline)
-    return max(1.0, 0.5 / len(smooth.index) ** 2 / max(smallest, 1e-16))
+    sizes = [spline.size for spline in _splines(district, smooth)]
+    return max(1.0, 0.5 / len(sizes) ** 2 / max(min(sizes), 1e-16))
+
+
+def tails(district: District) -> dict[int, int]:
+    """By the class of its deviation, how many of a smooth's directions only bend a far tail."""
+    found = {}
+    for smooth in district.smooths:
+        splines = _splines(district, smooth)
+        knots = np.array(splines[0].knots)
+        values = np.array([[cubic[0] for cubic in spline.cubics] for spline in splines]).T
+        curved = triangle(np.column_stack([knots**0, knots - splines[0].origin, values]))[2:, 2:]
+        sizes = np.linalg.svd(curved, compute_uv=False)
+        found[int(district.source[smooth.sd])] = int(np.sum(sizes > TAIL * sizes[-1]))
+    return found
 
 
 @dataclass(frozen=True)
@@ -69,30 +96,45 @@ def scatters(district: District) -> tuple[Scatter, ...]:
     return tuple(found)
 
 
-def _best_variance(
-    sizes: Array, scores: Array, near: float | None, loss: Callable[[Array], Array]
-) -> float:
-    """The v at which independent `scores`, each of variance 1 + v sizes^2, are likeliest.
+@dataclass(frozen=True)
+class _Spectrum:
+    """One class's `scores`, which are independent with variances 1 + v `sizes`^2.
 
-    `loss` is minus twice the log-likelihood of their sum of squares. With `near`, the peak is the
-    one that lies uphill from that value.
+    The first `tails` of them belong to a far tail, and `rest` is the sum of squares outside them.
     """
 
-    def height(logs: Array) -> Array:
-        signal = np.exp(logs)[:, None] * sizes**2
-        return -loss(np.sum(scores**2 / (1 + signal), axis=1)) - np.log1p(signal).sum(axis=1)
+    sizes: Array
+    scores: Array
+    rest: float
+    tails: int
 
-    low, high = np.log(STRAIGHT / np.sum(sizes**2)), np.log(1e6 * np.max((1 + scores**2) / sizes**2))
-    logs = np.linspace(low, high, 400)
-    heights = height(logs)
-    best = int(np.argmax(heights) if near is None else np.argmin(np.abs(logs - np.log(near))))
-    for step in (1, -1):
-        while 0 <= best + step < len(logs) and heights[best + step] > heights[best]:
-            best += step
-    for _ in range(4):
-        logs = np.linspace(logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)], 41)
-        best = int(np.argmax(height(logs)))
-    return float(np.exp(logs[best]))
+    def waived(self, signal: Array) -> Array:
+        """The part of the log determinant that the tail's directions are spared."""
+        return np.maximum(np.log1p(signal[..., : self.tails]) - np.log1p(DEAREST), 0).sum(axis=-1)
+
+    def best(self, near: float | None, loss: Callable[[Array], Array]) -> float:
+        """The likeliest v, if `loss` is minus twice the log-likelihood of a sum of squares.
+
+        With `near`, it is the peak that lies uphill from that value.
+        """
+        sizes, scores = self.sizes, self.scores
+
+        def height(logs: Array) -> Array:
+            signal = np.exp(logs)[:, None] * sizes**2
+            squares = self.rest + np.sum(scores**2 / (1 + signal), axis=1)
+            return self.waived(signal) - np.log1p(signal).sum(axis=1) - loss(squares)
+
+        low, high = np.log(STRAIGHT / np.sum(sizes**2)), np.log(1e6 * np.max((1 + scores**2) / sizes**2))
+        logs = np.linspace(low, high, 400)
+        heights = height(logs)
+        best = int(np.argmax(heights) if near is None else np.argmin(np.abs(logs - np.log(near))))
+        for step in (1, -1):
+            while 0 <= best + step < len(logs) and heights[best + step] > heights[best]:
+                best += step
+        for _ in range(4):
+            logs = np.linspace(logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)], 41)
+            best = int(np.argmax(height(logs)))
+        return float(np.exp(logs[best]))
 
 
 @dataclass(frozen=True)
@@ -106,6 +148,7 @@ class Quadratic:
     target: Array
     classes: Array
     scatters: tuple[Scatter, ...]
+    tails: Mapping[int, int]
 
     @property
     def _members(self) -> list[Array]:
@@ -115,6 +158,17 @@ class Quadratic:
         """The triangle of the penalised least squares, with the target as its last column."""
         prior = np.eye(len(sds), len(sds) + 1) / sds[:, None]
         return triangle(np.vstack([np.column_stack([self.root, self.target]), prior]))
+
+    def _spectrum(self, sds: Array, own: Array) -> _Spectrum:
+        """The class at the mask `own`, with the other coefficients integrated out."""
+        others = int(np.sum(~own))
+        rows = np.column_stack([self.root[:, ~own], self.root[:, own], self.target])
+        prior = np.eye(others, len(sds) + 1) / sds[~own, None]
+        left = triangle(np.vstack([rows, prior]))[others:, others:]
+        axes, sizes, _ = np.linalg.svd(left[:, :-1])
+        scores, rest = np.split(left[:, -1] @ axes, [len(sizes)])
+        sizes = np.maximum(sizes, 1e-30 * sizes[0])
+        return _Spectrum(sizes, scores, rest @ rest, self.tails[self.classes[own][0]])
 
     def spread(self, sds: Array) -> Array:
         """A root of the coefficients' posterior covariance."""
@@ -136,6 +190,9 @@ class Quadratic:
         for scatter in self.scatters:
             penalised = scatter.rows + squares[scatter.own].sum()
             total += scatter.df * np.log(penalised) - penalised
+        for own in self._members:
+            spectrum = self._spectrum(sds, own)
+            total -= spectrum.waived((sds[own][0] * spectrum.sizes) ** 2)
         return float(total / 2)
 
     def deviations(self, sds: Array, anywhere: bool) -> Array:
@@ -159,17 +216,8 @@ class Quadratic:
         for _ in range(50):
             before = sds.copy()
             for own in members:
-                rest = int(np.sum(~own))
-                rows = np.column_stack([self.root[:, ~own], self.root[:, own], self.target])
-                prior = np.eye(rest, len(sds) + 1) / sds[~own, None]
-                left = triangle(np.vstack([rows, prior]))[rest:, rest:]
-                axes, sizes, _ = np.linalg.svd(left[:, :-1])
-                sizes = np.maximum(sizes, 1e-30 * sizes[0])
-                scores, others = np.split(left[:, -1] @ axes, [len(sizes)])
                 near = None if anywhere else sds[own][0] ** 2
-                sds[own] = np.sqrt(
-                    _best_variance(sizes, scores, near, lambda x, o=others: loss(x + o @ o))
-                )
+                sds[own] = np.sqrt(self._spectrum(sds, own).best(near, loss))
             if len(members) < 2 or np.allclose(sds, before, rtol=1e-4, atol=0):
                 break
         return sds

@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.climb import climb, marginal_likelihood
 from bayes_psem.likelihood.coordinates import Coordinates
-from bayes_psem.likelihood.diagnose import Findings
+from bayes_psem.likelihood.diagnose import FLAT, Findings
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalised, Penalty
 from bayes_psem.likelihood.smoothness import Quadratic, reach, scatters, tails
@@ -116,7 +116,9 @@ class _Expansion:
         curved, rest = self._turn[:, self._curved], self._turn[:, inside[len(own) :]]
 
         axes, free_sizes = _eigen(rest.T @ information @ rest, held.n_obs)
-        spread = rest @ axes / free_sizes
+        self._rest = inside[len(own) :]
+        self._turn[:, self._rest] = rest @ axes
+        self._rest_sizes, self._value, spread = free_sizes, value, rest @ axes / free_sizes
         self._moves = curved - spread @ (spread.T @ information @ curved)
         axes, sizes = _eigen(self._moves.T @ information @ self._moves, held.n_obs)
         root = solve_triangular(self._lower.T, axes * sizes).T
@@ -125,15 +127,32 @@ class _Expansion:
         self.quadratic = Quadratic(root, target, district.source[sds], scatters(held), tails(district))
         self.height = value - np.log(free_sizes).sum() - self.quadratic.occam(values, self.sds)
 
+    def _peaks_along(self, step: Array) -> bool:
+        """Whether the likelihood falls as it should over a `step` of three standard errors."""
+        with np.errstate(all="ignore"):
+            highest = np.fmax(self._objective(step)[0], self._objective(-step)[0])
+        return bool(0.5 < self._value - highest < 50)
+
     def _steps(self, sds: Array) -> Array:
-        """Steps for `_Given` in which the penalised information of the curves is even."""
-        spread = self.quadratic.spread(sds) * np.sqrt(self.held.n_obs)
-        turn = self._turn.copy()
-        turn[:, self._curved] = self._moves @ solve_triangular(self._lower, spread, lower=True)
-        steps = (self._at.basis @ turn)[self.held.representative]
-        own = self.held.penalised[0]
+        """Steps for `_Given` in which the penalised information of the curves is even.
+
+        A far row that says nothing, as a sure success does, makes a line look flat in the usual
+        steps. Its step is lengthened. If a line really is flat, no step is, so that it is seen.
+        """
+        even, turn, flat = np.sqrt(self.held.n_obs), self._turn.copy(), False
+        for j, size in zip(self._rest, self._rest_sizes, strict=True):
+            if size**2 < 100 * FLAT and self._peaks_along(3 * turn[:, j] / size):
+                turn[:, j] *= even / size
+            else:
+                flat |= size**2 < FLAT
+        spread = self.quadratic.spread(sds) * even
+        moves = self._moves @ solve_triangular(self._lower, spread, lower=True)
+        lengths = np.maximum(np.linalg.norm(moves, axis=0), 1.0) if flat else 1.0
+        turn[:, self._curved] = moves / lengths
+        steps, own = (self._at.basis @ turn)[self.held.representative], self.held.penalised[0]
+        # The product's rounding would swamp a coefficient that the penalty holds tight.
         steps[own] = 0.0
-        steps[np.ix_(own, self._curved)] = spread
+        steps[np.ix_(own, self._curved)] = spread / lengths
         return steps
 
     def _begin(self, sds: Array) -> Array:

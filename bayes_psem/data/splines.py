@@ -70,7 +70,7 @@ def spline_basis(x: Array, size: int, weights: Array | None) -> list[Spline]:
     powers = (x - knots[gap]) ** np.arange(4)[:, None]
 
     def columns(cubics: Array) -> Array:
-        return sum(power[:, None] * own[gap] for power, own in zip(powers, cubics, strict=True))
+        return np.einsum("pr,prc->rc", powers, cubics[:, gap])
 
     def without_line(cubics: Array) -> Array:
         values, cubics = columns(cubics), cubics.copy()

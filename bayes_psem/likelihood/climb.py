@@ -76,7 +76,10 @@ def climb(
     measure: bool = True,
     at: Coordinates | None = None,
 ) -> Optimum:
-    """Search from `start`. Without `measure`, the information is skipped and `root` is empty."""
+    """Search from `start`. Without `measure`, the information is skipped and `root` is empty.
+
+    `at` replaces the usual coordinates around `start`.
+    """
     at = at or Coordinates(district, start.theta, start.units)
     if penalty is None and is_linear_gaussian(district):
         profile = (CorrelatedProfile if district.correlation else GaussianProfile)(at, restricted)

@@ -1,8 +1,9 @@
 """Penalised fits, with each smooth's deviation estimated from its marginal likelihood.
 
 Fits alternate with the best deviations in the quadratic approximation around each, which ends where
-Fellner and Schall's iteration does (Wood & Fasiolo 2017). The log-likelihood is the one at the
-fitted curve, and a smooth counts its effective degrees of freedom, as in mgcv.
+Fellner and Schall's iteration does (Wood & Fasiolo 2017), but on the highest peak. The
+log-likelihood is the one at the fitted curve, and a smooth counts its effective degrees of freedom,
+as in mgcv.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ class _Given(Coordinates):
 
 def _eigen(information: Array, rows: float) -> tuple[Array, Array]:
     """Its axes and the roots of its sizes, which are kept above zero."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    values, vectors = np.linalg.eigh(information)
     return vectors, np.sqrt(np.maximum(values, 1e-12 * rows))
 
 
@@ -102,6 +103,7 @@ class _Expansion:
             self._objective = Penalised(self._objective, at, self._prior.stages()[-1])
         value, gradient = self._objective(np.zeros(at.size))
         information = self._objective.information(np.zeros(at.size))
+        gradient, information = (np.where(np.isfinite(x), x, 0.0) for x in (gradient, information))
         own, sds = held.penalised
         self._own, self.sds = held.representative[own], np.abs(start.theta[sds]) + 1e-50
 
@@ -123,8 +125,10 @@ class _Expansion:
         axes, sizes = _eigen(self._moves.T @ information @ self._moves, held.n_obs)
         root = solve_triangular(self._lower.T, axes * sizes).T
         values = start.theta[self._own]
-        target = root @ values + np.nan_to_num(gradient) @ self._moves @ axes / sizes
-        self.quadratic = Quadratic(root, target, district.source[sds], scatters(held), tails(district))
+        target = root @ values + gradient @ self._moves @ axes / sizes
+        self.quadratic = Quadratic(
+            root, target, district.source[sds], scatters(held), tails(district)
+        )
         self.height = value - np.log(free_sizes).sum() - self.quadratic.occam(values, self.sds)
 
     def _peaks_along(self, step: Array) -> bool:
@@ -180,7 +184,9 @@ class _Expansion:
         return climb(held, start, penalty=Ridge(held, prior), measure=measure, at=at)
 
 
-def _tuned(first: _Expansion, refit: Callable[[_Expansion, Array], _Expansion | None]) -> tuple[_Expansion, bool]:
+def _tuned(
+    first: _Expansion, refit: Callable[[_Expansion, Array], _Expansion | None]
+) -> tuple[_Expansion, bool]:
     """The fit at the best deviations, and whether they settled.
 
     Only a Gaussian likelihood is quadratic far from the fit, so a jump to another peak is on trial.

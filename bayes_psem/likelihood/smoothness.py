@@ -86,9 +86,9 @@ def scatters(district: District) -> tuple[Scatter, ...]:
         extras = [district.channels[margin.channels[e.name]].index for e in margin.family.extras]
         if margin.family.discrete or not any(np.any(district.source[i] >= 0) for i in extras):
             continue
-        source, groups = district.source[channel.index], [k.group for k in channel.columns]
+        source, groups = district.source[channel.index], [str(k.group) for k in channel.columns]
         tied = [{g for g, k in zip(groups, source, strict=True) if k == one} for one in free]
-        for together in components(list(dict.fromkeys(s.group for s in smooths)), tied):
+        for together in components([str(s.group) for s in smooths], tied):
             columns = np.array([group in together for group in groups])
             rows = district.total(channel.design[:, columns].any(axis=1))
             lines = set(source[columns]) - {-1, *free}
@@ -124,7 +124,10 @@ class _Spectrum:
             squares = self.rest + np.sum(scores**2 / (1 + signal), axis=1)
             return self.waived(signal) - np.log1p(signal).sum(axis=1) - loss(squares)
 
-        low, high = np.log(STRAIGHT / np.sum(sizes**2)), np.log(1e6 * np.max((1 + scores**2) / sizes**2))
+        low, high = (
+            np.log(STRAIGHT / np.sum(sizes**2)),
+            np.log(1e6 * np.max((1 + scores**2) / sizes**2)),
+        )
         logs = np.linspace(low, high, 400)
         heights = height(logs)
         best = int(np.argmax(heights) if near is None else np.argmin(np.abs(logs - np.log(near))))

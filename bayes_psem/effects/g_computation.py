@@ -17,7 +17,7 @@ from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.effects.noise import copula_channels
 from bayes_psem.effects.walk import Walk
-from bayes_psem.families.base import Params
+from bayes_psem.families.base import Family, Params
 from bayes_psem.families.binomial import Bernoulli
 from bayes_psem.numerics import Array, Value, ops
 
@@ -66,10 +66,18 @@ def contrast(
     return under(kept, high) - under(kept, low), total
 
 
+def _upper(family: Family, y: Array, p: Params) -> Array:
+    """The upper end of each value's interval of scores, without the work of the lower one."""
+    if not family.has_trials:
+        return family.score(y, p)
+    below = y < p["trials"].value - 0.5
+    return np.where(below, family.score(np.where(below, y, 0.0), p), ops.FAR)
+
+
 def _crossing_rate(walk: Walk, node: str, y: Array, p: Params) -> tuple[Array, Array]:
     """Each value's upper score, and the chance of stepping up per unit that this falls."""
     draws, margin = walk.homes[node]
-    lower, upper = np.broadcast_arrays(*margin.family.interval(y, p))
+    upper = _upper(margin.family, y, p)
     edge, district = np.clip(upper, -30, 30), draws.district
     log_rate = ops.log_normal_density(edge)
     own = district.margins.index(margin)
@@ -81,6 +89,7 @@ def _crossing_rate(walk: Walk, node: str, y: Array, p: Params) -> tuple[Array, A
         def flat(x: Value) -> Array:
             return np.broadcast_to(x, y.shape).ravel()
 
+        lower = margin.family.interval(y, p)[0]
         k, copula = joint.members.index(own), joint.copula
         if isinstance(copula, GaussianCopula):
             copula = replace(copula, order=(*(m for m in copula.order if m != k), k))
@@ -109,7 +118,7 @@ def _step(walk: Walk, node: str, y: Array, p: Params, moved: Params) -> tuple[Ar
         # Rows at either value can tell what the step does, which leaves no noise at all.
         return (moved["mu"].value - p["mu"].value) * (1 - 2 * y), 1 - y
     upper, rate = _crossing_rate(walk, node, y, p)
-    chance = np.where(rate > 0, rate * (upper - family.interval(y, moved)[1]), 0.0)
+    chance = np.where(rate > 0, rate * (upper - _upper(family, y, moved)), 0.0)
     return chance, np.where(chance != 0, family.above(y), y)
 
 

@@ -48,7 +48,7 @@ def point_r2(
 ) -> tuple[float, float, str]:
     """Marginal and conditional R² at one parameter value, and the method's name."""
     district = point.district
-    y, trials, variables = district.observed[district.margins.index(margin)]
+    _, trials, variables = district.observed[district.margins.index(margin)]
     p = margin.params(district.etas(point.theta[0]), trials, variables)
     if _is_mixed(district, margin):
         return (*_nakagawa(point, margin, p, within), "Nakagawa")
@@ -63,13 +63,16 @@ def _is_plain(district: District, margin: Margin, within: Array) -> bool:
     """Whether an equation is fitted to these rows alone, and is free to take any level."""
     if district.correlation or len(district.margins) > 1:
         return False
-    channels = [district.channels[c] for c in margin.mean_channels]
-    sources = district.source[np.concatenate([channel.index for channel in channels])]
+    channel = district.channels[margin.channels["mu"]]
+    # A coefficient that is fixed at 0 is only a term that is left out.
+    present = (district.source >= 0) | (district.fixed != 0)
+    index = np.concatenate([district.channels[c].index for c in margin.mean_channels])
+    sources, kept = district.source[index[present[index]]], present[channel.index]
     if np.any(sources < 0) or len(set(sources)) < len(sources):
         return False
-    design = np.broadcast_to(channels[0].design, (len(within), len(channels[0].index)))[within > 0]
-    if margin.curve or any(not column.pieces for column in channels[0].columns):
+    if margin.curve or any(k and not c.pieces for c, k in zip(channel.columns, kept, strict=True)):
         return True
+    design = np.broadcast_to(channel.design, (len(within), len(kept)))[within > 0][:, kept]
     design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     ones = np.ones(len(design))
     return bool(np.allclose(design @ np.linalg.lstsq(design, ones)[0], ones, rtol=0, atol=1e-8))
@@ -142,7 +145,9 @@ def _nagelkerke(point: Draws, margin: Margin, within: Array, spec: Spec) -> tupl
         predictors = {e.name: p[e.name].eta for e in margin.family.extras}
         predictors["mu"] = p["mu"].eta - offset
         predictors = {n: (x * np.ones(len(y)))[within > 0] for n, x in predictors.items()}
-        own, method = _recalibrated(bare, table, predictors), "Nagelkerke, recalibrated"
+        # The refit has no optimum after a perfect split, where the fit is at the limit already.
+        if not np.isnan(refitted := _recalibrated(bare, table, predictors)) or own < base:
+            own, method = refitted, "Nagelkerke, recalibrated"
     # A density has no ceiling, so only a discrete response's value is rescaled to reach 1.
     ceiling = -np.expm1(2 * base) if margin.family.discrete else 1.0
     gain = 0.0 if abs(own - base) < _ROUNDING else own - base

@@ -27,8 +27,8 @@ Estimand = Callable[[Walk, Cells], Sequence[Array]]
 
 _REFERENCE, _PROBE, _PLAIN = 32_768, 8192, 20_000
 """Cells that a rule is judged against, that search the tails, and at most if there is no noise."""
-_SIZES = {1024: 1e-3, 2048: 3e-3, 4096: 1e-2, 8192: np.inf}
-"""The sizes of rule, and the relative error for which each is enough."""
+_SIZES = {1024: 0.005, 2048: 0.01, 4096: 0.02, 8192: np.inf}
+"""The sizes of rule, and the typical relative error at which each is enough."""
 _VARIANTS = 8
 _AT_ONCE = 100_000
 
@@ -141,7 +141,7 @@ class Average:
             means = np.array([own.mean(self._at_points(cells), cells) for cells in tried])
             # Errors that are only rounding must not decide between variants.
             errors = np.maximum(np.nan_to_num(np.abs(means - target) / scale).max(axis=1), 1e-5)
-            if errors.min() < _SIZES[size] and np.median(errors) < 10 * _SIZES[size]:
+            if max(5 * errors.min(), np.median(errors)) < _SIZES[size]:
                 break
         return tried[np.argmin(errors)]
 

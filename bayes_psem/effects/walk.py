@@ -13,6 +13,7 @@ from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values, invert
 from bayes_psem.data.table import Table
+from bayes_psem.effects import counts
 from bayes_psem.effects.draws import CELLS, Draws
 from bayes_psem.effects.noise import Noise, draw_noise, independent
 from bayes_psem.effects.residuals import fitted
@@ -119,7 +120,7 @@ class Walk:
     def draw(self, node: str, p: Params) -> Array:
         """The variable itself."""
         margin = self.margin(node)
-        drawn = invert(margin.response, margin.family.quantile(self.noise.scores[node], p))
+        drawn = invert(margin.response, counts.quantile(margin.family, self.noise.scores[node], p))
         return np.where(np.isnan(p["mu"].eta), np.nan, drawn)
 
     def mean(self, node: str, p: Params) -> Array:

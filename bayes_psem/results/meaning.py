@@ -37,6 +37,8 @@ class Meaning(Estimates):
 
         An effect is the average slope per unit of a numeric cause, or a contrast with the reference
         level of a factor or binary cause. `method` says whether it is a product of coefficients.
+        `note` says where mediators were held within their observed range, or a least-squares slope
+        replaces the average one, so that a few extreme values do not make the effect.
 
         Args:
             standardize: Whether to count in standard deviations.

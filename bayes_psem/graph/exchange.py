@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
-from itertools import combinations, product
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
-from bayes_psem import limits
 from bayes_psem.errors import SpecError, printable
+from bayes_psem.graph import dagitty
 from bayes_psem.graph.mag import Pair
 from bayes_psem.spec.tokens import quote
 
 if TYPE_CHECKING:
     from bayes_psem.graph.graph import Graph
-
-_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|<->|->|<-|--|[{}\[\]=,;]|[\w.]+|\S')
 
 
 def _roles(graph: Graph) -> dict[str, str]:
@@ -72,18 +69,27 @@ def from_networkx(source: Any, roots: str) -> str:
     return model_text(roles, arrows, ties)
 
 
-def _quoted(name: str) -> str:
-    return '"' + printable(name).replace("\\", "\\\\").replace('"', '\\"') + '"'
-
-
 def to_dagitty(graph: Graph) -> str:
-    """dagitty takes variables with no causes as independent, so the given ones are joined."""
-    marks = {"latent": " [latent]", "selection": " [selected]"}
-    lines = [_quoted(node) + marks.get(role, "") for node, role in _roles(graph).items()]
+    """dagitty takes variables with no causes as independent, so the given ones are joined.
+
+    Where a reader would not assume a variable's role, it is an attribute that dagitty ignores.
+    """
+    marks, names, lines = {"latent": "latent", "selection": "selected"}, {}, []
+    settled = {*(effect for _, effect in graph.directed), *graph._spec.promoted}
+    settled |= {node for pair in graph.undirected for node in pair}
+    for node, role in _roles(graph).items():
+        marked = role != ("modelled" if node in settled else "given")
+        marked |= role == "given" and bool(graph.undirected)
+        names[node] = dagitty.quoted(node)
+        lines.append(names[node] + f" [{marks.get(role, f'role={role}')}]" * marked)
     joined = {frozenset(pair): pair for pair in (*combinations(graph.given, 2), *_dependent(graph))}
     for mark, pairs in (("->", graph.directed), ("<->", joined.values()), ("--", graph.undirected)):
-        lines += [f"{_quoted(a)} {mark} {_quoted(b)}" for a, b in pairs]
+        lines += [f"{names[a]} {mark} {names[b]}" for a, b in pairs]
     return "\n".join(["mag {" if graph.undirected else "dag {", *lines, "}"])
+
+
+def _quoted(name: str) -> str:
+    return '"' + printable(name).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def to_dot(graph: Graph) -> str:
@@ -101,76 +107,42 @@ def to_dot(graph: Graph) -> str:
     return "\n".join(["digraph {", *(f"  {line}" for line in ["rankdir=LR;", *lines]), "}"])
 
 
-class _Dagitty:
-    """Reads statements such as `a -> {b c} <- d` and `u [latent]`."""
+def _check_selection(diagram: dagitty.Diagram, ends: Iterable[str]) -> None:
+    """Refuse arrowheads whose meaning selection on `ends` would change.
 
-    def __init__(self, text: str, roots: str) -> None:
-        self.tokens, self.roots = _TOKEN.findall(text)[::-1], roots
-        self.roles: dict[str, str] = {}
-        self.arrows: dict[Pair, None] = {}
-        self.ties: list[Pair] = []
-
-    def take(self, *wanted: str) -> str | None:
-        return self.tokens.pop() if self.tokens and self.tokens[-1] in wanted else None
-
-    def name(self) -> str:
-        token = self.tokens.pop() if self.tokens else "the end"
-        if len(token) > 2 and token[0] == '"':
-            return re.sub(r"\\(.)", r"\1", token[1:-1])
-        if not re.fullmatch(r"[\w.]+", token):
-            raise SpecError(f"In dagitty's text, expected a name but found {token!r}.")
-        return token
-
-    def attributes(self) -> set[str]:
-        found = set()
-        if self.take("["):
-            while not self.take("]"):
-                if not self.tokens:
-                    raise SpecError("In dagitty's text, a '[' is never closed.")
-                found.add(self.tokens.pop())
-        return found
-
-    def nodes(self, depth: int) -> list[str]:
-        if self.take("{"):
-            return self.block(depth + 1)
-        name = self.name()
-        if self.take("="):
-            self.name()
-            return []
-        marks = self.attributes()
-        self.roles.setdefault(name, self.roots)
-        if marks & {"latent", "unobserved", "selected"}:
-            self.roles[name] = "selection" if "selected" in marks else "latent"
-        return [name]
-
-    def block(self, depth: int) -> list[str]:
-        if depth > limits.NESTING:
-            raise SpecError(f"dagitty's text is nested deeper than {limits.NESTING} levels.")
-        inside: list[str] = []
-        while not self.take("}"):
-            if self.take(";", ","):
-                continue
-            inside += (left := self.nodes(depth))
-            while mark := self.take("->", "<-", "<->", "--"):
-                inside += (right := self.nodes(depth))
-                for a, b in product(left, right):
-                    if mark == "--":
-                        raise SpecError(f"'{a} -- {b}' has no direction. Orient it, or use <->.")
-                    if mark == "<->":
-                        self.ties.append((a, b))
-                    else:
-                        self.arrows[(a, b) if mark == "->" else (b, a)] = None
-                left = right
-            self.attributes()
-        return inside
+    A MAG has none at an undirected edge. Ours keep a direct cause's arrow there, and join the given
+    variables. Neither changes an independence, as all causes of such a variable are adjacent.
+    """
+    adjacent = {*map(frozenset, (*diagram.directed, *diagram.bidirected, *diagram.undirected))}
+    tied = {node for pair in diagram.bidirected for node in pair}
+    selecting = list(ends)
+    for node in selecting:
+        causes = [cause for cause, effect in diagram.directed if effect == node]
+        selecting += [cause for cause in causes if cause not in selecting]
+        apart = any(frozenset(pair) not in adjacent for pair in combinations(causes, 2))
+        if apart or (node in tied and diagram.roles[node] != "given"):
+            raise SpecError(
+                f"'{node}' has arrowheads and leads to an undirected edge, which a MAG cannot "
+                "have. Orient the edge, or draw the selection variable."
+            )
 
 
 def from_dagitty(text: str, roots: str) -> str:
-    """The model text of dagitty's `dag { ... }`."""
-    if not isinstance(text, str) or len(text) > limits.TEXT_LENGTH:
-        raise SpecError(f"Expected dagitty's text, of at most {limits.TEXT_LENGTH:,} characters.")
-    reader = _Dagitty(text, roots)
-    if not (reader.take("dag", "mag") and reader.take("{")):
-        raise SpecError("dagitty's text must start with 'dag {'.")
-    reader.block(0)
-    return model_text(reader.roles, reader.arrows, reader.ties)
+    """The model text of dagitty's `dag { ... }`.
+
+    A MAG's `a -- b` becomes a selection variable that both cause, which implies the same
+    independences.
+    """
+    diagram = dagitty.read(text)
+    roles = {node: role or roots for node, role in diagram.roles.items()}
+    arrows = list(diagram.directed)
+    ends = dict.fromkeys(node for pair in diagram.undirected for node in pair)
+    _check_selection(diagram, ends)
+    roles |= {node: diagram.roles[node] or "modelled" for node in ends}
+    for a, b in diagram.undirected:
+        name = f"selected_{a}_{b}"
+        while name in roles:
+            name += "_"
+        roles[name] = "selection"
+        arrows += [(a, name), (b, name)]
+    return model_text(roles, arrows, diagram.bidirected)

@@ -5,7 +5,6 @@ dependencies:
   - python>=3.11,<3.14
   - arviz>=0.23,<2
   - charset-normalizer>=3
-  - dendropy>=5
   - joblib>=1.4
   - matplotlib-base>=3.8
   - networkx>=3.3

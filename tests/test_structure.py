@@ -76,7 +76,10 @@ def test_claims_keep_the_correlation():
 def test_counts_on_a_tree_have_laplaces_likelihood():
     fit = model("c_trait ~ x + phylo(species); c_trait: poisson").fit()
     a, b, share, sd = fit.parameters()["estimate"]
-    prior = sd**2 * (share * read_tree(TREE).correlation(D.species) + (1 - share) * np.eye(150))
+    tree = read_tree(TREE)
+    scales = sd * tree.scales(D.species)
+    prior = share * tree.correlation(D.species) + (1 - share) * np.eye(150)
+    prior *= np.outer(scales, scales)
     effects = np.zeros(150)
     for _ in range(30):
         mean = np.exp(a + b * D.x.to_numpy() + effects)
@@ -98,7 +101,9 @@ def test_a_curve_with_serial_errors():
 def test_order_and_units_of_time_and_the_form_of_the_tree_change_nothing():
     text = "serial ~ x + ar1(time | unit); trait ~ x + phylo(species)"
     shuffled = D.sample(frac=1, random_state=1).assign(time=lambda d: d.time * 365.25)
-    covariance = pd.DataFrame(3 * read_tree(TREE).correlation(D.species), D.species, D.species)
+    scales = (tree := read_tree(TREE)).scales(D.species)
+    shared = 3 * tree.correlation(D.species) * np.outer(scales, scales)
+    covariance = pd.DataFrame(shared, D.species, D.species)
     assert model(text, shuffled, tree=covariance).fit().loglik == pytest.approx(
         model(text).fit().loglik, abs=1e-5
     )

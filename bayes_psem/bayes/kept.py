@@ -28,6 +28,7 @@ def _identity(problem: Problem, plan: Plan) -> Hashable:
     return (
         problem.group,
         *(getattr(s, "relatedness", np.zeros(0)).tobytes() for s in district.structures),
+        *(np.asarray(s.scales_at(district.table.values)).tobytes() for s in district.structures),
         statements,
         district.parameters,
         plan.priors.priors,

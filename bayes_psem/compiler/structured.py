@@ -160,8 +160,13 @@ def _structure(
     if tree is None:
         raise written.at.error("phylo() needs the tree. Pass a Newick or Nexus file as tree=.")
     species = np.unique(keys)
-    relatedness = tree.correlation([table.level(written.variables[0], code) for code in species])
-    return Phylogenetic(*common((Extra("lambda", "share"), 0.5)), species, relatedness)
+    names = [table.level(written.variables[0], code) for code in species]
+    return Phylogenetic(
+        *common((Extra("lambda", "share"), 0.5)),
+        species,
+        tree.correlation(names),
+        tree.scales(names),
+    )
 
 
 def _rho(written: Correlation, table: Table) -> tuple[Extra, float]:

@@ -1,25 +1,35 @@
-"""A phylogeny as the correlations among its species."""
+"""A phylogeny as the correlations among its species, and the heights of their tips."""
 
 from __future__ import annotations
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_psem.data.frames import level_name
+from bayes_psem.data.newick import read_newick
 from bayes_psem.data.read import read_model
 from bayes_psem.errors import DataError, PsemError, listed, nearest
 from bayes_psem.numerics import Array
+
+_ROUNDING = 1e-4
+"""Tips whose heights differ by less than this share are level, but for rounded lengths."""
 
 
 def _key(name: object) -> str:
     """Newick writes a space as an underscore."""
     return level_name(name).replace("_", " ")
+
+
+def _uneven(heights: Array) -> bool:
+    return bool(np.ptp(heights) > _ROUNDING * heights.max())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,32 +45,61 @@ class Tree:
     equal_heights: bool = False
 
     def __repr__(self) -> str:
-        return f"a tree of {len(self.tips):,} species"
+        levelled = self.equal_heights and _uneven(self._heights)
+        return f"a tree of {len(self.tips):,} species" + ", its tip heights made equal" * levelled
+
+    @cached_property
+    def _heights(self) -> Array:
+        """Each tip's distance from the root."""
+        if self.branches is None:
+            return np.asarray(self.covariance).diagonal()
+        found = np.zeros(len(self.tips))
+        for length, first, last in self.branches:
+            found[int(first) : int(last)] += length
+        return found
 
     def lacks(self, species: Sequence[str]) -> list[str]:
         """The names that are not tips."""
         known = set(self.tips)
         return [name for name in species if _key(name) not in known]
 
-    def correlation(self, species: Sequence[str]) -> Array:
-        """Under Brownian motion, with each tip's variance scaled to one."""
+    def _positions(self, species: Sequence[str]) -> Array:
         if missing := self.lacks(species):
             close = nearest(_key(missing[0]), self.tips, 0.8)
             raise DataError(
                 f"These species are not in the tree: {listed(missing, 50)}. Correct their names, "
-                "or "
-                "drop their rows." + (f" The tree has '{close}'." if close else "")
+                "or drop their rows." + (f" The tree has '{close}'." if close else "")
             )
         position = {name: i for i, name in enumerate(self.tips)}
-        at = np.array([position[_key(name)] for name in species])
+        return np.array([position[_key(name)] for name in species])
+
+    def _shared(self, at: Array) -> Array:
+        """The length of the path from the root that each two tips share."""
         if self.branches is None:
-            shared = np.asarray(self.covariance)[np.ix_(at, at)]
-        else:
-            order, shared = np.argsort(at), np.zeros((len(at), len(at)))
-            ends = np.searchsorted(at[order], self.branches[:, 1:])
-            for length, (first, last) in zip(self.branches[:, 0], ends, strict=True):
-                shared[first:last, first:last] += length
-            shared = shared[np.ix_(np.argsort(order), np.argsort(order))]
+            return np.asarray(self.covariance)[np.ix_(at, at)]
+        tips, back = np.unique(at, return_inverse=True)
+        shared, neighbours = np.diag(self._heights[tips]), np.zeros(len(tips))
+        ends = np.searchsorted(tips, self.branches[:, 1:])
+        for length, (first, last) in zip(self.branches[:, 0], ends, strict=True):
+            neighbours[first + 1 : last] += length
+        # In the tree's order, two tips share the least that any neighbours between them do.
+        for i in range(1, len(tips)):
+            shared[i - 1, i:] = shared[i:, i - 1] = np.minimum.accumulate(neighbours[i:])
+        return shared[np.ix_(back, back)]
+
+    def scales(self, species: Sequence[str]) -> Array | None:
+        """Each species' standard deviation under Brownian motion, or None if all are the same.
+
+        It is the root of the tip's height over these species' mean height, so the unit of the
+        branches does not matter.
+        """
+        heights = self._heights[self._positions(species)]
+        uneven = _uneven(heights) and not self.equal_heights
+        return np.sqrt(heights / heights.mean()) if uneven else None
+
+    def correlation(self, species: Sequence[str]) -> Array:
+        """Under Brownian motion. `scales` gives the standard deviations that go with it."""
+        shared = self._shared(at := self._positions(species))
         scale = np.sqrt(np.maximum(shared.diagonal(), 1e-300))
         found = shared / np.outer(scale, scale)
         if shared.diagonal().min() <= 0 or np.linalg.eigvalsh(found)[0] < 1e-10:
@@ -85,51 +124,29 @@ def _from_frame(frame: pd.DataFrame) -> Tree:
 
 
 def _from_text(text: str, name: str) -> Tree:
-    import dendropy
-
-    schema = "nexus" if text.lstrip()[:6].upper() == "#NEXUS" else "newick"
     try:
-        found = dendropy.TreeList.get(
-            data=text,
-            schema=schema,
-            taxon_namespace=dendropy.TaxonNamespace(is_case_sensitive=True),
-            case_sensitive_taxon_labels=True,
-        )
-    except Exception as error:  # dendropy raises many kinds
-        raise DataError(
-            f"Cannot read the tree {name}: {str(error).splitlines()[0][:200]}"
-        ) from None
-    if len(found) != 1:
-        raise DataError(f"The tree {name} holds {len(found)} trees. Give exactly one.")
-    tips: list[str] = []
-    spans: dict[Any, tuple[int, int]] = {}
-    branches = []
-    for node in found[0].postorder_node_iter():
-        if below := node.child_nodes():
-            spans[node] = spans[below[0]][0], spans[below[-1]][1]
-        else:
-            tips.append(_key(node.taxon.label if node.taxon else f"unnamed tip {len(tips)}"))
-            spans[node] = len(tips) - 1, len(tips)
-        if node.parent_node is not None:
-            if node.edge.length is None or not 0 <= node.edge.length < np.inf:
-                raise DataError(f"Every branch of the tree {name} needs a length of at least 0.")
-            branches.append((node.edge.length, *spans[node]))
+        labels, branches = read_newick(text)
+    except DataError as error:
+        raise DataError(f"Cannot read the tree {name}: {error}") from None
+    tips = [_key(label or f"unnamed tip {k}") for k, label in enumerate(labels)]
     if twice := [tip for tip, count in Counter(tips).items() if count > 1]:
         raise DataError(f"The tree {name} has {listed(twice)} more than once.")
-    return Tree(tuple(tips), branches=np.array(branches).reshape(-1, 3))
+    return Tree(tuple(tips), branches=branches)
+
+
+def _is_text(source: str) -> bool:
+    """Whether a string is a tree itself. A file's name, too, may open with a bracket."""
+    opens = re.match(r"[\s\ufeff]*(?:[(\[]|#NEXUS)", source, re.IGNORECASE)
+    return bool(opens and re.search("[,:;]", source)) and not os.path.isfile(source)
 
 
 def read_tree(source: Any) -> Tree | None:
-    """From a Newick or Nexus file, Newick text, or a labelled covariance frame."""
+    """From Newick or Nexus, as a file or as text, or from a labelled covariance frame."""
     if source is None or isinstance(source, Tree):
         return source
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
-    if (
-        isinstance(source, str)
-        and source.lstrip().startswith("(")
-        and source.rstrip().endswith(";")
-    ):
+    if isinstance(source, str) and _is_text(source):
         return _from_text(source, "text")
     if not isinstance(source, str | os.PathLike):
         raise DataError(f"tree is a file or a covariance frame, not {type(source).__name__}.")

@@ -32,8 +32,12 @@ def normal_scores(family: Family, y: Value, p: Params, rng: np.random.Generator)
 
 def fitted(draws: Draws, margin: Margin) -> tuple[Array, Params]:
     """A margin's response, and its parameters as draws by rows, given the random effects."""
-    y, *inputs = draws.district.observed[draws.district.margins.index(margin)]
-    return y, margin.params(draws.etas(), *inputs)
+    district, etas = draws.district, draws.etas()
+    y, *inputs = district.observed[district.margins.index(margin)]
+    if structure := district.correlation:
+        sigma = margin.channels["sigma"]
+        etas[sigma] = etas[sigma] + np.log(structure.scales_at(district.table.values))
+    return y, margin.params(etas, *inputs)
 
 
 def quantile_residuals(point: Draws, margin: Margin, rng: np.random.Generator) -> Array:

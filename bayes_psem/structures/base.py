@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -21,6 +21,8 @@ Whitener = tuple[Callable[[Any], Any], float]
 @dataclass(frozen=True, eq=False)
 class Structure(ABC):
     """A correlation matrix over points, which are rows or the levels of a random effect.
+
+    Where the points' variances differ, it is a covariance matrix whose diagonal averages 1.
 
     Attributes:
         columns: The data's columns that place a point.
@@ -48,6 +50,10 @@ class Structure(ABC):
             LINKS[e.link].inverse(theta[..., own])
             for e, own in zip(self.extras, index.T, strict=True)
         ]
+
+    def scales_at(self, data: Mapping[str, Value]) -> Value:
+        """Each row's own standard deviation, which `whiten` removes and `colour` applies."""
+        return 1.0
 
     @abstractmethod
     def whiten(self, values: Sequence[Value], x: Value) -> tuple[Value, Value]:

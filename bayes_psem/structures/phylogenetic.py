@@ -1,8 +1,14 @@
-"""Pagel's lambda on a tree. One eigendecomposition serves every value of it."""
+"""Pagel's lambda on a tree. One eigendecomposition serves every value of it.
+
+The covariance is S (lambda R + (1 - lambda) I) S, for the Brownian correlation R (`relatedness`)
+and the diagonal S of the tips' standard deviations (`scales`). That is the tree's own covariance
+with all but its diagonal multiplied by lambda, and in nlme it is ape's `corPagel` with `varFixed`
+on the tips' heights.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,12 +22,22 @@ from bayes_psem.structures.base import Structure
 class Phylogenetic(Structure):
     """Two points correlate by lambda times the entry of `relatedness`.
 
-    `species` holds, in order, the values of `keys` that its rows stand for.
+    `species` holds, in order, the values of `keys` that its rows stand for. `scales` is in the
+    same order, and None if all tips have one height.
     """
 
     kind = "phylo"
     species: Array
     relatedness: Array
+    scales: Array | None = None
+
+    def scales_at(self, data: Mapping[str, Value]) -> Value:
+        # A row that names no species is taken to be of the mean height.
+        if self.scales is None or self.columns[0] not in data:
+            return 1.0
+        codes = data[self.columns[0]]
+        at = np.minimum(np.searchsorted(self.species, codes), len(self.species) - 1)
+        return np.where(self.species[at] == codes, self.scales[at], 1.0)
 
     @cached_property
     def _axes(self) -> tuple[Array, Array]:
@@ -29,16 +45,25 @@ class Phylogenetic(Structure):
         values, vectors = np.linalg.eigh(self.relatedness[np.ix_(at, at)])
         return np.maximum(values, 0.0), vectors
 
+    @cached_property
+    def _maps(self) -> tuple[Array, Array, float]:
+        """For the eigenvectors U: U with its rows divided by S and multiplied by it; log det S."""
+        vectors = self._axes[1]
+        if self.scales is None:
+            return vectors, vectors, 0.0
+        own = self.scales_at({self.columns[0]: self.keys})
+        return vectors / own, vectors * own, float(np.log(own).sum())
+
     def _spreads(self, values: Sequence[Value]) -> Value:
         return ops.sqrt(values[0] * self._axes[0] + (1 - values[0]))
 
     def whiten(self, values: Sequence[Value], x: Value) -> tuple[Value, Value]:
-        spreads = self._spreads(values)
-        return x.dot(self._axes[1]) / spreads, -ops.log(spreads).sum(axis=-1)
+        spreads, (divided, _, log_det) = self._spreads(values), self._maps
+        return x.dot(divided) / spreads, -ops.log(spreads).sum(axis=-1) - log_det
 
     def colour(self, values: Sequence[Value], z: Value) -> Value:
-        return (z * self._spreads(values)).dot(self._axes[1].T)
+        return (z * self._spreads(values)).dot(self._maps[1].T)
 
     def surprises(self, values: Sequence[Array], x: Array) -> tuple[Array, Array]:
-        inverse, vectors = self._spreads(values) ** -2.0, self._axes[1]
-        return (x @ vectors * inverse) @ vectors.T, inverse @ vectors.T**2
+        inverse, divided = self._spreads(values) ** -2.0, self._maps[0]
+        return (x @ divided * inverse) @ divided.T, inverse @ divided.T**2

@@ -62,6 +62,7 @@ general <- function(text, formula, names, ...) {
   m <- gls(formula, d, method = "ML", ...)
   case(text, m, coef(summary(m)), setNames(coef(m$modelStruct$corStruct, FALSE), names))
 }
+d$height <- diag(ape::vcv(tree))[d$species]
 pagel <- ape::corPagel(0.5, tree, form = ~species); lagged <- corAR1(form = ~ time | unit)
 m <- lme(serial ~ x, d, ~ 1 | unit, corAR1(0.3, form = ~ time | unit), method = "ML")
 fan <- gls(fan ~ x, d, weights = varExp(form = ~z), method = "ML")
@@ -69,7 +70,8 @@ cases <- c(cases, list(
   general("serial ~ x + ar1(time | unit)", serial ~ x, "serial[rho]", correlation = lagged),
   general("placed ~ x + spatial(east, north)", placed ~ x, c("placed[range]", "placed[nugget]"),
           correlation = corExp(c(0.2, 0.3), ~ east + north, nugget = TRUE)),
-  general("trait ~ x + phylo(species)", trait ~ x, "trait[lambda]", correlation = pagel),
+  general("trait ~ x + phylo(species)", trait ~ x, "trait[lambda]", correlation = pagel,
+          weights = varFixed(~height)),
   case("serial ~ x + (1 | unit) + ar1(time | unit)", m, cbind(nlme::fixef(m), sqrt(diag(vcov(m))))),
   case("fan ~ x; fan[sigma] ~ z", fan, coef(summary(fan)))))
 

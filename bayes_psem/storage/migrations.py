@@ -7,8 +7,13 @@ that rebuilds the model asks `saved_version` instead.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
+
+from bayes_psem.storage.cells import dumped
+from bayes_psem.storage.frames import from_parquet, to_parquet
+from bayes_psem.storage.models import restored
 
 Step = Callable[[dict[str, Any], dict[str, Any]], None]
 """Changes a record and its members in place."""
@@ -20,7 +25,36 @@ def _equalise_tip_heights(record: dict[str, Any], members: dict[str, Any]) -> No
         record["model"]["equal_heights"] = True
 
 
-_STEPS: dict[int, tuple[Step, ...]] = {1: (_equalise_tip_heights,)}
+def _describe_the_frame(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 stored each column as Parquet has it."""
+    model = record["model"]
+    names = [dumped(restored(name)) for name in model.pop("index")]
+    model |= {"index_names": names, "frequency": None, "encodings": {}}
+
+
+def _respell_truth_values(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 wrote the levels False and True as 0 and 1. Its labels show where it did."""
+    model = record["model"]
+    parameters = [own for about in record["districts"] for own in about["parameters"]]
+    labels = "\n".join(label for _, label, _ in parameters)
+    grouped = any(group in ("True", "False") for group, _, _ in parameters)
+    spelled = [
+        str(j)
+        for j, name in enumerate(model["columns"])
+        if re.search(rf"[ :(]`?{re.escape(name)}`?\)?\[(?:True|False)\]", labels)
+        or (grouped and name == model["options"].get("group"))
+    ]
+    if spelled:
+        flat, truth = from_parquet(members["data.parquet"]), {"0": "False", "1": "True"}
+        for j in (j for j in spelled if flat[j].dtype == "category"):
+            if set(flat[j].cat.categories) <= truth.keys():
+                flat[j] = flat[j].cat.rename_categories(truth)
+        members["data.parquet"] = to_parquet(flat)
+
+
+_STEPS: dict[int, tuple[Step, ...]] = {
+    1: (_equalise_tip_heights, _describe_the_frame, _respell_truth_values),
+}
 """By the version that they start from."""
 
 

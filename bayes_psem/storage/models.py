@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-import io
 import warnings
 from collections.abc import Mapping
+from enum import Enum
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.data.trees import Tree
-from bayes_psem.errors import PsemWarning
+from bayes_psem.errors import DataError, PsemWarning
 from bayes_psem.model import Model
 from bayes_psem.priors import Prior
+from bayes_psem.storage.frames import frame_from, frame_parts
 
 
 def plain(value: Any) -> Any:
@@ -23,11 +23,16 @@ def plain(value: Any) -> Any:
         return {"prior": value.name, "arguments": value.arguments}
     if isinstance(value, Mapping):
         return {"mapping": [[plain(key), plain(item)] for key, item in value.items()]}
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | frozenset):
         return {"tuple": [*map(plain, value)]}
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufU":
+        value = value.tolist()
+    if value is None or type(value) in (bool, int, float, str):
         return value
+    if isinstance(value, float):
+        return float(value)
+    if isinstance(value, str | bytes | Enum):
+        return str(value)
     return [*map(plain, value)] if hasattr(value, "__iter__") else group_name(value)
 
 
@@ -44,43 +49,21 @@ def restored(value: Any) -> Any:
     return {restored(key): restored(item) for key, item in value["mapping"]}
 
 
-def _storable(column: pd.Series) -> pd.Series:
-    """A column that Parquet can hold. One of mixed objects becomes their text."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        kept = column.cat.categories.inferred_type == "string"
-        return (
-            column
-            if kept
-            else column.cat.rename_categories([*map(group_name, column.cat.categories)])
-        )
-    if column.dtype.kind in "biuf":
-        return column.sparse.to_dense() if isinstance(column.dtype, pd.SparseDtype) else column
-    if column.dtype.kind in "mM":
-        return column
-    if pd.api.types.infer_dtype(column) in ("string", "boolean", "date", "floating", "integer"):
-        return column
-    return column.astype(object).map(group_name, na_action="ignore")
-
-
 def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     """The record and the members. The whole frame goes in, as `update` and `loo(by=)` need it."""
-    import pyarrow
-    from pyarrow import parquet
-
-    frame, options = model._frame, dict(vars(model._options))
-    columns = [frame.iloc[:, j] for j in range(frame.shape[1])]
-    columns += [frame.index.get_level_values(k).to_series() for k in range(frame.index.nlevels)]
-    flat = pd.DataFrame(
-        {str(j): _storable(c.reset_index(drop=True)) for j, c in enumerate(columns)}
-    )
-    stream, tree = io.BytesIO(), options.pop("tree")
-    parquet.write_table(pyarrow.Table.from_pandas(flat, preserve_index=False), stream)
-    members: dict[str, Any] = {"data.parquet": stream.getvalue()}
-    record = {
+    options = dict(vars(model._options))
+    tree = options.pop("tree")
+    try:
+        record, raw = frame_parts(model._frame)
+    except DataError as error:
+        raise DataError(
+            f"The result is too large to load again, so it is not saved. {error}"
+        ) from None
+    members: dict[str, Any] = {"data.parquet": raw}
+    record |= {
         "text": plain(model.text),
         "options": {name: plain(value) for name, value in options.items()},
     }
-    record |= {"columns": list(frame.columns), "index": [*map(plain, frame.index.names)]}
     if tree:
         record |= {"tips": list(tree.tips), "equal_heights": tree.equal_heights}
         members |= {
@@ -95,15 +78,7 @@ def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Model:
     """The model, compiled afresh. Its warnings were given when it was made, and stay in its
     notes.
     """
-    from pyarrow import parquet
-
-    flat, count = (
-        parquet.read_table(io.BytesIO(members["data.parquet"])).to_pandas(),
-        len(record["columns"]),
-    )
-    index = pd.MultiIndex.from_frame(flat.iloc[:, count:], names=[*map(restored, record["index"])])
-    frame = flat.iloc[:, :count].set_axis(record["columns"], axis=1)
-    frame.index = index if index.nlevels > 1 else index.get_level_values(0)
+    frame = frame_from(record, members["data.parquet"])
     options = {name: restored(value) for name, value in record["options"].items()}
     if "tips" in record:
         options["tree"] = Tree(

@@ -149,5 +149,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         return _result(model_from(record["model"], members), record, members)
     except PsemError as error:
         raise DataError(f"The model in '{path}' cannot be rebuilt.\n{error}") from None
-    except (AttributeError, LookupError, OSError, RecursionError, TypeError, ValueError) as error:
+    except Exception as error:  # a damaged value may fail anywhere, in any way
         raise archive.damaged(path, error) from None

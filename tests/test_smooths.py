@@ -114,3 +114,9 @@ def test_coefficients_saved_in_version_1_keep_their_curve(width):
     )
     if width < 3:
         assert_allclose(change, np.eye(8), atol=1e-3)
+
+
+def test_a_tail_of_sure_successes_does_not_hide_a_curve():
+    found = 1 * (np.log1p(D.tied) + np.random.default_rng(2).logistic(size=len(D)) / 1.5 > 1.3)
+    fit = bp.Model("found ~ s(tied); found: bernoulli", D.assign(found=found)).fit()
+    assert fit.smooths()["p"].item() < 1e-4

@@ -171,6 +171,20 @@ def test_simulated_tips_have_their_own_variances(fit):
     assert_allclose(drawn.std(axis=0), np.sqrt(covariance.diagonal()[rows]), rtol=0.15)
 
 
+def test_means_and_held_out_rows_have_each_tips_variance(fit):
+    mean, covariance = normal_of(fit)
+    expected = stats.norm(mean, np.sqrt(covariance.diagonal())).logpdf(D.y).sum()
+    assert fit.held_out(D)["log_density"].item() == pytest.approx(expected, abs=1.5)
+    logged = bp.Model("log(w) ~ x + phylo(species)", D.assign(w=np.exp(D.y)), tree=TREE).fit()
+    assert_allclose(logged.predict()["w"], np.exp(mean + covariance.diagonal() / 2), rtol=1e-3)
+    counts = bp.Model(COUNTS, D, tree=TREE).fit()
+    a, b, share, sd = counts.parameters()["estimate"]
+    expected = np.exp(a + b * D.x + pagel(share, sd).diagonal() / 2)
+    assert_allclose(counts.predict(groups="new")["count"], expected, rtol=0.02)
+    typical = counts.predict(D[["x"]], groups="new")["count"]
+    assert_allclose(typical, np.exp(a + b * D.x + sd**2 / 2), rtol=0.02)
+
+
 def test_the_bootstraps_refits_keep_the_heights(fit):
     refit = estimate(on_rows(fit._optima[0].district, fit._problem))
     assert refit.loglik == pytest.approx(GLS["loglik"], abs=1e-6)

@@ -29,10 +29,10 @@ _ROUNDING = 1e-8
 
 
 class Curve(NamedTuple):
-    """A smooth's places in `Hypothesis.index`, and the triangular root of its columns' products."""
+    """A smooth's places in `Hypothesis.index`, and which of them are penalised."""
 
     places: Array
-    basis: Array
+    curved: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +188,7 @@ def _hypothesis(
     blocks = []
     for part in parts:
         own, contrasts, assumed, smooths = _contrasts(part, district, source, index)
-        curves += [Curve(curve.places + len(index), curve.basis) for curve in smooths]
+        curves += [Curve(curve.places + len(index), curve.curved) for curve in smooths]
         index += own
         blocks.append((contrasts, assumed))
     tested = np.concatenate([part.channel.index[part.tested] for part in parts])
@@ -277,6 +277,9 @@ def _curves(part: _Part, ids: Array, own: Sequence[int], rows: Array) -> list[Cu
         if piece.spline and ids[j] in alone:
             members.setdefault(piece.term, {})[own.index(ids[j])] = int(j)
     return [
-        Curve(np.array(list(found)), triangle(part.channel.design[:, list(found.values())]))
+        Curve(
+            np.array(list(found)),
+            np.array([part.channel.columns[j].penalised for j in found.values()]),
+        )
         for found in members.values()
     ]

@@ -206,7 +206,9 @@ def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem, index: 
         left = ~smaller.separation.certain(smaller.district.margins[0])
         design, tested = channel.design[left], np.isin(channel.index, index)
         lost = aliased_columns(np.hstack([design[:, ~tested], design[:, tested]]))
-        outcome = replace(outcome, df_test=len(index) - sum(j >= len(tested) - len(index) for j in lost))
+        outcome = replace(
+            outcome, df_test=len(index) - sum(j >= len(tested) - len(index) for j in lost)
+        )
         if not outcome.df_test:
             return trivial(outcome, f"'{outcome.response}' is predicted perfectly without it")
     statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)

@@ -18,7 +18,7 @@ from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import PsemError
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.profile import likelihood_ratio
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, triangle
 from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 
 COLUMNS = ("statistic", "df", "df_residual", "p", "p_adjusted", "test", "note")
@@ -40,14 +40,25 @@ def _rank(places: Array, index: Array, shrunk: Array | None) -> int:
     return max(int(np.ceil(edf - 0.05)), 1)
 
 
+def best_determined(root: Array, curved: Array) -> Array:
+    """Uncorrelated contrasts of a smooth's coefficients, with those that are shrunk least first.
+
+    `root` is a square root of the coefficients' covariance, and each contrast has variance 1.
+    """
+    root = triangle(root.T).T
+    sizes = np.linalg.norm(root, axis=1) + 1e-300
+    axes = np.linalg.svd(root[curved])[2][::-1] if curved.any() else np.eye(root.shape[1])
+    return np.asarray(axes @ np.linalg.pinv(root / sizes[:, None]) / sizes)
+
+
 def contrasts_of(hypothesis: Hypothesis, root: Array, shrunk: Array | None) -> Array:
     """The contrasts of `theta[hypothesis.index]` to test. The arguments are as in `Optimum`."""
     index, rows = hypothesis.index, [hypothesis.contrasts]
     root, others = root[index], np.vstack([hypothesis.contrasts, hypothesis.assumed])
-    for places, basis in hypothesis.curves:
-        curve = basis @ np.eye(len(index))[places]
-        axes = np.linalg.svd(_given(curve, others, root) @ root, full_matrices=False)[0]
-        rows.append(axes.T[: _rank(places, index, shrunk)] @ curve)
+    for places, curved in hypothesis.curves:
+        curve = np.eye(len(index))[places]
+        best = best_determined(_given(curve, others, root) @ root, curved)
+        rows.append(best[: _rank(places, index, shrunk)] @ curve)
     return _given(np.vstack(rows), hypothesis.assumed, root)
 
 

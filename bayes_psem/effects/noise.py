@@ -117,7 +117,7 @@ def draw_noise(
         if district.correlation and not apart:
             scores[0] = _correlated(
                 problem, district.correlation, draws.theta, values, scores[0], False
-            )
+            ) / district.correlation.scales_at(values)  # which `Walk.params` puts in sigma
         noise.scores |= dict(zip(district.nodes, scores, strict=True))
         noise.effects |= {node: [] for node in district.nodes}
         for k, term in enumerate(district.random):
@@ -197,6 +197,8 @@ def _new_effects(
     u, root = np.stack([normal() for _ in term.effects], axis=-1), term.root(theta)
     if apart:
         root = _aligned(problem, draws.district, term, root)
+    if apart and term.structure:
+        u = u * np.reshape(term.structure.scales_at(values), (-1, 1))
     if not apart and term.structure:
         u = _correlated(problem, term.structure, theta, values, u[..., 0], True)[..., None]
     elif not apart and set(term.factor) <= set(values):

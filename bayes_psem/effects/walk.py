@@ -111,6 +111,9 @@ class Walk:
         }
         for c in margin.channels.values():
             etas[c] = channels[c].predict(draws.theta, values, self.group)
+        if structure := draws.district.correlation:
+            sigma = margin.channels["sigma"]
+            etas[sigma] = etas[sigma] + np.log(structure.scales_at(values))
         for effect, drawn in self.noise.effects[node]:
             etas[effect.channel] = etas[effect.channel] + drawn * effect.column.evaluate(values)
         # Successes plus failures are the trials of the data, whatever the successes become.

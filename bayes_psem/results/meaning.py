@@ -163,9 +163,7 @@ class Meaning(Estimates):
         point, margin = residuals.home_of(self._points, own[0].owner)
         index = [point.district.parameters.index(p) for p in own]
         if not (index := [i for i in index if self._estimated(point)[i]]):
-            raise SpecError(
-                f"'{own[0].label}' has no finite estimate, so no partial residuals."
-            )
+            raise SpecError(f"'{own[0].label}' has no finite estimate, so no partial residuals.")
         if (
             own[0].kind != "slopes"
             or index[0] not in point.district.channels[margin.channels["mu"]].index

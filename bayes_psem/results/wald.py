@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from bayes_psem.assess.terms import best_determined
 from bayes_psem.effects.draws import Draws
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.numerics import Array, triangle
+from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_f
 from bayes_psem.results.tables import Row, dependences, tails
 
@@ -98,16 +99,12 @@ def smooth_rows(optimum: Optimum) -> Iterator[Row]:
     """Each smooth's effective df, and a Wald test of its best determined part (after Wood 2013)."""
     district = optimum.district
     for smooth in district.smooths:
-        index, channel = (
-            np.array([smooth.index[0] - 1, *smooth.index]),
-            district.channels[smooth.channel],
-        )
-        first = district.representative[district.source[index[district.source[index] >= 0]]]
+        index = np.array([smooth.index[0] - 1, *smooth.index])
+        free = index[district.source[index] >= 0]
+        first = district.representative[district.source[free]]
         edf = len(first) - float(np.asarray(optimum.shrunk)[first].sum())
-        basis = triangle(channel.design[:, np.isin(channel.index, index)])
-        axes, spreads, _ = np.linalg.svd(basis @ optimum.root[index], full_matrices=False)
-        rank = int(np.clip(np.ceil(edf - 0.05), 1, len(index)))
-        z = (basis @ optimum.theta[index] @ axes)[:rank] / np.maximum(spreads[:rank], 1e-300)
+        rank = int(np.clip(np.ceil(edf - 0.05), 1, len(free)))
+        z = best_determined(optimum.root[free], free != index[0])[:rank] @ optimum.theta[free]
         p = np.exp(log_p_f(np.mean(z**2), rank, optimum.df_residual))
         yield {
             "label": smooth.label,

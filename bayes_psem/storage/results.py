@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,10 +18,13 @@ from bayes_psem.errors import DataError, PsemError
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.separation import find_separation
 from bayes_psem.model import Model
+from bayes_psem.numerics import Array
 from bayes_psem.results.base import Result
 from bayes_psem.results.bootstrap import Bootstrap
 from bayes_psem.results.fit import Fit
 from bayes_psem.storage import archive
+from bayes_psem.storage.first_splines import from_first_splines
+from bayes_psem.storage.migrations import saved_version
 from bayes_psem.storage.models import model_from, model_parts, plain, restored
 
 _SCALARS = ("loglik", "method", "df_residual", "unsettled", "notes", "unused")
@@ -40,20 +43,25 @@ def _layout(district: District) -> dict[str, Any]:
     }
 
 
-def _centring(district: District) -> list[Any]:
-    return [None if term.centring is None else term.centring.tolist() for term in district.random]
+def _coordinates(district: District) -> dict[str, Any]:
+    """What the stored parameters are measured from."""
+    centring = [None if t.centring is None else t.centring.tolist() for t in district.random]
+    return {"centring": centring, "aliased": bool(district.aliases)}
 
 
-def _centred_as(district: District, stored: Sequence[Any]) -> District:
-    """The district with its random terms centred as they were when the results were found."""
+def _as_fitted(district: District, about: Mapping[str, Any], model: Model) -> District:
+    """The district with the `_coordinates` in which its results were found."""
     terms = []
-    for term, own in zip(district.random, stored, strict=True):
+    for term, own in zip(district.random, about["centring"], strict=True):
         size, matrix = len(term.effects), None if own is None else np.array(own, dtype=float)
         if matrix is not None and not (
             np.isfinite(matrix).all() and np.array_equal(np.tril(matrix), np.eye(size))
         ):
             raise ValueError(f"the centring of '{term.name}' is not valid")
         terms.append(replace(term, centring=matrix))
+    if district.aliases and not about["aliased"]:
+        source, fixed = model._prepared.problem.constraints.layout(district.parameters)
+        district = replace(district, source=source, fixed=fixed, aliases=())
     return replace(district, random=tuple(terms))
 
 
@@ -93,7 +101,7 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             arrays |= {"refits": thetas, "refit_ends": ends}
     for k, (_, _, arrays) in enumerate(parts):
         members |= {f"district/{k}/{name}.npy": x for name, x in arrays.items()}
-    districts = [_layout(d) | {"centring": _centring(d)} | about for d, about, _ in parts]
+    districts = [_layout(d) | _coordinates(d) | about for d, about, _ in parts]
     archive.write(path, record | {"model": model, "districts": districts}, members)
 
 
@@ -119,16 +127,29 @@ class _Stored:
             self.shaped(f"{name}/{k}", *leading, len(t.levels), len(t.effects)) for k, t in terms
         ]
 
+    def rows_of_theta(self, name: str) -> Any:
+        return self.shaped(name, len(self.arrays[name]), len(self.district.parameters))
+
+    def change_basis(self, change: Array) -> None:
+        """Multiply every stored `theta` by a matrix."""
+        self.arrays |= {
+            n: x @ change.T for n in ("theta", "refits") if (x := self.arrays.get(n)) is not None
+        }
+        if "root" in self.arrays:
+            self.arrays["root"] = change @ self.arrays["root"]
+
     def optimum(self) -> Optimum:
-        size = len(self.district.parameters)
+        size, arrays = len(self.district.parameters), self.arrays
         return Optimum(
             self.district,
             self.shaped("theta", size),
             self.shaped("root", size, np.shape(self.arrays["root"])[-1]),
             effects=self.by_term("effects"),
             effect_sds=self.by_term("effect_sds"),
-            wobble=self.arrays.get("wobble"),
-            shrunk=self.arrays.get("shrunk"),
+            wobble=self.shaped("wobble", len(arrays["wobble"]), size, size)
+            if "wobble" in arrays
+            else None,
+            shrunk=self.shaped("shrunk", size) if self.district.smooths else None,
             separation=find_separation(self.district) if self.about["separated"] else None,
             **{name: restored(self.about[name]) for name in _SCALARS},
         )
@@ -148,12 +169,15 @@ def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any])
     fitted = record["kind"] == "fit"
     compiled = model._prepared.districts if fitted else model._prepared.sampled
     abouts = record["districts"]
-    districts = [_centred_as(d, own["centring"]) for d, own in zip(compiled, abouts, strict=True)]
+    districts = [_as_fitted(d, own, model) for d, own in zip(compiled, abouts, strict=True)]
     stored = [_Stored(k, abouts[k], members, d.complete) for k, d in enumerate(districts)]
+    for one, district in zip(stored, districts, strict=True):
+        if saved_version(record) == 1 and district.smooths:
+            one.change_basis(from_first_splines(district))
     if fitted:
         fit = Fit(model, [one.optimum() for one in stored], record["method"])
         if "bootstrap" in record:
-            thetas = [one.arrays["refits"] for one in stored]
+            thetas = [one.rows_of_theta("refits") for one in stored]
             ends = [s.shaped("refit_ends", *t.shape) for s, t in zip(stored, thetas, strict=True)]
             return Bootstrap(fit, thetas, ends, restored(record["bootstrap"]))
         return fit

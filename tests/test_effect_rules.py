@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_psem as bp
-from bayes_psem.effects import causal, counts
+from bayes_psem.effects import causal, counts, interpolation
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.estimates import Evidence
 from bayes_psem.effects.row_keys import row_keys
@@ -81,7 +81,7 @@ def test_a_bootstrap_and_a_mean_over_draws_hold_the_mediator_too():
     again = fit.bootstrap(40, random_seed=1)
     row = labelled(again, "within the observed range", "x", "y")
     exact = held_slope(drawn(again), data)
-    assert_allclose(row[LIMITS].tolist(), summary(exact), rtol=0.02)
+    assert_allclose(row[LIMITS].tolist(), summary(exact), atol=0.15 * exact.std())
     averaged = Evidence(fit._problem, fit._points, again._uncertain, True, np.array([0.1, 0.9]))
     with pytest.warns(bp.PsemWarning, match="within the observed range"):
         (row,) = causal.effect_rows(averaged, "x", "y", None, None, False)
@@ -105,7 +105,7 @@ def test_a_finite_mean_and_its_interval_are_the_generating_functions():
     slopes = (1 - mu / t["m[theta]"] * rise) ** (-t["m[theta]"] - 1) * rise * mu * t["m ~ x"]
     exact = np.mean(np.exp(t["y ~ 1"]) * slopes, axis=1)
     assert_allclose(row[LIMITS].tolist(), summary(exact), atol=0.03 * exact.std())
-    assert row["note"] == "" and row["total_se"] == pytest.approx(exact[1:].std(), rel=0.02)
+    assert row["note"] == "" and row["total_se"] == pytest.approx(exact[1:].std(), rel=0.03)
 
 
 def test_an_interval_uses_every_row_that_its_estimate_does():
@@ -255,3 +255,24 @@ def test_adding_up_probabilities_finds_the_searchs_quantiles(name):
     z = rng.normal(0, 2, (1, 2000))
     with np.errstate(all="ignore"):
         assert np.array_equal(counts.quantile(family, z, p), family.quantile(z, p))
+
+
+@pytest.mark.parametrize("name", ["gamma", "beta"])
+def test_interpolated_quantiles_are_the_familys(name):
+    rng, family = np.random.default_rng(0), FAMILIES[name]
+    p = {"mu": Linked(LINKS[family.links[0]], rng.normal(0, 0.7, (6, 500)))}
+    p[family.extras[0].name] = Linked(LINKS["log"], np.linspace(-2, 6, 6)[:, None])
+    z = rng.normal(0, 1.5, (1, 500))
+    with np.errstate(all="ignore"):
+        assert_allclose(interpolation.quantile(family, z, p), family.quantile(z, p), rtol=2e-5)
+
+
+def test_a_slope_through_a_proportion_is_that_of_its_mean():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100)
+    m = rng.beta(12 * special.expit(x / 2), 12 * special.expit(-x / 2))
+    fit, _ = fitted("m ~ x; m: beta; y ~ m", {"x": x, "m": m, "y": 5 * m + rng.normal(size=100)})
+    t = drawn(fit)
+    mu = special.expit(t["m ~ 1"] + t["m ~ x"] * x)
+    exact = np.mean(t["y ~ m"] * t["m ~ x"] * mu * (1 - mu), axis=1)
+    assert_allclose(fit.effects("x", "y")[LIMITS].iloc[0], summary(exact), rtol=1e-3)

@@ -39,8 +39,8 @@ def test_an_offset_is_part_of_the_response():
 
 
 def test_dependent_errors_give_the_squared_correlation():
-    found = r2("a ~ z; b ~ x; a ~~ b")["r2"]
-    assert found.tolist() == pytest.approx([D.a.corr(D.z) ** 2, D.b.corr(D.x) ** 2])
+    found = r2("a ~ x; y ~ c; a ~~ y")["r2"]
+    assert found.tolist() == pytest.approx([D.a.corr(D.x) ** 2, D.y.corr(D.c) ** 2])
 
 
 def test_groups_that_share_an_intercept_keep_their_own_r2():

@@ -62,8 +62,9 @@ def strained_rows(
                 for node in (node for node in means if walk.needs[node]):
                     means[node][k, rows] = expected(own, node, values, made)[0]
     found = {
-        node: rare_share(*both.reshape(2, count, -1), cells.weights) > TOO_MUCH
+        node: rare_share(free, held, cells.weights) > TOO_MUCH
         for node, both in means.items()
+        for free, held in [both.reshape(2, count, -1)]
     }
     for node in (node for node, rows in found.items() if rows.any()):
         warn(

@@ -55,6 +55,7 @@ class Population:
         """Over some of these rows. All such walks agree on whether a mean is a median."""
         walk = Walk(self.evidence.problem, all_draws, self.lines.group, values, noise)
         walk.order, walk.medians = self.lines.order, self.lines.medians
+        walk.interpolating = True
         return walk
 
     def plan(self, cause: str, outcome: str) -> tuple[frozenset[str], Table]:

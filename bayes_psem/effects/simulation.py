@@ -141,7 +141,7 @@ class Average:
             means = np.array([own.mean(self._at_points(cells), cells) for cells in tried])
             # Errors that are only rounding must not decide between variants.
             errors = np.maximum(np.nan_to_num(np.abs(means - target) / scale).max(axis=1), 1e-5)
-            if max(5 * errors.min(), np.median(errors)) < _SIZES[size]:
+            if max(5 * errors.min(), np.sqrt(np.mean(errors**2))) < _SIZES[size]:
                 break
         return tried[np.argmin(errors)]
 

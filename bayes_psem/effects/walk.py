@@ -13,7 +13,7 @@ from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values, invert
 from bayes_psem.data.table import Table
-from bayes_psem.effects import counts
+from bayes_psem.effects import counts, interpolation
 from bayes_psem.effects.draws import CELLS, Draws
 from bayes_psem.effects.noise import Noise, draw_noise, independent
 from bayes_psem.effects.residuals import fitted
@@ -44,7 +44,11 @@ def _has_no_mean(draws: Draws, margin: Margin) -> bool:
 
 
 class Walk:
-    """One group's rows. Generated values are draws by rows, on the data's own scale."""
+    """One group's rows. Generated values are draws by rows, on the data's own scale.
+
+    `interpolating` trades a quantile's last digits for speed. `medians` says which of the responses
+    met so far have no mean.
+    """
 
     def __init__(
         self,
@@ -72,6 +76,7 @@ class Walk:
             for node in self.reads
             if node in self.homes
         }
+        self.interpolating = False
         self.medians: dict[str, bool] = {}
         self._problem, self._ranges = problem, dict[str, tuple[float, float]]()
         try:
@@ -120,7 +125,9 @@ class Walk:
     def draw(self, node: str, p: Params) -> Array:
         """The variable itself."""
         margin = self.margin(node)
-        drawn = invert(margin.response, counts.quantile(margin.family, self.noise.scores[node], p))
+        smooth = self.interpolating and interpolation.suits(margin.family, p)
+        quantile = interpolation.quantile if smooth else counts.quantile
+        drawn = invert(margin.response, quantile(margin.family, self.noise.scores[node], p))
         return np.where(np.isnan(p["mu"].eta), np.nan, drawn)
 
     def mean(self, node: str, p: Params) -> Array:

@@ -21,8 +21,8 @@ def random_draw(plan, rng):
 def at_values(plan, theta, effects):
     """The submodel's variables by name."""
     values = plan.values(theta)
-    for names, drawn in zip(plan.effects, effects, strict=True):
-        values |= dict(zip(names, drawn.T, strict=True))
+    for names, term, drawn in zip(plan.centred_effects, plan.district.random, effects, strict=True):
+        values |= dict(zip(names, term.centre(drawn).T, strict=True))
     return values
 
 

@@ -51,9 +51,9 @@ def test_claims_can_be_dropped_or_supplied():
 
 
 def test_a_claim_that_cannot_be_fitted_withholds_c():
-    frame = oracle_data().assign(twin=lambda d: 2 * d.x)
-    with pytest.warns(bp.PsemWarning, match="could not be fitted"):
-        found = bp.Model("a ~ x; b ~ twin", frame).msep()
+    frame = oracle_data().assign(twin=lambda d: 2 * d.x + d.z)
+    with pytest.warns(bp.PsemWarning, match="could not be fitted.*exact function"):
+        found = bp.Model("twin ~ x; a ~ z + x", frame).msep(drop=[("a", "twin")])
     assert np.isnan(found.statistic) and not found.claims["converged"].all()
 
 

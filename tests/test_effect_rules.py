@@ -99,9 +99,10 @@ def test_predictions_hold_the_mediator_only_in_rows_that_need_it():
 
 
 def test_a_finite_mean_and_its_interval_are_the_generating_functions():
-    fit, _ = fitted(COUNTED, data := counted(0.02))
+    fit, _ = fitted(COUNTED, data := counted(0.02, seed=0))
     t, row = drawn(fit), fit.effects("x", "y").iloc[0]
     mu, rise = np.exp(t["m ~ 1"] + t["m ~ x"] * data.x.to_numpy()), np.expm1(t["y ~ m"])
+    assert np.max(mu / t["m[theta]"] * rise) < 0.7  # no draw is near the mean's pole at 1
     slopes = (1 - mu / t["m[theta]"] * rise) ** (-t["m[theta]"] - 1) * rise * mu * t["m ~ x"]
     exact = np.mean(np.exp(t["y ~ 1"]) * slopes, axis=1)
     assert_allclose(row[LIMITS].tolist(), summary(exact), atol=0.03 * exact.std())

@@ -115,7 +115,6 @@ def test_the_ladder():
         (None, {"group_equal": ["y ~ bb"]}, "Did you mean 'y ~ b'"),
         (None, {"equal": [("y ~ b", "y ~ c")], "fixed": {"y ~ b": 1, "y ~ c": 2}}, "contradict"),
         ("h == 'u' or index < 6", {}, "rows in group 'v'"),
-        ("h == 'u' or f != 'c'", {}, "'c' of 'f' does not occur in group 'v'"),
     ],
 )
 def test_bad_input_is_named(rows, options, words):

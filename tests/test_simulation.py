@@ -79,9 +79,9 @@ def test_ifm_gets_its_errors_from_the_bootstrap():
 def test_ranking_and_failures():
     fit, worse = (bp.Model(f"c ~ {x}", D).fit() for x in "az")
     assert fit.bootstrap(30, others={"worse": worse}, **QUIET).ranking["this model"] > 0.9
-    rare = bp.Model("c ~ first", D.assign(first=D.index < 1)).fit()
-    with pytest.warns(bp.PsemWarning, match=r"of 40 replicates failed.*'first' is constant"):
-        again = rare.bootstrap(40, **QUIET)
+    exact = bp.Model("c ~ a", D.assign(c=2 * D.a + (D.index < 1))).fit()
+    with pytest.warns(bp.PsemWarning, match=r"of 40 replicates failed.*'c' is an exact function"):
+        again = exact.bootstrap(40, **QUIET)
     assert again.failed + again.replicates == 40 and "failed" in again.summary()
 
 

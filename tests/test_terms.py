@@ -1,7 +1,5 @@
 """Joint tests of terms and arrows."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,13 +9,7 @@ from support import oracle_answers, oracle_data
 import bayes_psem as bp
 from bayes_psem.assess import terms
 from bayes_psem.assess.hypotheses import term_hypotheses
-from bayes_psem.compiler.build import compile_all
-from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.design import first_aliased
-from bayes_psem.data.table import Table
 from bayes_psem.effects.draws import Draws
-from bayes_psem.likelihood.estimate import estimate
-from bayes_psem.spec import parse
 
 ANSWERS = oracle_answers("terms")
 NUMBERS = ["statistic", "df", "p"]
@@ -68,18 +60,8 @@ def test_mixed_interactions_agree_with_car():
 
 
 def aliased_tests(text, frame):
-    """The tests with each column that earlier ones determine held at zero, as lm holds it."""
-    spec = parse(text, list(frame.columns), None)
-    problem = Problem({None: spec}, Table.from_frame(frame, spec.columns, (), (), []))
-    (district,) = compile_all(problem, check=False)
-    design, free = district.channels[0].design, np.ones(len(district.parameters), dtype=bool)
-    while found := first_aliased(design[:, (kept := np.flatnonzero(free[: design.shape[1]]))]):
-        free[kept[found[0]]] = False
-    optimum = estimate(replace(district, source=np.where(free, np.cumsum(free) - 1, -1)))
-    rows = {
-        h.label: terms.joint_test(optimum, h) for h in term_hypotheses(problem, optimum.district)
-    }
-    return pd.DataFrame.from_dict(rows, orient="index")
+    with pytest.warns(bp.PsemWarning, match="cannot be estimated"):
+        return bp.Model(text, frame).fit().term_tests()
 
 
 @pytest.mark.parametrize("order", ["abc", "cab", "bca"])

@@ -8,12 +8,12 @@ lies i / M of the way through the data. M more cells mirror them, so that a line
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from bayes_psem.numerics import Array
+from bayes_psem.numerics.lattice import generators_for
 
 NEGLIGIBLE = 1e-9
 """The probability of the tails that `far_cells` leaves out."""
@@ -44,29 +44,13 @@ class Cells:
         return len(self.rows)
 
 
-@lru_cache(maxsize=256)
-def _generators(count: int, dimensions: int) -> tuple[int, ...]:
-    """Chosen one at a time, each to leave the least worst-case error given the earlier ones."""
-    if not dimensions:
-        return (1,)
-    earlier, steps = _generators(count, dimensions - 1), np.arange(count)
-    u = steps / count
-    error = 2 * np.pi**2 * (u * u - u + 1 / 6)
-    product = np.prod([1 + 0.2 * error[steps * g % count] for g in earlier], axis=0)
-    coprime = steps[np.gcd(steps, count) == 1]
-    tried = np.random.default_rng(dimensions).permutation(coprime)[:60]
-    # Rounded, so that exact ties break the same way with every BLAS.
-    errors = np.round([error[steps * g % count] @ product / product.sum() for g in tried], 10)
-    return (*earlier, int(tried[np.argmin(errors)]))
-
-
 def _lattice(count: int, dimensions: int, size: int, variant: int) -> tuple[Array, Array]:
     """The rows and the whole-numbered coordinates of about `size` / 2 points."""
     rng, half = np.random.default_rng(variant), size // 2
     half = half if count > half else count * (half // count)
     steps = np.arange(half)
     rows = (steps * count + (rng.integers(count) if count > half else 0)) // half
-    generators = np.array(_generators(half, dimensions)[1:], dtype=int)[:, None]
+    generators = np.array(generators_for(half, dimensions)[1:], dtype=int)[:, None]
     return rows, (steps * generators + rng.integers(half, size=generators.shape)) % half
 
 

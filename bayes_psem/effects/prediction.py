@@ -179,7 +179,9 @@ def predict(
     curved = not all(_is_linear(point.district) for point in evidence.points)
     noisy = curved and (mediated or any(point.district.random for point in evidence.points))
     fine, coarse = (4000, 200 if len(table) <= 50 else 60) if noisy else (2, 2)
-    stacked = evidence.stacked(400 if noisy or observation or len(table) > 300 else 4000)
+    stacked = evidence.stacked(
+        400 if noisy or observation else 4000 if len(table) <= 2000 else 1000
+    )
     rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
     for first in range(0, len(table), size):
         own = table.take(np.arange(first, min(first + size, len(table))))

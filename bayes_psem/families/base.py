@@ -26,6 +26,8 @@ class Extra:
     prior: Prior | None = None
     at_limit: str = ""
     """What it means when the estimate runs off to the end of its range."""
+    runaway: tuple[float, float] | None = None
+    """On the link's scale: a value above which it may be running off, and one that is the end."""
 
 
 class Family(ABC):

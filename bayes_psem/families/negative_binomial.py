@@ -9,9 +9,10 @@ import numpy as np
 from bayes_psem.families.base import Extra, Params
 from bayes_psem.families.poisson import Poisson
 from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.numerics.tape import plain
 from bayes_psem.priors import Prior
 
-_AS_POISSON = float(np.log(1e6))
+_AS_POISSON, _POISSON = float(np.log(1e6)), 24.0
 
 
 class NegativeBinomial(Poisson):
@@ -24,6 +25,7 @@ class NegativeBinomial(Poisson):
             "theta",
             prior=Prior("LogNormal", mu=1, sigma=2),
             at_limit="the counts are not overdispersed, and poisson fits as well",
+            runaway=(7.0, 25.0),
         ),
     )
 
@@ -35,7 +37,10 @@ class NegativeBinomial(Poisson):
     def score(self, y: Value, p: Params) -> Value:
         # Past a million the CDF is Poisson's, and the incomplete beta function would lose digits.
         log_theta = p["theta"].log - ops.softplus(8 * (p["theta"].log - _AS_POISSON)) / 8
-        return ops.beta_score(ops.exp(log_theta), y + 1, log_theta - p["mu"].log)
+        score = ops.beta_score(ops.exp(log_theta), y + 1, log_theta - p["mu"].log)
+        if ops.is_symbolic(score) or not np.any(at_end := plain(p["theta"].log) > _POISSON):
+            return score
+        return ops.where(at_end, super().score(y, p), score)
 
     def variance(self, p: Params) -> Array:
         return p["mu"].value * (1 + p["mu"].value / p["theta"].value)

@@ -53,7 +53,8 @@ class Ordinal(Family):
             return sum(1.0 * (y > value) for value in self.values[:-1])
         return sum(k * ops.equals(y, value) for k, value in enumerate(self.values))
 
-    def _index(self, y: Array) -> Array:
+    def positions(self, y: Array) -> Array:
+        """Each value's level, counted from 0."""
         return np.asarray(self._rank(y)).astype(int)
 
     def _edge(self, rank: Value, p: Params) -> Value:
@@ -61,6 +62,8 @@ class Ordinal(Family):
         eta = p["mu"].eta
         for k, extra in enumerate(self.extras):
             eta = eta - p[extra.name].value * (1.0 * (rank > k))
+        # Far out the score would be infinite, and an infinite estimate puts rows there.
+        eta = eta if ops.is_symbolic(eta) else ops.clip(eta, 600)
         return -eta if p["mu"].link.name == "probit" else ops.ndtri_exp(-ops.softplus(eta))
 
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
@@ -79,7 +82,7 @@ class Ordinal(Family):
         return np.array(self.values)[sum(special.log_ndtr(-z) < past.log for past in self._past(p))]
 
     def above(self, y: Array) -> Array:
-        return np.array(self.values)[np.minimum(self._index(y) + 1, len(self.values) - 1)]
+        return np.array(self.values)[np.minimum(self.positions(y) + 1, len(self.values) - 1)]
 
     def _moment(self, p: Params, power: int) -> Array:
         values = np.array(self.values) ** power
@@ -100,13 +103,13 @@ class Ordinal(Family):
         return {"mu": 1.0 * (y == self.values[-1]) - (y == self.values[0])}
 
     def _shares(self, y: Array) -> Array:
-        counts = np.bincount(self._index(y), minlength=len(self.values)) + 0.5
+        counts = np.bincount(self.positions(y), minlength=len(self.values)) + 0.5
         return np.cumsum([0, *counts]) / counts.sum()
 
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         shares = self._shares(y)
         latent = special.logit((shares[1:] + shares[:-1]) / 2) - special.logit(shares[1])
-        return special.expit(latent)[self._index(y)]
+        return special.expit(latent)[self.positions(y)]
 
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         widths = np.diff(special.logit(self._shares(y)[1:-1]))

@@ -20,14 +20,15 @@ _STEP = 1e-3
 
 
 class Conditional:
-    """The random effects given the parameters. `ranks` puts the rows in an order of their own."""
+    """The random effects given parameters near `centre`, which is the optimum made finite.
 
-    def __init__(self, optimum: Optimum, ranks: Array) -> None:
-        separation, self._optimum = optimum.separation, optimum
-        district = separation.limit if separation else optimum.district
+    `ranks` puts the rows in an order of their own.
+    """
+
+    def __init__(self, optimum: Optimum, centre: Array, ranks: Array) -> None:
+        self._optimum, district = optimum, optimum.district
         with np.errstate(all="ignore"):
-            units = find_start(optimum.district).units
-            self._at = at = Coordinates(district, self._near(optimum.theta), units)
+            self._at = at = Coordinates(district, centre, find_start(district).units)
             likelihood = mixed_likelihood(at)
             ahead, behind = (
                 [likelihood.effects(x)[0] for x in step * np.eye(at.size)]
@@ -48,13 +49,10 @@ class Conditional:
             first += len(order[-1])
         self._order = np.concatenate(order)
 
-    def _near(self, theta: Array) -> Array:
-        return self._optimum.separation.near(theta) if self._optimum.separation else theta
-
     def draw(self, theta: Array, rng: np.random.Generator) -> list[Array]:
         """For each term, draws by levels by effects that go with draws of `theta`."""
         optimum, order = self._optimum, self._order
-        x = np.nan_to_num(self._at.locate(self._near(theta)))
+        x = np.nan_to_num(self._at.locate(theta))
         z = rng.standard_normal((len(order), (len(theta) + 1) // 2))
         u = np.empty((len(theta), len(order)))
         own = normal_with_precision(self._precision[order][:, order], z).T

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes_psem.compiler.district import District
+from bayes_psem.compiler.district import District, Parameter
 from bayes_psem.errors import listed
+from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.numerics import Array
 
@@ -31,6 +32,11 @@ def split_information(information: Array) -> tuple[Array, Array]:
     return vectors * np.where(flat, 0.0, 1 / np.sqrt(np.maximum(values, FLAT))), vectors[:, flat]
 
 
+def end_note(parameter: Parameter, extra: Extra) -> str:
+    """What to say of a parameter that has run off."""
+    return f"'{parameter}' is at the end of its range: {extra.at_limit}."
+
+
 def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Findings:
     """Judge the point where a search ended. `flat` holds directions in x."""
     district, found = at.district, Findings()
@@ -42,8 +48,7 @@ def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Fin
         if extra and extra.at_limit and index:
             loose -= set(index)
             found.unsettled += index
-            name = district.parameters[index[0]]
-            found.notes.append(f"'{name}' is at the end of its range: {extra.at_limit}.")
+            found.notes.append(end_note(district.parameters[index[0]], extra))
     for i in (int(i) for structure in district.structures for i in structure.index.ravel()):
         name, value = district.parameters[i], district.parameters[i].link.inverse(theta[i])
         at_end = (

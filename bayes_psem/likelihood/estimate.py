@@ -12,15 +12,18 @@ import numpy as np
 from bayes_psem import parallel
 from bayes_psem.compiler.district import District, Key
 from bayes_psem.errors import FitError
+from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.climb import as_lm, climb
+from bayes_psem.likelihood.diagnose import end_note
 from bayes_psem.likelihood.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.ordinary import is_ordinary, ordinary
 from bayes_psem.likelihood.penalty import Penalty
 from bayes_psem.likelihood.priors import PriorChoices, as_priors_read, priors_for
-from bayes_psem.likelihood.separation import Separation, find_separation
+from bayes_psem.likelihood.separation import Separation
 from bayes_psem.likelihood.smoothing import smoothed
-from bayes_psem.likelihood.starts import Start, constrain, find_start, start_dependence
+from bayes_psem.likelihood.starts import Start, find_start, start_dependence
+from bayes_psem.likelihood.thresholds import separation_of
 from bayes_psem.likelihood.two_stage import fit_margins, two_stage
 
 METHODS = ("ml", "map", "reml", "ifm")
@@ -46,11 +49,12 @@ def estimate(
         start = find_start(district, known)
         if method == "map":
             return posterior_mode(Penalty(priors_for(district, start, priors or {})), start)
-        if (separation := find_separation(district)) is None:
+        if (separation := separation_of(district)) is None:
             return _maximum(district, start, method, known, measure, fall_back)
-        limit = separation.limit
-        start = Start(constrain(limit, start.theta, start.units), start.units)
-        return _at_the_limit(_maximum(limit, start, method, known, measure, fall_back), separation)
+        found = _maximum(
+            separation.limit, separation.start(start), method, known, measure, fall_back
+        )
+        return _at_the_limit(found, separation)
 
 
 def _maximum(
@@ -67,10 +71,33 @@ def _maximum(
     if method == "ifm" and district.joints:
         return two_stage(fit_margins(district, start, measure), start.units, measure)
     optimum = _joint(district, start, method == "reml", known is not None, measure)
+    optimum = _at_the_ends(optimum, start, measure) if district.joints else optimum
     if fall_back and district.joints and not (optimum.bounded or "runs to" in str(optimum.failure)):
         second = two_stage(fit_margins(district, start, measure), start.units, measure)
         return optimum if second.failure else second
     return _unbiased_errors(optimum) if measure else optimum
+
+
+def _at_the_ends(optimum: Optimum, start: Start, measure: bool) -> Optimum:
+    """Hold each dispersion that has run off at its end, if the fit is as good there.
+
+    On the way there a copula's scores lose so many digits that the information is spoiled.
+    """
+    district, theta, ends = optimum.district, optimum.theta.copy(), dict[int, Extra]()
+    for channel in district.channels:
+        for i in map(int, channel.index):
+            extra, free = channel.extra, district.source[i] >= 0
+            lone = free and not district.parameters[i].is_coefficient
+            if lone and extra and extra.runaway and theta[i] > extra.runaway[0]:
+                theta[i], ends[i] = extra.runaway[1], extra
+    if not ends or not np.isfinite(optimum.loglik):
+        return optimum
+    held = district.holding(theta, ~np.isin(np.arange(len(theta)), list(ends)))
+    found = climb(held, Start(theta, start.units), measure=measure)
+    if not found.bounded or found.loglik < optimum.loglik - 1e-5:
+        return optimum
+    notes = (*found.notes, *(end_note(district.parameters[i], e) for i, e in ends.items()))
+    return replace(found, district=district, unsettled=(*found.unsettled, *ends), notes=notes)
 
 
 def _at_the_limit(found: Optimum, separation: Separation) -> Optimum:

@@ -7,19 +7,23 @@ Firth 2021).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from bayes_psem.compiler.aliasing import free_design
-from bayes_psem.compiler.district import District
+from bayes_psem.compiler.district import District, Margin
 from bayes_psem.errors import FitError, listed
 from bayes_psem.families.links import Linked
-from bayes_psem.likelihood.climb import climb
+from bayes_psem.likelihood.climb import climb, marginal_likelihood
+from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.likelihood.diagnose import Findings
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.penalty import AnyPenalty, Penalised
 from bayes_psem.likelihood.separation import Separation, channel_link
 from bayes_psem.likelihood.starts import Start, constrain, find_start
+from bayes_psem.likelihood.thresholds import Widening, thresholds_design
 from bayes_psem.numerics import Array, triangle
 from bayes_psem.numerics.tape import differentiate
 
@@ -73,52 +77,81 @@ class _Jeffreys:
         return float(value), leverage * (ahead - behind) / (4 * _STEP) @ self.design, flat
 
 
-def jeffreys_fit(optimum: Optimum, separation: Separation) -> Optimum:
-    """The separated channels' coefficients by Jeffreys's prior, with all else as at the limit."""
+class _OrdinalJeffreys:
+    """The same for an ordinal equation, whose information sums (dp)(dp)' / p over the levels."""
+
+    def __init__(self, district: District, margin: Margin, start: Start) -> None:
+        self.district, self.margin = district, margin
+        self.steps = 1e-4 * Coordinates(district, start.theta, start.units).basis
+        self.design = thresholds_design(district, margin) @ district.selection
+        self.chain = np.linalg.inv(self.steps[district.representative])
+
+    def stages(self) -> list[_OrdinalJeffreys]:
+        return [self]
+
+    def note_bounds(self, theta: Array, found: Findings) -> None:
+        """It has no bounds."""
+
+    def _value(self, theta: Array) -> float:
+        district, margin = self.district, self.margin
+        p, ones = margin.params(district.etas(theta), None, {}), np.ones(len(district.table))
+        widths = [p[extra.name].value * ones for extra in margin.family.extras]
+        past = p["mu"].eta - np.cumsum([0 * ones, *widths], axis=0)
+        density = (
+            margin.link.inverse(_STEP - abs(past)) - margin.link.inverse(-_STEP - abs(past))
+        ) / (2 * _STEP)
+        slopes = np.diff(density[..., None] * self.design, axis=0, prepend=0, append=0)
+        # Each level's probability, from its nearer tail.
+        lower, upper = (
+            np.diff(margin.link.inverse(s * past), axis=0, prepend=a, append=1 - a)
+            for s, a in ((1, 1), (-1, 0))
+        )
+        chances = np.where(np.vstack([past, -ones]) > 0, upper, -lower)
+        weights = (ones if district.weights is None else district.weights) / (chances + 1e-300)
+        root = triangle((slopes * np.sqrt(weights)[..., None]).reshape(-1, district.n_free))
+        return float(np.log(np.abs(root.diagonal())).sum())
+
+    def __call__(self, theta: Array) -> tuple[float, Array, Array]:
+        rises = (
+            np.array([self._value(theta + s) - self._value(theta - s) for s in self.steps.T]) / 2
+        )
+        value = self._value(theta) if np.isfinite(rises).all() else -np.inf
+        return value, rises @ self.chain, 0 * self.chain
+
+
+def jeffreys_fit(
+    optimum: Optimum, separation: Separation
+) -> tuple[Optimum, Callable[[Array], float]]:
+    """The separated channels' coefficients by Jeffreys's prior, with all else as at the limit; and
+    the penalised log-likelihood as a function of `theta`.
+    """
     district = optimum.district
     own = np.concatenate([district.channels[c].index for c in separation.targets])
     kinds = np.array([parameter.kind for parameter in district.parameters])
     free = np.isin(district.source, district.source[own]) & (kinds != "smooth")
+    if widening := isinstance(separation, Widening):
+        free = separation.steps.any(axis=1)
     held = replace(district.holding(separation.near(optimum.theta), free), smooths=())
     with np.errstate(all="ignore"):
         start = find_start(district)
-        theta = constrain(held, start.theta, start.units)
-        found = climb(
-            held, Start(theta, start.units), penalty=_Jeffreys(held, [*separation.targets])
+        start = Start(constrain(held, start.theta, start.units), start.units)
+        margin = district.margins[district.nodes.index(district.parameters[own[0]].owner)]
+        penalty: AnyPenalty = (
+            _OrdinalJeffreys(held, margin, start)
+            if widening
+            else _Jeffreys(held, [*separation.targets])
         )
+        found = climb(held, start, penalty=penalty)
     if not found.bounded:
         raise FitError(
             f"No finite stand-in was found for the infinite estimates of {listed(district.nodes)}. "
             "Use method='map' or sample()."
         )
-    return found
+    at = Coordinates(held, found.theta, start.units)
+    objective = Penalised(marginal_likelihood(at), at, penalty)
 
+    def height(theta: Array) -> float:
+        with np.errstate(all="ignore"):
+            return objective(at.locate(theta))[0]
 
-@dataclass(frozen=True, eq=False)
-class Tempering:
-    """Makes values of `theta` finite, and leaves every row that is not separated as it is.
-
-    Along the steps that the limit leaves open, they take the normal approximation to Jeffreys's
-    fit, given what they say in the other directions. That has the mean
-    `theta - gain @ (theta - centre)`, and `root` is a square root of its covariance.
-    """
-
-    centre: Array
-    gain: Array
-    root: Array
-
-    @classmethod
-    def of(cls, optimum: Optimum, separation: Separation) -> Tempering:
-        """From a district's optimum at the limit."""
-        found = jeffreys_fit(optimum, separation)
-        first = found.district.representative
-        steps = separation.steps[:, separation.steps[first].any(axis=0)]
-        scale = np.linalg.norm(found.root[first], axis=1) + 1e-300
-        whiten = np.linalg.pinv(found.root[first] / scale[:, None], rcond=1e-13) / scale
-        axes, upper = np.linalg.qr(whiten @ steps[first])
-        root, gain = steps @ np.linalg.inv(upper), np.zeros((len(steps),) * 2)
-        gain[:, first] = root @ axes.T @ whiten
-        return cls(found.theta, gain, root)
-
-    def __call__(self, theta: Array) -> Array:
-        return np.asarray(theta - (theta - self.centre) @ self.gain.T)
+    return found, height

@@ -18,7 +18,8 @@ from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.errors import listed
 from bayes_psem.families.links import LINKS, Link
-from bayes_psem.numerics import Array, cones, triangle
+from bayes_psem.likelihood.starts import Start, constrain
+from bayes_psem.numerics import Array, cones
 
 _FAR = {"logit": (-40, 40), "probit": (-12, 12), "cloglog": (-40, 5), "log": (-40, np.nan)}
 """By link, the predictors that put the mean at each end of its range, to rounding."""
@@ -65,6 +66,10 @@ class Separation:
         moved = replace(district, channels=tuple(channels), random=random)
         return moved.holding(district.fixed, ~held)
 
+    def start(self, start: Start) -> Start:
+        """From a start for the district, one for `limit`."""
+        return Start(constrain(self.limit, start.theta, start.units), start.units)
+
     def far(self, theta: Array, effects: list[Array]) -> Array:
         """From the optimum of `limit`, a `theta` at which the district itself is at the limit."""
         etas, length = self.district.etas(theta, effects), 0.0
@@ -77,6 +82,22 @@ class Separation:
     def near(self, theta: Array) -> Array:
         """The inverse of `far`."""
         return np.asarray(theta - theta[..., [index[0] for index in self.pivots]] @ self.steps.T)
+
+    def ways(self, theta: Array) -> Array:
+        """As columns, the changes from `theta` towards the limit: one for each level that is
+        separated on its own, or else just `direction`.
+        """
+        rates = _rates(self.district, self.targets, self.steps)
+        acting = rates.any(axis=0)
+        scale = np.abs(rates[:, acting]).max(axis=0)
+        distinct = np.unique(np.round(rates[:, acting] / scale, 8) + 0.0, axis=0)
+        if len(distinct) != acting.sum() or np.linalg.matrix_rank(distinct) < len(distinct):
+            return self.direction[:, None]
+        return np.asarray(self.steps[:, acting] / scale @ np.linalg.inv(distinct))
+
+    def straightened(self, changes: Array) -> Array:
+        """Normal changes of `theta`, made normal on the scale on which the limit is a line."""
+        return changes
 
     def certain(self, margin: Margin) -> Array:
         """The rows in which a margin's value has probability one."""
@@ -157,22 +178,18 @@ def _silent(district: District, targets: dict[int, Array]) -> dict[int, Array]:
         for c in margin.channels.values():
             own = certain[margin.node] | (targets[c] != 0 if c in targets else False)
             found[c] = own | found.get(c, False)
+    return found | silent_copulas(district, certain)
+
+
+def silent_copulas(district: District, certain: dict[str, Array]) -> dict[int, Array]:
+    """By a copula's channel, the rows in which one of its two responses is `certain`."""
+    found, never = dict[int, Array](), np.zeros(len(district.table), dtype=bool)
     for joint in district.joints:
         if isinstance(joint.copula, GaussianCopula) or len(joint.members) == 2:
             for tie, channels in zip(joint.ties, joint.channels, strict=True):
-                found |= dict.fromkeys(channels, certain[tie.a] | certain[tie.b])
-    return found
-
-
-def _separated(design: Array, signs: Array) -> Array:
-    """The rows that a step in the coefficients moves towards their signs, moving no other row."""
-    axes, found = np.linalg.qr(design)[0], np.zeros(len(signs), dtype=bool)
-    rows, free = axes[signs != 0] * signs[signs != 0, None], np.eye(axes.shape[1])
-    if not signs.all():
-        _, sizes, turns = np.linalg.svd(triangle(axes[signs == 0]))
-        free = turns[np.count_nonzero(sizes > 1e-8) :].T
-    moves = np.linalg.norm(rows @ free, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)
-    found[np.flatnonzero(signs)[moves]] = cones.can_be_positive((rows @ free)[moves])
+                found |= dict.fromkeys(
+                    channels, certain.get(tie.a, never) | certain.get(tie.b, never)
+                )
     return found
 
 
@@ -190,19 +207,32 @@ def _targets(district: District, goals: dict[int, Array]) -> dict[int, Array]:
             design = np.delete(design, list(aliased_columns(design[read])), axis=1)
         found = np.zeros(len(read), dtype=bool)
         if design[read].size:
-            found[read] = _separated(design[read], np.sign(wanted[read]))
+            found[read] = cones.separated(design[read], np.sign(wanted[read]))
         own = (wanted * found).reshape(-1, count)
         targets |= {c: target for c, target in zip(members, own, strict=True) if target.any()}
     return targets
 
 
-def _idle(district: District, silent: dict[int, Array]) -> list[int]:
+def _rates(district: District, targets: dict[int, Array], steps: Array) -> Array:
+    """Separated rows by steps: how far each step moves each row on its way."""
+    found = []
+    for c, target in targets.items():
+        channel = district.channels[c]
+        found.append(
+            (np.sign(target)[:, None] * (channel.design @ steps[channel.index]))[target != 0]
+        )
+    return np.vstack(found)
+
+
+def idle(district: District, silent: dict[int, Array]) -> list[int]:
+    """The free parameters of random effects that act only in their channels' `silent` rows."""
     found = []
     for term in district.random:
         pairs = np.array(np.tril_indices(len(term.effects), -1))
         for k, (sd, cor) in enumerate(zip(term.sd, term.cor, strict=True)):
             for j, effect in enumerate(term.effects):
-                if not term.z[j, (term.stratum[term.codes] == k) & ~silent[effect.channel]].any():
+                read = np.logical_not(silent.get(effect.channel, False))
+                if not term.z[j, (term.stratum[term.codes] == k) & read].any():
                     found += [sd[j], *cor[np.any(pairs == j, axis=0)]]
     source = district.source
     return [
@@ -226,24 +256,8 @@ def find_separation(district: District) -> Separation | None:
     if not (loose := undetermined(plain, silent)):
         return None
     steps = np.column_stack([step for _, step in loose])
-    rates = np.vstack(
-        [
-            (np.sign(target)[:, None] * (own.design @ steps[own.index]))[target != 0]
-            for own, target in ((district.channels[c], target) for c, target in targets.items())
-        ]
-    )
-    # Steps that move no separated row, such as a dispersion's, take no part in the limit.
-    acting = rates.any(axis=0)
-    scale = np.linalg.norm(rates[:, acting], axis=0)
-    axes, sizes, turns = np.linalg.svd(rates[:, acting] / scale, full_matrices=False)
-    rank = np.count_nonzero(sizes > 1e-11 * sizes[:1])
-    basis = steps[:, acting] / scale @ (turns[:rank].T / sizes[:rank])
-    if not rank or (direction := cones.shortest_solution(axes[:, :rank])) is None:
+    if (found := cones.limit(_rates(district, targets, steps), steps)) is None:
         return None
-    ends, idle = np.zeros(len(steps)), _idle(district, silent)
-    for i in np.flatnonzero(steps.any(axis=1)):
-        forced = not steps[i, ~acting].any()
-        ends[i] = np.inf * cones.forced_sign(axes[:, :rank], basis[i]) if forced else np.nan
-    ends[idle] = np.nan
-    pivots = [index for index, _ in loose]
-    return Separation(district, targets, pivots, steps, basis @ direction, ends, idle)
+    (direction, ends), unread = found, idle(district, silent)
+    ends[unread] = np.nan
+    return Separation(district, targets, [i for i, _ in loose], steps, direction, ends, unread)

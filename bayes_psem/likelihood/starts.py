@@ -41,8 +41,9 @@ def least_squares(channel: Channel, target: Value, weights: Array) -> Array:
     """The coefficients that bring a channel nearest to `target`."""
     root = np.sqrt(weights)
     design = channel.design * root[:, None]
-    norms = np.linalg.norm(design, axis=0) + 1e-300
-    return np.linalg.lstsq(design / norms, (target - channel.offset) * root, rcond=1e-14)[0] / norms
+    norms = np.linalg.norm(design, axis=0)
+    norms[norms == 0] = 1.0
+    return np.linalg.lstsq(design / norms, (target - channel.offset) * root, rcond=1e-13)[0] / norms
 
 
 def exact_fit(district: District, margin: Margin) -> FitError:
@@ -124,6 +125,10 @@ class _Starter:
                 self.theta[smooth.sd] = self.units[smooth.channel]
         for extra in margin.family.extras:
             value = LINKS[extra.link].apply(np.float64(rough.get(extra.name, np.nan)))
+            index = self.district.channels[margin.channels[extra.name]].index
+            if extra.runaway and not any(self.district.parameters[i].is_coefficient for i in index):
+                # At its end the likelihood is flat, so no search could come back from there.
+                self.known[index] = np.minimum(self.known[index], extra.runaway[0] - 2)
             self.aim(margin.channels[extra.name], value if np.isfinite(value) else 0.0)
 
     def _curve(self, margin: Margin, fit: CurveFit) -> tuple[Array, dict[int, Array]]:

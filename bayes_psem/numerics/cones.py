@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, triangle
 
 _SLACK = 1e-8
 
@@ -80,3 +80,33 @@ def forced_sign(rows: Array, contrast: Array) -> float:
         if np.linalg.norm(_left_over(rows, sign * contrast)) < 10 * _SLACK:
             return sign
     return np.nan
+
+
+def separated(design: Array, signs: Array) -> Array:
+    """The rows that some `design @ d` moves towards their signs, moving no other row."""
+    axes, found = np.linalg.qr(design)[0], np.zeros(len(signs), dtype=bool)
+    rows, free = axes[signs != 0] * signs[signs != 0, None], np.eye(axes.shape[1])
+    if not signs.all():
+        _, sizes, turns = np.linalg.svd(triangle(axes[signs == 0]))
+        free = turns[np.count_nonzero(sizes > 1e-8) :].T
+    moves = np.linalg.norm(rows @ free, axis=1) > 1e-7 * np.linalg.norm(rows, axis=1)
+    found[np.flatnonzero(signs)[moves]] = can_be_positive((rows @ free)[moves])
+    return found
+
+
+def limit(rates: Array, steps: Array) -> tuple[Array, Array] | None:
+    """A sum of some `steps` (columns) that raises each row of their `rates` by at least 1, and
+    where each coordinate goes along all such sums: 0 (nowhere), inf, -inf or NaN (either way).
+    """
+    acting = rates.any(axis=0)
+    scale = np.linalg.norm(rates[:, acting], axis=0)
+    axes, sizes, turns = np.linalg.svd(rates[:, acting] / scale, full_matrices=False)
+    rank = np.count_nonzero(sizes > 1e-11 * sizes[:1])
+    basis = steps[:, acting] / scale @ (turns[:rank].T / sizes[:rank])
+    if not rank or (direction := shortest_solution(axes[:, :rank])) is None:
+        return None
+    ends = np.zeros(len(steps))
+    for i in np.flatnonzero(steps.any(axis=1)):
+        forced = not steps[i, ~acting].any()
+        ends[i] = np.inf * forced_sign(axes[:, :rank], basis[i]) if forced else np.nan
+    return basis @ direction, ends

@@ -1,4 +1,4 @@
-"""Rank-1 lattice rules, the fixed quasi-random points behind GHK.
+"""Rank-1 lattice rules, the fixed quasi-random points behind GHK and simulated means.
 
 The points depend on nothing but their count, so a likelihood is the same on every machine and
 for every order of rows. Up to two dimensions, a sine transform makes the integrand periodic;
@@ -6,6 +6,8 @@ beyond that its weights vary too much, and the tent transform is used.
 """
 
 from __future__ import annotations
+
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,3 +29,22 @@ def generator(count: int, dimensions: int = 40) -> Array:
 
 LATTICE = np.array([[count, *generator(count)] for count in (13, 89, 251, 509)])
 """One rule a row: the number of points, then the generating vector."""
+
+
+@lru_cache(maxsize=256)
+def generators_for(count: int, dimensions: int) -> tuple[int, ...]:
+    """1, then a generator for each dimension, for any count of points.
+
+    They are chosen one at a time, each to leave the least worst-case error given the earlier ones.
+    """
+    if not dimensions:
+        return (1,)
+    earlier, steps = generators_for(count, dimensions - 1), np.arange(count)
+    u = steps / count
+    error = 2 * np.pi**2 * (u * u - u + 1 / 6)
+    product = np.prod([1 + 0.2 * error[steps * g % count] for g in earlier], axis=0)
+    coprime = steps[np.gcd(steps, count) == 1]
+    tried = np.random.default_rng(dimensions).permutation(coprime)[:60]
+    # Rounded, so that exact ties break the same way with every BLAS.
+    errors = np.round([error[steps * g % count] @ product / product.sum() for g in tried], 10)
+    return (*earlier, int(tried[np.argmin(errors)]))

@@ -181,7 +181,7 @@ class Estimates(ABC):
         """
         rows, table = [], self._problem.table
         evidence = self._evidence(level)
-        for draws in evidence.stacked(8000):
+        for point, draws in zip(self._points, evidence.stacked(8000), strict=True):
             values, keys = (
                 draws.district.natural(draws.theta),
                 [p.key for p in draws.district.parameters],
@@ -197,16 +197,20 @@ class Estimates(ABC):
                     raise SpecError(
                         f"'{margin.node}' has no intercept or varying widths, so no fixed cuts."
                     )
-                steps = values[:, [keys.index((group, label)) for label in labels]]
+                index = [keys.index((group, label)) for label in labels]
+                cuts = np.cumsum(values[:, index], axis=1) - 2 * values[:, index[:1]]
+                finite = np.logical_and.accumulate(self._estimated(point)[index])
                 names = [table.level(margin.node, value) for value in margin.family.values]
-                for (low, high), cut in zip(
-                    pairwise(names), (np.cumsum(steps, axis=1) - 2 * steps[:, :1]).T, strict=True
-                ):
+                for (low, high), cut, known in zip(pairwise(names), cuts.T, finite, strict=True):
                     found = {name: float(x) for name, x in evidence.summarise(cut).items()}
                     if evidence.caveats(cut)[1]:
-                        end = np.copysign(np.inf, cut[0] - cut[-1])
-                        found |= {"estimate": end, "upper" if end > 0 else "lower": end}
                         warn(f"The cut '{low} | {high}' of '{margin.node}' is {PENALISED}.")
+                        end = cut[0] if known else np.copysign(np.inf, cut[0] - cut[-1])
+                        found |= {
+                            "estimate": end,
+                            "lower": min(found["lower"], end),
+                            "upper": max(found["upper"], end),
+                        }
                     rows.append({"group": group, "label": f"{margin.node}: {low} | {high}"} | found)
         return self._labelled(
             tables.frame(self._problem, rows, ("estimate", "se", "lower", "upper"), "label")

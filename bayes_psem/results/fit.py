@@ -94,7 +94,10 @@ class Fit(Result):
             self._warnings.append(
                 f"REML applies to linear Gaussian districts, so {listed(others)} used ML."
             )
-        super().__init__(model, [*self._warnings, *_METHOD_NOTES.get(method, ())])
+        notes = [*self._warnings, *_METHOD_NOTES.get(method, ())]
+        for optimum in optima if method == "map" else ():
+            notes += inestimable.held_by_priors(optimum.district)
+        super().__init__(model, notes)
 
     @cached_property
     def _central(self) -> list[Draws]:

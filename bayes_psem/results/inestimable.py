@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 from scipy import special
 
 from bayes_psem.compiler.aliasing import alias_notes
 from bayes_psem.compiler.district import District
-from bayes_psem.errors import PsemError
+from bayes_psem.errors import PsemError, listed
 from bayes_psem.likelihood import profile
+from bayes_psem.likelihood.thresholds import separation_of
 from bayes_psem.results.tables import Row, tails
 from bayes_psem.results.uncertainty import Uncertainty
 
@@ -21,6 +24,19 @@ def with_aliases(district: District, rows: list[Row]) -> list[Row]:
     return [
         row | (_MISSING if aliased else {}) | ({"note": notes[i]} if i in notes else {})
         for i, (row, aliased) in enumerate(zip(rows, district.aliased, strict=True))
+    ]
+
+
+def held_by_priors(district: District) -> list[str]:
+    """For MAP or a posterior, a note on the coefficients that only their priors keep finite."""
+    with np.errstate(all="ignore"):
+        separation = separation_of(district.complete)
+    if separation is None:
+        return []
+    own = list(compress(district.parameters, separation.ends != 0))
+    return [
+        f"Separation: {separation.reason(own[0].owner)}. So the data set no limit on "
+        f"{listed(own, 4)}, and the size shown is largely the prior's."
     ]
 
 

@@ -27,7 +27,7 @@ from bayes_psem.errors import SpecError, warn
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.estimates import quantiles
-from bayes_psem.results.inestimable import with_aliases
+from bayes_psem.results.inestimable import held_by_priors, with_aliases
 from bayes_psem.results.replicating import Replicating
 from bayes_psem.results.tables import Row
 
@@ -76,6 +76,7 @@ class Posterior(Replicating):
             for plan in plans
             if plan.district.gaps
         ]
+        notes += [note for plan in plans for note in held_by_priors(plan.district)]
         super().__init__(model, self._warnings + notes)
 
     @cached_property

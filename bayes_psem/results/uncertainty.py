@@ -9,9 +9,13 @@ from scipy import special
 
 from bayes_psem.effects.draws import Draws
 from bayes_psem.likelihood.conditional import Conditional
-from bayes_psem.likelihood.jeffreys import Tempering
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.tempering import Tempering
 from bayes_psem.numerics import Array
+from bayes_psem.numerics.lattice import generators_for
+
+_EVEN = 12
+"""The most dimensions that a lattice fills. In more it is no better than chance."""
 
 
 class Uncertainty:
@@ -28,7 +32,7 @@ class Uncertainty:
     def tempering(self) -> Tempering | None:
         """What makes infinite estimates finite, if there are any."""
         separation = self.optimum.separation
-        return Tempering.of(self.optimum, separation) if separation else None
+        return Tempering(self.optimum, separation) if separation else None
 
     @cached_property
     def centre(self) -> Array:
@@ -102,17 +106,28 @@ class Uncertainty:
         Before any stretching to t, they have exactly the covariance that the standard errors give.
         """
         root, half = self.root, count // 2
-        z = rng.standard_normal((half, root.shape[1]))
+        # A shifted lattice: the first dimension sets each pair's spread, and the others its scores.
+        # Its points come in a random order, so that districts are independent.
+        steps = np.array(generators_for(half, min(root.shape[1], _EVEN)))
+        places = (
+            rng.permutation(half)[:, None] * steps + rng.integers(half, size=len(steps))
+        ) % half
+        rest = rng.standard_normal((half, root.shape[1] + 1 - len(steps)))
+        z = np.hstack([special.ndtri((places[:, 1:] + 0.25) / half), rest])
         if half > 2 * root.shape[1] > 0:
-            z = np.linalg.qr(z)[0] * np.sqrt(half)
-        z = self._as_t(z @ self._turn(root).T, (rng.permutation(half) + 0.5) / half)
-        return self.around(self.centre + np.concatenate([z, -z]) @ root.T)
+            left, _, right = np.linalg.svd(z, full_matrices=False)
+            z = left @ right * np.sqrt(half)
+        z = self._as_t(z @ self._turn(root).T, (places[:, 0] + 0.5) / half)
+        changes = np.concatenate([z, -z]) @ root.T
+        return self.around(
+            self.centre + (self.tempering.skewed(changes) if self.tempering else changes)
+        )
 
     def refits(self, theta: Array, rng: np.random.Generator) -> Draws:
         """A bootstrap's refits as draws. An infinite estimate's spread is Jeffreys's still."""
         if tempering := self.tempering:
             z = rng.standard_normal((len(theta), tempering.root.shape[1]))
-            theta = tempering(theta) + z @ tempering.root.T
+            theta = tempering(theta) + tempering.skewed(z @ tempering.root.T)
         return self.around(theta)
 
     def around(self, theta: Array) -> Draws:
@@ -122,7 +137,7 @@ class Uncertainty:
 
     @cached_property
     def _conditional(self) -> Conditional:
-        return Conditional(self.optimum, self._ranks)
+        return Conditional(self.optimum, self.centre, self._ranks)
 
     def with_levels(self, draws: Draws, rng: np.random.Generator) -> Draws:
         """The same draws, with each fitted level's effects as uncertain as they are."""

@@ -16,7 +16,7 @@ from bayes_psem.compiler.district import District
 from bayes_psem.effects.draws import Draws
 from bayes_psem.errors import DataError, PsemError
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.separation import find_separation
+from bayes_psem.likelihood.thresholds import separation_of
 from bayes_psem.model import Model
 from bayes_psem.numerics import Array
 from bayes_psem.results.base import Result
@@ -150,7 +150,7 @@ class _Stored:
             if "wobble" in arrays
             else None,
             shrunk=self.shaped("shrunk", size) if self.district.smooths else None,
-            separation=find_separation(self.district) if self.about["separated"] else None,
+            separation=separation_of(self.district) if self.about["separated"] else None,
             **{name: restored(self.about[name]) for name in _SCALARS},
         )
 

@@ -51,9 +51,18 @@ def test_correlated_effects_are_multivariate_normal_with_named_levels():
     theta[term.cor[0]] = 0.4, -0.3, 0.5
     effects, root = np.random.default_rng(0).normal(0, 0.3, (14, 3)), term.root(theta)[0]
     values = at_values(plan, theta, [effects])
-    terms = [pm.logp(submodel[name], values[name], warn_rvs=False) for name in plan.effects[0]]
-    found = sum(compute(terms, {v: values[v.name] for v in submodel.free_RVs}))
-    assert_allclose(found, stats.multivariate_normal(cov=root @ root.T).logpdf(effects))
+    terms = [pm.logp(submodel[n], values[n], warn_rvs=False) for n in plan.centred_effects[0]]
+    given = {v: values[v.name] for v in submodel.free_RVs}
+    assert_allclose(
+        sum(compute(terms, given)), stats.multivariate_normal(cov=root @ root.T).logpdf(effects)
+    )
+    # The user's own effects, deviations and partial correlations are there too.
+    names, covariance = [*plan.effects[0], "a_sd", "a_cor"], root @ root.T
+    *own, sd, cor = compute([submodel[name] for name in names], given)
+    assert_allclose(np.transpose(own), effects)
+    assert_allclose([sd, values["a_sd"]], [np.sqrt(covariance.diagonal())] * 2)
+    assert_allclose(cor[:2], covariance[1:, 0] / sd[1:] / sd[0])
+    assert_allclose(cor, values["a_cor"])
     assert submodel.coords["site"][:2] == ("s01", "s02")
 
 

@@ -30,6 +30,17 @@ def test_every_format_version_opens(version, kind):
     assert any("wave" in text.get_text() for text in result.plot().axes[0].texts)
 
 
+@pytest.mark.parametrize("version", range(2, VERSION + 1))
+def test_infinite_and_missing_estimates_open(version):
+    found = runpy.run_path(str(SAVED / "make.py"))["numbers"](
+        bp.load(SAVED / f"{version}-limit.psem")
+    )
+    assert np.isinf(found).any() and np.isnan(found).any()
+    assert_allclose(
+        found, json.loads((SAVED / f"{version}.json").read_text())["limit"], rtol=1e-3, atol=1e-6
+    )
+
+
 def awkward():
     frame = oracle_data().set_index(["f", "n"], drop=False)
     frame["level"] = pd.Categorical(frame.w, [3, 1, 2])

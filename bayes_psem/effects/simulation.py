@@ -27,7 +27,7 @@ Estimand = Callable[[Walk, Cells], Sequence[Array]]
 
 _REFERENCE, _PROBE, _PLAIN = 32_768, 8192, 20_000
 """Cells that a rule is judged against, that search the tails, and at most if there is no noise."""
-_SIZES = {1024: 0.005, 2048: 0.01, 4096: 0.02, 8192: np.inf}
+_SIZES = {1024: 0.005, 2048: 0.01, 4096: 0.01, 8192: np.inf}
 """The sizes of rule, and the typical relative error at which each is enough."""
 _VARIANTS = 8
 _AT_ONCE = 100_000

@@ -32,6 +32,9 @@ if __name__ == "__main__":
     options = {"priors": {"slopes": bp.Prior("Normal", sigma=3)}, "fixed": {"fan ~ p": 0}}
     model = bp.Model(TEXT, data, tree=HERE.parent / "oracles" / "structure.nwk", **options)
     results = {"fit": model.fit(), "posterior": model.sample(10, 100, 2, random_seed=1)}
+    zeros = data.assign(zip=data["zip"] * (data.w != 1), twice=2 * data.x)
+    limit = bp.Model("zip ~ C(w) + x + twice; zip: poisson", zeros).fit()
+    results["limit"] = limit.bootstrap(10, random_seed=1)
     if (HERE / f"{VERSION}.json").exists():
         raise SystemExit(f"Version {VERSION} is already stored.")
     for name, result in results.items():

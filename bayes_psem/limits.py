@@ -1,5 +1,7 @@
 """Limits on the size of a request. Each is far above real use; docs/files.md lists them."""
 
+import numpy as np
+
 from bayes_psem.errors import DataError
 
 TEXT_LENGTH = 200_000
@@ -25,3 +27,11 @@ def check_memory(numbers: float, what: str, cure: str) -> None:
             f"{what} would need about {8 * numbers / 2**30:,.0f} GB of memory, and the limit is "
             f"{MEMORY / 2**30:.0f} GB. {cure}"
         )
+
+
+def reserve(size: float) -> None:
+    """Raise `MemoryError` now, if `size` bytes are not to be had.
+
+    LLVM and nutpie end the whole process when they are refused memory.
+    """
+    np.empty(int(size), dtype=np.uint8)

@@ -43,9 +43,8 @@ def check_compiled(model, start):
     """Hold the compiled density to the graph's value, and its gradient to differences."""
     density, rng = Density(model, start), np.random.default_rng(1)
     step, direction = rng.normal(0, 0.03, (2, density.size))
-    shapes = list(density._shapes.values())
-    parts = np.split(density.start + step, density._ends[:-1])
-    point = {v: x.reshape(s) for v, x, s in zip(model.value_vars, parts, shapes, strict=True)}
+    parts = density.space.split(density.space.start + step).values()
+    point = dict(zip(model.value_vars, parts, strict=True))
     value, gradient = density(step)
     assert value == pytest.approx(compute([model.logp()], point)[0], abs=1e-8, rel=1e-11)
     rise = density(step + 1e-4 * direction)[0] - density(step - 1e-4 * direction)[0]

@@ -9,40 +9,31 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayes_psem.bayes.jit.interpret import compute
+from bayes_psem import limits
 from bayes_psem.bayes.jit.lowering import lower
-from bayes_psem.bayes.jit.machine import Writer, compiled
-from bayes_psem.bayes.jit.program import Domain, Node, Program
+from bayes_psem.bayes.jit.machine import FAILED, Writer, compiled
+from bayes_psem.bayes.jit.program import Domain, Node, Program, Unsupported
+from bayes_psem.bayes.unconstrained import Unconstrained
 from bayes_psem.numerics import Array
 
 _MOST_DENSE = 400
 _LEAST_CURVATURE = 0.04
-
+_COMPILER_MEMORY = 2**27
 
 _LOGP = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
+_EXPAND = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_size_t] * 2, *[ctypes.c_void_p] * 3)
 
 
 class Density:
     """The two callbacks that nutpie needs, `logp` and `expand`, and the `table` that they read.
 
-    The free variables lie end to end on their unconstrained scale, and a position is a step from
-    `start`. After `whiten`, the step is in units of the posterior's spread.
+    A position is a step from the start of `space`. After `whiten`, the step is in units of the
+    posterior's spread.
     """
 
-    def __init__(self, model: Any, start: Mapping[str, Array]) -> None:
-        """`start` gives the top-level variables' values; the others start at zero."""
-        variables = model.free_RVs
-        self._shapes = {
-            v.name: tuple(len(model.coords[d]) for d in model.named_vars_to_dims.get(v.name, ()))
-            for v in variables
-        }
-        top = [variable for variable in variables if variable.name in start]
-        forward = [model.rvs_to_transforms[v].forward(v, *v.owner.inputs) for v in top]
-        found = compute(forward, {v: np.asarray(start[v.name], dtype=float) for v in top})
-        known = np.concatenate([np.zeros(0), *(value.ravel() for value in found)])
-        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])
-        self.top, self.size = len(known), int(self._ends[-1])
-        self.start = np.concatenate([known, np.zeros(self.size - self.top)])
+    def __init__(self, model: Any, start: Mapping[str, Array] | Unconstrained) -> None:
+        self.space = start if isinstance(start, Unconstrained) else Unconstrained(model, start)
+        self.size = self.space.size
         self._compile(model)
 
     def _compile(self, model: Any) -> None:
@@ -53,14 +44,13 @@ class Density:
         assert self._head.domain
         axes = self._head.domain, everything
         turned = program.product(program.gather(step, self._head), self._columns, axes, left=True)
-        x = f("add", f("add", program.data(self.start), turned), f("mul", self._plain, step))
-        given, places = {}, []
+        x = f("add", f("add", program.data(self.space.start), turned), f("mul", self._plain, step))
+        given, places, examples = {}, [], self.space.split(self.space.start)
         for v, own in zip(
-            model.free_RVs, np.split(np.arange(self.size), self._ends[:-1]), strict=True
+            model.free_RVs, self.space.split(np.arange(self.size)).values(), strict=True
         ):
-            places.append(program.data(own, not self._shapes[v.name], np.int64))
-            example = self.start[own].reshape(self._shapes[v.name])
-            given[model.rvs_to_values[v]] = program.gather(x, places[-1]), example
+            places.append(program.data(own, not own.ndim, np.int64))
+            given[model.rvs_to_values[v]] = program.gather(x, places[-1]), examples[v.name]
         wanted = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
         logp, *values = lower(program, wanted, given)
         slopes, expanded = program.gradient(logp, step), program.number(0)
@@ -77,20 +67,35 @@ class Density:
             {"%values": program.put(expanded, everything)},
             count=True,
         )
+        limits.reserve(_COMPILER_MEMORY)
         engine, self._sources = compiled(writer.text), writer.table
         self.logp, self.expand = map(engine.get_function_address, ("logp", "expand"))
-        self.table, self._call = self._sources.filled(), _LOGP(self.logp)
+        if not (self.logp and self.expand):
+            raise Unsupported("LLVM gave no machine code")
+        self.table = self._sources.filled()
+        self._logp, self._expand = _LOGP(self.logp), _EXPAND(self.expand)
+
+    def _run(self, function: Any, sizes: int, position: Array, *outputs: Array) -> None:
+        arrays = np.ascontiguousarray(position, dtype=float), *outputs, self.table
+        if function(*[self.size] * sizes, *(array.ctypes.data for array in arrays)) == FAILED:
+            raise MemoryError("The compiled density got no memory to work in.")
 
     def __call__(self, position: Array) -> tuple[float, Array]:
         """The log density and its gradient."""
-        arrays = np.ascontiguousarray(position), np.zeros(self.size), np.zeros(1), self.table
-        self._call(self.size, *(array.ctypes.data for array in arrays))
-        return float(arrays[2][0]), arrays[1]
+        slopes, value = np.zeros(self.size), np.zeros(1)
+        self._run(self._logp, 1, position, slopes, value)
+        return float(value[0]), slopes
 
-    def split(self, expanded: Array) -> dict[str, Array]:
-        """The free variables by name, from draws by what `expand` gave."""
-        parts = zip(self._shapes.items(), np.split(expanded, self._ends[:-1], axis=1), strict=True)
-        return {name: values.reshape(-1, *shape) for (name, shape), values in parts}
+    def values(self, position: Array) -> Array:
+        """The variables on their own scales, end to end."""
+        values = np.zeros(self.size)
+        self._run(self._expand, 2, position, values)
+        return values
+
+    def unconstrained(self, position: Array) -> Array:
+        """The point of `space` that a position stands for, by NumPy."""
+        turned = position[self._head.payload] @ self._columns.payload.reshape(-1, self.size)
+        return self.space.start + turned + self._plain.payload * position
 
     def whiten(self) -> None:
         """Change to coordinates in which the posterior is about a standard normal."""
@@ -113,8 +118,8 @@ class Density:
         With many effects, only the top-level parameters get a column, which carries the effects
         along with them. The other coordinates are left as they are.
         """
-        size = len(self.start)
-        count = size if size <= _MOST_DENSE else self.top
+        size = self.size
+        count = size if size <= _MOST_DENSE else self.space.top
         axes = np.eye(size, count)
         bends = np.array([self._bend(axis) for axis in axes.T]).reshape(count, size).T
         if count < size:

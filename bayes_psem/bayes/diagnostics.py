@@ -17,6 +17,9 @@ def diagnose(sampled: Sampled, convergence: Array) -> dict[str, object]:
     bulk, tail = np.fmin.reduce(convergence[:, :2], initial=np.nan)
     r_hat = np.fmax.reduce(convergence[:, 2], initial=np.nan)
     problems, advice = [], []
+    if sampled.doubt:
+        problems.append(f"The posterior may be wrong, because {sampled.doubt}.")
+        advice.append("Compare it with fit(), and report the model with your version of PyMC.")
     if sampled.divergences:
         problems.append(
             f"{sampled.divergences} of {count} draws diverged, so part of the posterior may be "
@@ -31,7 +34,7 @@ def diagnose(sampled: Sampled, convergence: Array) -> dict[str, object]:
         problems.append(f"'{worst}' rests on only {min(bulk, tail):.0f} effective draws.")
     if district.n_free and np.isnan(bulk):
         problems.append("The chains never moved.")
-    if len(problems) > bool(sampled.divergences):
+    if len(problems) > bool(sampled.divergences) + bool(sampled.doubt):
         advice.append("Sample longer: raise draws and tune.")
     if (deep := sampled.stats["reached_max_treedepth"].mean()) > 0.05:
         problems.append(f"{deep:.0%} of the draws reached the limit on tree depth.")
@@ -48,4 +51,5 @@ def diagnose(sampled: Sampled, convergence: Array) -> dict[str, object]:
         "problem": " ".join(problems),
         "advice": " ".join(advice),
         "note": " ".join(sampled.notes),
+        "fallback": sampled.fallback,
     }

@@ -74,24 +74,32 @@ def _total(values: Array, tier: Tier) -> Array:
     return np.add.reduceat(values[:, order], starts, axis=1)
 
 
-def restore(draws: Draws, tiers: Sequence[Tier], rng: np.random.Generator) -> None:
-    """Fill in the tiers' effects, which must be zero, from their distribution given each draw."""
+def _deviations(draws: Draws, tiers: Sequence[Tier]) -> list[Array]:
+    terms = (draws.district.random[tier.term] for tier in tiers)
+    return [draws.theta[:, term.sd[term.stratum, 0]] for term in terms]
+
+
+def evidence(draws: Draws, tiers: Sequence[Tier]) -> list[tuple[Array, Array, Array]]:
+    """What `ascend` gives for each draw. The tiers' own effects are taken as zero."""
     district = draws.district
     margin, (y, _, variables) = district.margins[0], district.observed[0]
     y = margin.family.observed_mean(y, None)
     weights = np.ones(len(y)) if district.weights is None else district.weights
-    terms = [district.random[tier.term] for tier in tiers]
+    etas = district.etas(draws.theta)
+    for k, (term, values) in enumerate(zip(district.random, draws.effects, strict=True)):
+        for j, effect in enumerate(term.effects if all(t.term != k for t in tiers) else ()):
+            etas[effect.channel] = etas[effect.channel] + values[:, term.codes, j] * term.z[j]
+    p = margin.params(etas, None, variables)
+    precision = weights / p["sigma"].value ** 2
+    precision, pull = (_total(x, tiers[0]) for x in (precision, precision * (y - p["mu"].eta)))
+    return ascend(tiers, precision, pull, _deviations(draws, tiers), _total)
+
+
+def restore(draws: Draws, tiers: Sequence[Tier], rng: np.random.Generator) -> None:
+    """Fill in the tiers' effects from their distribution given each draw."""
     for chunk in draws.chunks():
-        etas = district.etas(chunk.theta)
-        for k, (term, values) in enumerate(zip(district.random, chunk.effects, strict=True)):
-            for j, effect in enumerate(term.effects if all(t.term != k for t in tiers) else ()):
-                etas[effect.channel] = etas[effect.channel] + values[:, term.codes, j] * term.z[j]
-        p = margin.params(etas, None, variables)
-        precision = weights / p["sigma"].value ** 2
-        precision, pull = (_total(x, tiers[0]) for x in (precision, precision * (y - p["mu"].eta)))
-        sds = [chunk.theta[:, term.sd[term.stratum, 0]] for term in terms]
-        upward, above = ascend(tiers, precision, pull, sds, _total), 0.0
-        for k, (precision, pull, _) in reversed(list(enumerate(upward))):
+        sds, above = _deviations(chunk, tiers), 0.0
+        for k, (precision, pull, _) in reversed(list(enumerate(evidence(chunk, tiers)))):
             variance = sds[k] ** 2 / (1 + sds[k] ** 2 * precision)
             mean = variance * (pull - precision * above)
             drawn = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)

@@ -7,37 +7,93 @@ callbacks, so this module hands it those of a `Density`.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import nutpie
-from nutpie.compile_pymc import CompiledPyMCModel
 
-from bayes_psem.bayes.density import Density
-from bayes_psem.errors import FitError, SpecError
+from bayes_psem import limits
+from bayes_psem.bayes.sampled import STATS, Trace
+from bayes_psem.bayes.through_pymc import named_parameters
 from bayes_psem.numerics import Array
 
-STATS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "lp": "logp",
-    "tree_depth": "depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "acceptance_rate": "mean_tree_accept",
-    "reached_max_treedepth": "maxdepth_reached",
-}
-"""PyMC's name for each statistic that is kept, and nutpie's."""
+if TYPE_CHECKING:
+    from bayes_psem.bayes.density import Density
+
+_FIXED = {"blocking": False, "progress_bar": False, "save_warmup": False}
+_OURS = {
+    *_FIXED, "seed", "compiled_model", "draws", "tune", "chains", "cores", "return_raw_trace",
+    "num_draws", "num_tune", "num_chains",
+}  # fmt: skip
+"""Keywords that `Model.sample` sets itself."""
+
+_THREAD_MEMORY = 2**23
+
+
+class _Accepted(Exception):
+    """nutpie has read its options, and asks for the model."""
+
+
+class _NoModel:
+    def __getattr__(self, name: str) -> None:
+        raise _Accepted
+
+
+def try_options(options: Mapping[str, Any]) -> None:
+    """Raise what nutpie would raise for these options, without a model to compile."""
+    with suppress(_Accepted), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        nutpie.sample(_NoModel(), seed=0, **_FIXED, **options)
+
+
+def takes(keyword: str, value: object, beside: Mapping[str, Any]) -> bool:
+    """Whether nutpie knows a keyword, whatever it thinks of the value."""
+    try:
+        try_options({**beside, keyword: value})
+    except Exception as error:
+        return keyword not in _OURS and not isinstance(error, AttributeError)
+    return keyword not in _OURS
+
+
+def keywords() -> set[str]:
+    """What nutpie takes with its usual adaptation."""
+
+    def leaves(settings: Mapping[str, Any]) -> Iterator[str]:
+        for name, value in settings.items():
+            yield from leaves(value) if isinstance(value, Mapping) else [name]
+
+    settings = nutpie._lib.PyNutsSettings.Diag(0)
+    names = leaves(settings.as_dict()) if hasattr(settings, "as_dict") else dir(settings)
+    found = {name for name in names if not name.startswith("_") and takes(name, None, {})}
+    return (found | named_parameters(nutpie.sample)) - _OURS
+
+
+@contextmanager
+def _no_panic() -> Iterator[None]:
+    """A panic in nutpie's Rust arrives as an exception that `except Exception` would miss."""
+    try:
+        yield
+    except BaseException as error:
+        if type(error).__name__ == "PanicException":
+            raise RuntimeError(str(error)) from None
+        raise
 
 
 class Run:
     """Chains that are sampled in the background."""
 
     def __init__(self, density: Density, seed: int, cores: int, options: Mapping[str, Any]) -> None:
+        from nutpie.compile_pymc import CompiledPyMCModel
+
         self._density, size = density, density.size
-        density.table[0] = 0
+        density.table[:2] = 0
+        # The trace's buffers double as they grow, and it is copied once at the end.
+        numbers = options["chains"] * options["draws"] * (size + 20)
+        limits.reserve(3 * 8 * numbers + cores * _THREAD_MEMORY)
         fields = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
         fields |= {
             "compiled_logp_func": SimpleNamespace(address=density.logp),
@@ -52,13 +108,9 @@ class Run:
             "_shapes": {"u": (size,)},
             "_coords": {},
         }
-        try:
-            self._sampler = nutpie.sample(
-                CompiledPyMCModel(**fields), seed=seed, cores=cores, blocking=False,
-                progress_bar=False, save_warmup=False, **options,
-            )  # fmt: skip
-        except (AttributeError, TypeError, ValueError, OverflowError) as error:
-            raise SpecError(f"The sampler does not accept these options: {error}") from None
+        with _no_panic():
+            model = CompiledPyMCModel(**fields)
+            self._sampler = nutpie.sample(model, seed=seed, cores=cores, **_FIXED, **options)
 
     def _initial(self, seed: int) -> Array:
         """Overdispersed, unless the density is not finite or far too low there."""
@@ -76,17 +128,18 @@ class Run:
         return int(self._density.table[0])
 
     def cancel(self) -> None:
-        """Stop the chains."""
-        self._sampler.cancel()
+        """Stop the chains, in the middle of a draw if need be."""
+        self._density.table[1] = 1
+        with suppress(RuntimeError, ValueError), _no_panic():
+            self._sampler.cancel()
 
-    def result(self, timeout: float) -> tuple[dict[str, Array], dict[str, Array]] | None:
-        """The variables by draw and the statistics by chain and draw; None while it still runs."""
+    def result(self, timeout: float) -> Trace | None:
+        """None while the chains still run."""
         try:
-            trace = self._sampler.wait(timeout=timeout)
+            with _no_panic():
+                trace = self._sampler.wait(timeout=timeout)
         except TimeoutError:
             return None
-        except RuntimeError as error:
-            raise FitError(f"The sampler failed: {str(error).splitlines()[0]}") from None
         u = trace.posterior["u"].values
         stats = {ours: trace.sample_stats[theirs].values for ours, theirs in STATS.items()}
-        return self._density.split(u.reshape(-1, u.shape[-1])), stats
+        return self._density.space.split(u.reshape(-1, u.shape[-1])), stats

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+from threadpoolctl import threadpool_limits
 
 from bayes_psem.bayes import nested
 from bayes_psem.bayes.compat import convergence
-from bayes_psem.bayes.density import Density
 from bayes_psem.bayes.diagnostics import LEAST_ESS, MOST_R_HAT
-from bayes_psem.bayes.nuts import STATS, Run
+from bayes_psem.bayes.nuts import Run
 from bayes_psem.bayes.plan import Plan
-from bayes_psem.bayes.sampled import Sampled
+from bayes_psem.bayes.reference import as_draws
+from bayes_psem.bayes.sampled import STATS, Sampled, Trace
+from bayes_psem.bayes.self_check import Mismatch, SelfCheck
 from bayes_psem.bayes.settings import Settings
 from bayes_psem.bayes.submodel import Builder, typical_point
-from bayes_psem.effects.draws import Draws
-from bayes_psem.errors import FitError, SpecError, printable
+from bayes_psem.bayes.through_pymc import sample_with
+from bayes_psem.bayes.unconstrained import Unconstrained
+from bayes_psem.errors import FitError, SpecError, listed, printable
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.parallel import progress
@@ -31,7 +36,16 @@ SAFER = (0.95, 0.99)
 
 THIN = 4
 
-Trace = tuple[Mapping[str, Array], dict[str, Array]]
+_IN_PYMC = {name: name for name in ("target_accept", "max_treedepth")}
+_IN_PYMC["maxdepth"] = "max_treedepth"
+"""The options that PyMC's sampler takes over from another."""
+
+
+def _reason(error: BaseException) -> str:
+    """An exception as a clause."""
+    first = next(iter(str(error).strip().splitlines()), "").rstrip(".")[:200]
+    own = type(error).__module__.startswith("bayes_psem.")
+    return first if own else f"{type(error).__name__}: {first}".rstrip(": ")
 
 
 def _off_zero(plan: Plan, typical: Optimum) -> Array:
@@ -44,7 +58,7 @@ def _off_zero(plan: Plan, typical: Optimum) -> Array:
 
 
 class Job:
-    """One district's sampling, with its second and third tries."""
+    """One district's sampling, with its further tries and its fallback to PyMC's own sampler."""
 
     def __init__(self, plan: Plan, settings: Settings) -> None:
         self.plan, self.settings, self.name = plan, settings, plan.district.name
@@ -52,42 +66,83 @@ class Job:
         self._model = Builder(
             pm.Model(model=None), plan, typical, self._tiers, whitened=True
         ).build()
-        self._start = plan.values(_off_zero(plan, typical))
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
         self._notes: list[str] = []
         self._curved = curved = any(margin.curve for margin in plan.district.margins)
         self._thin = 1
         funnel = len(plan.district.random) > len(self._tiers) or bool(plan.district.smooths)
-        self._accept = settings.options.get("target_accept", 0.9 if curved or funnel else 0.8)
-        self._density = None
-        if settings.sampler == "nutpie" and self._model.free_RVs:
-            self._density = Density(self._model, self._start)
-            if not np.isfinite(self._density(np.zeros(self._density.size))[0]):
-                raise FitError(f"No starting point was found for '{self.name}'. {typical.failure}")
-            self._density.whiten()
+        self._sampler, self._options, self._fallback = settings.sampler, settings.options, ""
+        self._accept = self._options.get("target_accept", 0.9 if curved or funnel else 0.8)
         self.run: Run | None = None
+        if not self._model.free_RVs:
+            return
+        self._space = Unconstrained(self._model, plan.values(_off_zero(plan, typical)))
+        self._check = SelfCheck(plan, self._tiers, self._space)
+        if not self._check.can_start():
+            raise FitError(f"No starting point was found for '{self.name}'. {typical.failure}")
+        if self._sampler == "nutpie":
+            with self._or_fall_back():
+                from bayes_psem.bayes.density import Density
+
+                self._density = Density(self._model, self._space)
+                with np.errstate(all="ignore"):
+                    self._density.whiten()
+                self._check.before(self._density)
+
+    @contextmanager
+    def _or_fall_back(self) -> Iterator[None]:
+        """Whatever goes wrong inside, hand the district to PyMC's sampler, unless that failed."""
+        try:
+            yield
+        except Exception as error:
+            if self._sampler == "pymc":
+                raise self._failure(error) from error
+            if self.run:
+                self.run.cancel()
+            given, self._fallback = self._options, _reason(error)
+            self._options = {_IN_PYMC[key]: given[key] for key in given if key in _IN_PYMC}
+            unused = [key for key in given if key not in _IN_PYMC]
+            self._notes.append(
+                f"'{self.name}' could not be sampled with {self._sampler} ({self._fallback}), so "
+                "PyMC's own sampler took over, which is slower."
+                + f" It does not use {listed(unused)}."
+                * bool(unused)
+            )
+            self._sampler, self.run, self._tried = "pymc", None, []
+
+    def _failure(self, error: Exception) -> Exception:
+        if isinstance(error, MemoryError):
+            return error
+        if self._fallback:
+            return FitError(
+                f"Sampling '{self.name}' failed with {self.settings.sampler} ({self._fallback}), "
+                f"and with nuts_sampler='pymc' too ({_reason(error)})."
+            )
+        if isinstance(error, TypeError | ValueError) and self._options:
+            return SpecError(f"pm.sample does not accept these options: {error}")
+        return FitError(f"Sampling '{self.name}' failed: {_reason(error)}.")
 
     def begin(self, cores: int) -> None:
-        """Start the chains."""
-        s, self._cores = self.settings, cores
-        self._options = {
-            "draws": s.draws * self._thin,
-            "tune": s.tune,
-            "chains": s.chains,
-            **s.options,
-        }
-        self._options["target_accept"] = self._accept
-        self._seed = int(self._rng.integers(2**31))
-        if self._density is not None:
-            self.run = Run(self._density, self._seed, cores, self._options)
+        """Start the chains, if they can run in the background."""
+        self._cores, self._seed = cores, int(self._rng.integers(2**31))
+        if self._sampler == "nutpie" and self._model.free_RVs:
+            with self._or_fall_back():
+                self.run = Run(self._density, self._seed, cores, self._asked())
+
+    def _asked(self) -> dict[str, Any]:
+        s = self.settings
+        sizes = {"draws": s.draws * self._thin, "tune": s.tune, "chains": s.chains}
+        return sizes | dict(self._options) | {"target_accept": self._accept}
 
     def poll(self) -> Sampled | None:
         """The draws, once the last try has ended."""
-        trace = self.run.result(0.05) if self.run else self._with_pymc()
+        trace, doubt = None, ""
+        with self._or_fall_back():
+            trace, doubt = self._checked(self.run.result(0.05) if self.run else self._with_pymc())
         if trace is None:
             return None
-        sampled = self._sampled(*trace)
+        sampled = replace(self._sampled(*trace), fallback=self._fallback, doubt=doubt)
         self._tried.append((self._accept, sampled))
         if sampled.divergences and (safer := [rate for rate in SAFER if rate > self._accept]):
             self._accept = safer[0]
@@ -101,6 +156,17 @@ class Job:
             return self._best()
         self.begin(self._cores)
         return None
+
+    def _checked(self, trace: Trace | None) -> tuple[Trace | None, str]:
+        """The trace, and what is wrong with it if no other sampler is left to try."""
+        if trace is not None and self._model.free_RVs:
+            try:
+                self._check.after(trace[0], trace[1]["lp"])
+            except Mismatch as mismatch:
+                if self._sampler != "pymc":
+                    raise
+                return trace, str(mismatch)
+        return trace, ""
 
     def _crawls(self, sampled: Sampled) -> bool:
         """Whether a curve's parameters, which can lie along a bent ridge, need longer chains."""
@@ -121,26 +187,13 @@ class Job:
         return replace(best, notes=tuple(self._notes))
 
     def _with_pymc(self) -> Trace:
-        shape = self.settings.chains, self.settings.draws * self._thin
         if not self._model.free_RVs:
+            shape = self.settings.chains, self.settings.draws * self._thin
             return {}, {name: np.zeros(shape, dtype=bool) for name in STATS}
-        start = {v.name: self._start[v.name] for v in self._model.free_RVs if v.name in self._start}
-        for node, (name, _) in self.plan.gaps.items():
-            start[name] = self.plan.district.table.values[node][self.plan.district.gaps[node]]
-        try:
-            trace = pm.sample(
-                model=self._model, cores=self._cores, random_seed=self._seed, initvals=start,
-                nuts_sampler="pymc", progressbar=False, compute_convergence_checks=False,
-                **self._options,
-            )  # fmt: skip
-        except (TypeError, ValueError) as error:
-            raise SpecError(f"pm.sample does not accept these options: {error}") from None
-        except pm.exceptions.SamplingError as error:
-            raise FitError(f"Sampling '{self.name}' failed: {str(error).splitlines()[0]}") from None
-        if trace.sample_stats["diverging"].shape != shape:
-            raise KeyboardInterrupt  # which pm.sample caught
-        drawn = {name: v.values.reshape(-1, *v.shape[2:]) for name, v in trace.posterior.items()}
-        return drawn, {name: trace.sample_stats[name].values for name in STATS}
+        start = self._space.split(self._space.values(self._space.start)[0])
+        # A process in which JAX has run cannot be forked.
+        cores = self._cores if self.settings.sampler in ("nutpie", "pymc") else 1
+        return sample_with(self._sampler, self._model, start, self._seed, cores, self._asked())
 
     def _sampled(self, values: Mapping[str, Array], stats: dict[str, Array]) -> Sampled:
         plan, count = self.plan, self.settings.chains * self.settings.draws
@@ -148,17 +201,7 @@ class Job:
             values = {name: drawn[::thin] for name, drawn in values.items()}
             diverging: Any = stats["diverging"].reshape(self.settings.chains, -1, thin).any(axis=-1)
             stats = {name: x[:, ::thin] for name, x in stats.items()} | {"diverging": diverging}
-        effects = [
-            t.uncentre(np.stack([values.get(n, np.zeros((count, len(t.levels)))) for n in own], -1))
-            for t, own in zip(plan.district.random, plan.centred_effects, strict=True)
-        ]
-        draws = Draws(plan.district.complete, plan.theta(values, (count,)), effects)
-        for term, z in zip(plan.district.random, effects, strict=True):
-            if term.structure:
-                sd = draws.theta[:, term.sd[term.stratum, 0]]
-                z[..., 0] = sd * term.structure.colour(
-                    term.structure.values(draws.theta), z[..., 0]
-                )
+        draws = as_draws(plan, values, count)
         if self._tiers:
             nested.restore(draws, self._tiers, self._rng)
         return Sampled(draws, stats, (), {node: values[n] for node, (n, _) in plan.gaps.items()})
@@ -179,7 +222,13 @@ def sample_districts(
     waiting = deque(plans)
     running: list[Job] = []
     ready: Job | None = None
-    with progress(progressbar) as bar:
+    # Each chain has a core, and factors its own correlation matrix there.
+    correlated = any(plan.district.structures for plan in plans)
+    with (
+        pytensor.config.change_flags(floatX="float64"),
+        threadpool_limits(1) if correlated else nullcontext(),
+        progress(progressbar) as bar,
+    ):
         names = [plan.district.name for plan in plans]
         tasks = {n: bar.add_task(printable(n)[:40], total=total, start=False) for n in names}
         try:
@@ -210,7 +259,7 @@ def _last_look(job: Job) -> Sampled | None:
     sampled = None
     try:
         sampled = job.poll()
-    except (FitError, ValueError):
+    except FitError:
         return None
     if sampled is None and job.run:
         job.run.cancel()

@@ -1,77 +1,75 @@
-"""A spatial Cholesky factor as one PyTensor operation, which LAPACK carries out."""
+"""`numerics.spatial_kernels` as PyTensor operations."""
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import DisconnectedType
+from pytensor.gradient import grad_undefined
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from scipy.linalg import solve_triangular
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from bayes_psem.numerics import Array
-from bayes_psem.structures.spatial import Spatial
+from bayes_psem.numerics import Array, spatial_kernels
+from bayes_psem.structures.spatial import Spatial, distances
 
 
-class _Map(Op):
-    """From (range, nugget) and x: L x if `forward`, otherwise its inverse times x; and -log
-    det L.
+class SpatialMap(Op):
+    """A kernel over `points` points, on its inputs end to end.
+
+    For `whiten` and `colour` the inputs are x, the two parameters and the distances. The first
+    output is the mapped x with the log determinant after it, and the second is for the slopes.
     """
 
-    __props__ = ("structure", "forward")
+    __props__ = ("kernel", "points")
 
-    def __init__(self, structure: Spatial, forward: bool) -> None:
-        self.structure, self.forward = structure, forward
+    def __init__(self, kernel: str, points: int) -> None:
+        self.kernel, self.points = kernel, points
 
-    def _apply(self, values: Array, x: Array, transposed: bool = False) -> tuple[Array, Array]:
-        try:
-            root = self.structure.root(values)
-        except np.linalg.LinAlgError:
-            return x * np.nan, np.array(np.nan)
-        if self.forward:
-            y = x @ root if transposed else root @ x
-        else:
-            y = solve_triangular(root, x, trans=int(transposed), lower=True, check_finite=False)
-        return y, np.array(-np.log(root.diagonal()).sum())
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The lengths of the two outputs."""
+        n = self.points
+        return (n, 2) if self.kernel.endswith("_slopes") else (n + 1, n * n)
 
     def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, [*map(pt.as_tensor, inputs)], [pt.dvector(), pt.dscalar()])
+        outputs = [pt.tensor(dtype="float64", shape=(size,)) for size in self.sizes]
+        return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
+
+    def evaluate(self, *inputs: Array) -> list[Array]:
+        """The outputs' values."""
+        out = getattr(spatial_kernels, self.kernel)(np.concatenate(inputs))
+        return np.split(out, self.sizes[:1])
 
     def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
-        outputs[0][0], outputs[1][0] = self._apply(inputs[0], inputs[1])
+        outputs[0][0], outputs[1][0] = self.evaluate(*inputs)
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        zeros = pt.zeros_like(inputs[1]), pt.zeros(())
-        given = [
-            z if isinstance(c.type, DisconnectedType) else c
-            for c, z in zip(cotangents, zeros, strict=True)
-        ]
-        return _Pullback(self.structure, self.forward)(*inputs, *given)
+        slopes = SpatialMap(f"{self.kernel}_slopes", self.points)(*inputs, *outputs, cotangents[0])
+        return [*slopes, grad_undefined(self, 2, inputs[2])]
 
     L_op = pullback  # its name before PyTensor 3
 
 
-class _Pullback(_Map):
-    """The slopes in the two parameters are central differences, and those in x are exact."""
+@register_funcify_default_op_cache_key(SpatialMap)
+def _in_numba(op: SpatialMap, **_: Any) -> tuple[Any, int]:
+    function, first = getattr(spatial_kernels, op.kernel), op.sizes[0]
 
-    def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, [*map(pt.as_tensor, inputs)], [pt.dvector(), pt.dvector()])
+    @numba_njit
+    def kernel(*inputs: Array) -> tuple[Array, Array]:
+        out = function(np.concatenate(inputs))
+        return out[:first], out[first:]
 
-    def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
-        values, x, by_y, by_log_det = inputs
-        slopes = np.zeros(2)
-        for k, step in enumerate(
-            1e-5 * np.array([values[0], min(values[1], 1 - values[1]) + 1e-4])
-        ):
-            ends = (self._apply(values + s * np.eye(2)[k], x) for s in (step, -step))
-            ahead, behind = (by_y @ y + by_log_det * log_det for y, log_det in ends)
-            slopes[k] = (ahead - behind) / (2 * step)
-        outputs[0][0], outputs[1][0] = slopes, self._apply(values, by_y, transposed=True)[0]
+    return kernel, zlib.crc32(Path(spatial_kernels.__file__).read_bytes())
 
 
 def spatial_map(structure: Spatial, forward: bool, values: Sequence[Any], x: Any) -> Any:
     """`Spatial.colour` or `Spatial.whiten`, with the latter's log determinant."""
-    return _Map(structure, forward)(pt.stack([pt.sum(value) for value in values]), x)
+    between = pt.constant(distances(structure.keys).ravel(), dtype="float64")
+    op = SpatialMap("colour" if forward else "whiten", len(structure.keys))
+    found = op(x, pt.stack([pt.sum(value) for value in values]), between)[0]
+    return found[:-1], found[-1]

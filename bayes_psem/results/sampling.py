@@ -10,7 +10,7 @@ from bayes_psem.bayes.sampled import Sampled
 from bayes_psem.bayes.sampling import sample_districts
 from bayes_psem.bayes.settings import Settings
 from bayes_psem.compiler.district import District
-from bayes_psem.errors import warn, whole
+from bayes_psem.errors import FitError, warn, whole
 from bayes_psem.parallel import available_cores
 from bayes_psem.results.posterior import Posterior
 
@@ -48,6 +48,11 @@ def sample(model: Model, settings: Settings, cores: int | None, progressbar: boo
     except KeyboardInterrupt:
         warn(f"{len(done)} of {len(plans)} districts are finished. The same call samples the rest.")
         raise
+    except MemoryError as error:
+        raise FitError(
+            f"The memory ran out after {len(done)} of {len(plans)} districts. Free some, and the "
+            "same call samples the rest; or ask for fewer draws or chains."
+        ) from error
     kept.latest, kept.usable = kept.latest | kept.usable, {}
     posterior = Posterior(model, plans, [done[plan] for plan in plans], settings)
     for note in posterior._warnings:

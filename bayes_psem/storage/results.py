@@ -83,6 +83,8 @@ def _sampled_parts(sampled: Sampled) -> tuple[dict[str, Any], dict[str, Any]]:
         "notes": list(sampled.notes),
         "stats": list(sampled.stats),
         "imputed": list(sampled.imputed),
+        "fallback": sampled.fallback,
+        "doubt": sampled.doubt,
     }, arrays
 
 
@@ -162,6 +164,7 @@ class _Stored:
             {name: self.shaped(f"stats/{name}", *shape) for name in self.about["stats"]},
             tuple(self.about["notes"]),
             {node: self.arrays[f"imputed/{k}"] for k, node in enumerate(self.about["imputed"])},
+            *(str(self.about.get(name, "")) for name in ("fallback", "doubt")),
         )
 
 

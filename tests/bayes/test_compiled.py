@@ -29,7 +29,7 @@ GRAPHS = {
     "joins": lambda s, v: pt.concatenate([v, pt.stack([s, s * s])]) * MATRIX[1],
     "unused branch": lambda s, v: pt.switch(v > 9, pt.sqrt(v - 9), pt.clip(v, -0.1, 0.1) * s),
     "a scalar spread": lambda s, v: pt.alloc(s, 4) + pt.zeros_like(v).sum(),
-    "left to python": lambda s, v: pt.linalg.cholesky(pt.outer(v, v) + pt.eye(3)) * pt.erf(s),
+    "signs": lambda s, v: pt.sign(v) * v * s + pt.ceil(v + 0.5) * s,
 }
 
 

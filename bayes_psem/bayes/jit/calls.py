@@ -1,21 +1,20 @@
-"""What compiled code calls back for: our kernels, and any PyTensor operation that it lacks."""
+"""Our Numba kernels as C functions of `(inputs, outputs, size)`, which compiled code calls.
+
+Each returns 1. Numba returns 0 in its place if an exception, such as a failed allocation, is
+raised.
+"""
 
 from __future__ import annotations
 
-import ctypes
-from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
 import numba
-import numpy as np
 from numba import types
 
-from bayes_psem.bayes.jit.interpret import compute
-from bayes_psem.numerics import Array, kernels
+from bayes_psem.numerics import kernels, spatial_kernels
 
-_DOUBLES = ctypes.POINTER(ctypes.c_double)
-_CALLBACK = ctypes.CFUNCTYPE(None, _DOUBLES, _DOUBLES, ctypes.c_int64)
+_SIGNATURE = types.int64(*[types.CPointer(types.float64)] * 2, types.int64)
 
 
 @cache
@@ -23,34 +22,28 @@ def kernel_function(name: str, count: int) -> Any:
     """One of `numerics.kernels`, for `count` arguments."""
     kernel = getattr(kernels, name)
 
-    @numba.cfunc(types.void(*[types.CPointer(types.float64)] * 2, types.int64))
-    def call(source: Any, target: Any, size: int) -> None:
-        found = kernel(numba.carray(source, (count, size)))
+    @numba.cfunc(_SIGNATURE)
+    def call(source: Any, target: Any, size: int) -> int:
+        found = kernel(numba.carray(source, (count, size // count)))
+        rows = found.shape[1]
         for j in range(count + 1):
-            for i in range(size):
-                target[j * size + i] = found[j, i]
+            for i in range(rows):
+                target[j * rows + i] = found[j, i]
+        return 1
 
     return call.ctypes
 
 
-def python_function(
-    inputs: Sequence[Any], outputs: Sequence[Any], example: Mapping[Any, Array]
-) -> Any:
-    """A graph's `outputs` from its `inputs`. `example` gives their shapes, and all other values."""
-    shapes = [np.shape(example[variable]) for variable in inputs]
-    ends = np.cumsum([int(np.prod(shape)) for shape in shapes])
-    size = sum(value.size for value in compute(outputs, example))
+@cache
+def spatial_function(name: str) -> Any:
+    """One of `numerics.spatial_kernels`."""
+    kernel = getattr(spatial_kernels, name)
 
-    def call(source: Any, target: Any, _: int) -> None:
-        parts = np.split(np.ctypeslib.as_array(source, (ends[-1],)).copy(), ends[:-1])
-        given = {
-            v: x.reshape(s).astype(v.dtype) for v, x, s in zip(inputs, parts, shapes, strict=True)
-        }
-        out = np.ctypeslib.as_array(target, (size,))
-        out[:] = np.nan
-        try:
-            out[:] = np.concatenate([x.ravel() for x in compute(outputs, {**example, **given})])
-        except (np.linalg.LinAlgError, ValueError):
-            return  # the NaN makes the sampler reject this point
+    @numba.cfunc(_SIGNATURE)
+    def call(source: Any, target: Any, size: int) -> int:
+        found = kernel(numba.carray(source, size))
+        for i in range(len(found)):
+            target[i] = found[i]
+        return 1
 
-    return _CALLBACK(call)
+    return call.ctypes

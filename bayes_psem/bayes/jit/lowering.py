@@ -12,14 +12,13 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 
-from bayes_psem.bayes.jit.calls import kernel_function, python_function
+from bayes_psem.bayes.jit.calls import kernel_function, spatial_function
 from bayes_psem.bayes.jit.interpret import perform, root_value
-from bayes_psem.bayes.jit.program import SLOPES, Domain, Node, Program, indices
+from bayes_psem.bayes.jit.program import SLOPES, Domain, Node, Program, Unsupported, indices
 from bayes_psem.numerics import Array
 
 _RENAMED = {"truediv": "div", "switch": "where", "and": "mul"}
@@ -28,6 +27,8 @@ _DIRECT = {*SLOPES, "where", "lt", "gt", "le", "ge", "eq", "neq", "floor"}
 _COMPOSED: dict[str, Callable[..., Node]] = {
     "identity": lambda f, x: x,
     "second": lambda f, a, b: b,
+    "sign": lambda f, x: f("sub", f("gt", x, 0), f("lt", x, 0)),
+    "ceil": lambda f, x: f("neg", f("floor", f("neg", x))),
     "sqr": lambda f, x: f("mul", x, x),
     "reciprocal": lambda f, x: f("div", 1, x),
     "or": lambda f, a, b: f("neq", f("add", a, b), 0),
@@ -124,6 +125,8 @@ class _Lowering:
             return program.custom(self.f("where", valid, value, -np.inf), [value], lambda a: [a])
         if kind == "Kernel":
             return self._kernel(apply)
+        if kind == "SpatialMap":
+            return self._spatial(apply)
         kept = kind in _UNCHANGED or (
             kind == "DimShuffle" and sorted(op.shuffle) == list(op.shuffle)
         )
@@ -226,31 +229,24 @@ class _Lowering:
         value, *slopes = program.call(function, inputs, [domain] * (len(rows) + 1))
         return program.custom(value, inputs, lambda a: [self.f("times", a, s) for s in slopes])
 
+    def _spatial(self, apply: Any) -> Node:
+        program, op = self.program, apply.op
+        given = [(self.node(x), self.domain(x)) for x in apply.inputs]
+        domains = [*map(self.domain, apply.outputs)]
+        inputs = [program.put(*own) for own in given]
+        found = program.call(spatial_function(op.kernel), inputs, domains)
+
+        def pullback(adjoint: Node) -> list[Node]:
+            known = [*given, *zip(found, domains, strict=True), (adjoint, domains[0])]
+            function = spatial_function(f"{op.kernel}_slopes")
+            wanted = [x.domain for x in inputs[:2]]
+            return program.call(function, [program.put(*own) for own in known], wanted)
+
+        return program.custom(found[0], inputs[:2], pullback)
+
     def _in_python(self, apply: Any) -> None:
-        program, fresh = self.program, [x.type() for x in apply.inputs]
-        example = {new: self.value(x) for new, x in zip(fresh, apply.inputs, strict=True)}
-        pairs = [(new, x) for new, x in zip(fresh, apply.inputs, strict=True) if x in self.moving]
-        free, outputs = [new for new, _ in pairs], apply.op.make_node(*fresh).outputs
-
-        def inputs() -> list[Node]:
-            return [program.put(self.node(x), self.domain(x)) for _, x in pairs]
-
-        sources = inputs()
-        parts = program.call(
-            python_function(free, outputs, example), sources, [*map(self.domain, apply.outputs)]
-        )
-        for old, out, part in zip(apply.outputs, outputs, parts, strict=True):
-
-            def pullback(adjoint: Node, old: Any = old, out: Any = out) -> list[Node]:
-                seed = out.type()
-                slopes = pt.grad(None, free, known_grads={out: seed}, disconnected_inputs="ignore")
-                function = python_function([*free, seed], slopes, example | {seed: self.value(old)})
-                arguments = [*inputs(), program.put(adjoint, self.domain(old))]
-                return program.call(function, arguments, [source.domain for source in sources])
-
-            self.nodes[old] = (
-                program.custom(part, sources, pullback) if "float" in old.dtype else part
-            )
+        """Refuse an operation that only Python could run, one chain at a time."""
+        raise Unsupported(f"the operation {apply.op} has no compiled form")
 
 
 def lower(

@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import binding
 
 from bayes_psem.bayes.jit.elementary import DEFINITIONS, literal
-from bayes_psem.bayes.jit.program import Domain, Node, ordered
+from bayes_psem.bayes.jit.program import Domain, Node, Unsupported, ordered
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.kernels import scipy_symbol
 
@@ -20,9 +20,15 @@ _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARE = {"lt": "olt", "gt": "ogt", "le": "ole", "ge": "oge", "eq": "oeq", "neq": "une"}
 _INTRINSIC = {name: name for name in ("exp", "log", "sqrt", "sin", "cos", "pow", "floor")}
 _INTRINSIC["abs"] = "fabs"
-_SPECIAL = ("gammaln", "psi")
+_C_NAMES = {f"llvm.{name}.f64": name for name in ("exp", "log", "sin", "cos", "pow", "floor")}
+"""The intrinsics that LLVM may turn into calls."""
+_SPECIAL = ("gammaln", "psi", "erfcx")
 _IN_MEMORY = ("data", "argument", "scatter", "highest", "product", "part")
 _FLAGS = "reassoc contract"
+_OWN_ENTRIES = 2
+
+REJECT, FAILED = 4, -1
+"""What a function returns for a point to reject, and to end the run. These are nutpie's codes."""
 
 
 def _root(domain: Domain | None) -> Domain | None:
@@ -60,14 +66,17 @@ def _schedule(nodes: Sequence[Node]) -> tuple[dict[tuple[int, Any], list[Node]],
 
 
 class Table:
-    """The sizes and addresses that compiled code reads. Entry 0 is left for it to count in."""
+    """The sizes and addresses that compiled code reads.
+
+    It counts its calls in entry 0, and fails at once if entry 1 is set.
+    """
 
     def __init__(self) -> None:
         self.sources: dict[Domain | Node, int] = {}
 
     def slot(self, source: Domain | Node) -> int:
         """Where a domain's size, or a node's data or function, is listed."""
-        return self.sources.setdefault(source, len(self.sources) + 1)
+        return self.sources.setdefault(source, len(self.sources) + _OWN_ENTRIES)
 
     def filled(self) -> Array:
         """The entries as they are now. The nodes must outlive them."""
@@ -79,7 +88,7 @@ class Table:
                 return ctypes.cast(source.payload[0], ctypes.c_void_p).value
             return source.payload.ctypes.data
 
-        return np.array([0, *map(entry, self.sources)], dtype=np.int64)
+        return np.array([*[0] * _OWN_ENTRIES, *map(entry, self.sources)], dtype=np.int64)
 
 
 class Writer:
@@ -180,6 +189,18 @@ class Writer:
         self._declared[f"declare double @{name}({kinds}) nounwind willreturn memory(none)"] = None
         return self._new(f"call double @{name}({', '.join(typed)})")
 
+    def _go_on_if(self, truth: str) -> None:
+        label = f"on{len(self._lines)}"
+        self._lines += [f"br i1 {truth}, label %{label}, label %failed", f"{label}:"]
+
+    def _call(self, node: Node) -> None:
+        size = "0"
+        for arg in node.args:
+            size = self._new(f"add i64 {size}, {self._size(arg.domain)}")
+        arrays = f"ptr {self._memory[node.args[0]]}, ptr {self._memory[node, 0]}"
+        status = self._new(f"call i64 {self._entry(node)}({arrays}, i64 {size})")
+        self._go_on_if(self._new(f"icmp ne i64 {status}, 0"))
+
     def _allocate(self, nodes: Sequence[Node], stored: set[Node]) -> str:
         """Give memory to each node that needs it. A call's arrays lie end to end."""
         wanted: dict[Any, Domain | None] = {}
@@ -193,10 +214,11 @@ class Writer:
                 self._memory[node] = node.payload
             elif node.op != "part" and node not in self._memory and node in stored:
                 wanted[node] = node.domain
-        offsets = ["0"]
+        offsets = ["1"]  # malloc may give no address for no bytes
         for domain in wanted.values():
             offsets.append(self._new(f"add i64 {offsets[-1]}, {self._size(domain)}"))
         work = self._new(f"call ptr @malloc(i64 {self._new(f'shl i64 {offsets[-1]}, 3')})")
+        self._go_on_if(self._new(f"icmp ne ptr {work}, null"))
         self._memory |= {key: self._at(work, at) for key, at in zip(wanted, offsets, strict=False)}
         self._memory |= {n: self._memory[n.args[0], n.payload] for n in nodes if n.op == "part"}
         return work
@@ -272,8 +294,8 @@ class Writer:
     ) -> None:
         """Add a function that writes `put` nodes to its arguments.
 
-        It returns 4, which nutpie reads as a point to reject, if `check` is not finite. With
-        `count`, it counts its calls in the table.
+        It returns 0, `REJECT` if `check` is not finite, or `FAILED` if it got no memory or was
+        told to stop. With `count`, it counts its calls in the table.
         """
         self._lines: list[str] = []
         self._cells: list[str] = []
@@ -282,21 +304,23 @@ class Writer:
         nodes = ordered([*outputs.values(), *filter(None, [check])])
         loops, stored = _schedule(nodes)
         work = self._allocate(nodes, stored)
+        stop = self._new(f"load atomic i64, ptr {self._at('%table', '1')} monotonic, align 8")
+        self._go_on_if(self._new(f"icmp eq i64 {stop}, 0"))
         for (_, (loop, _)), own in loops.items():
             if not isinstance(loop, Node):
                 self._fused(loop, own)
             elif loop.op == "product":
                 self._product(loop)
             else:
-                arrays = f"ptr {self._memory[loop.args[0]]}, ptr {self._memory[loop, 0]}"
-                size = self._size(loop.args[0].domain)
-                self._lines.append(f"call void {self._entry(loop)}({arrays}, i64 {size})")
+                self._call(loop)
         if count:
             self._new("atomicrmw add ptr %table, i64 1 monotonic")
         size = self._math("abs", self._scalars[check] if check else literal(0))
         finite = self._new(f"fcmp olt double {size}, {literal(np.inf)}")
-        status = self._new(f"select i1 {finite}, i64 0, i64 4")
-        body = [*self._cells, *self._lines, f"call void @free(ptr {work})", f"ret i64 {status}"]
+        status = self._new(f"select i1 {finite}, i64 0, i64 {REJECT}")
+        free = f"call void @free(ptr {work})"
+        ends = [free, f"ret i64 {status}", "failed:", free, f"ret i64 {FAILED}"]
+        body = [*self._cells, *self._lines, *ends]
         self._functions.append("\n".join([f"define i64 {head} {{", *body, "}"]))
 
 
@@ -314,5 +338,10 @@ def compiled(text: str) -> Any:
     builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(2))
     builder.getModulePassManager().run(module, builder)
     engine = binding.create_mcjit_compiler(module, machine)
+    # An engine loads the process's symbols. It would link a missing one to address 0.
+    needed = {f.name for f in module.functions if f.is_declaration}
+    for name in sorted(_C_NAMES.get(name, name) for name in needed):
+        if not name.startswith("llvm.") and not binding.address_of_symbol(name):
+            raise Unsupported(f"the C function '{name}' is missing")
     engine.finalize_object()
     return engine

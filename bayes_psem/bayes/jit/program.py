@@ -16,6 +16,10 @@ import numpy as np
 from bayes_psem.numerics import Array
 
 
+class Unsupported(Exception):
+    """A graph cannot be turned into machine code that is safe to run."""
+
+
 class Domain:
     """The length of some arrays. Domains merge when their arrays meet in arithmetic."""
 
@@ -31,7 +35,8 @@ class Domain:
 
     def merge(self, other: Domain) -> None:
         """Record that the two are always equally long."""
-        assert self.size == other.size
+        if self.size != other.size:
+            raise Unsupported(f"arrays of {self.size} and {other.size} numbers meet")
         other.root._parent = self.root
 
 
@@ -62,6 +67,8 @@ def ordered(outputs: Iterable[Node]) -> list[Node]:
     return list(done)
 
 
+_TWO_OVER_ROOT_PI = 2 / np.sqrt(np.pi)
+
 # Each rule takes the program's `apply`, the result and the arguments, and gives the slopes.
 SLOPES: dict[str, Callable[..., Sequence[Any]]] = {
     "add": lambda f, y, a, b: (1, 1),
@@ -91,9 +98,18 @@ SLOPES: dict[str, Callable[..., Sequence[Any]]] = {
     "atan": lambda f, y, x: (f("div", 1, f("add", 1, f("mul", x, x))),),
     "asinh": lambda f, y, x: (f("div", 1, f("sqrt", f("add", 1, f("mul", x, x)))),),
     "atanh": lambda f, y, x: (f("div", 1, f("sub", 1, f("mul", x, x))),),
+    "erf": lambda f, y, x: (f("mul", _TWO_OVER_ROOT_PI, f("exp", f("neg", f("mul", x, x)))),),
+    "erfc": lambda f, y, x: (f("mul", -_TWO_OVER_ROOT_PI, f("exp", f("neg", f("mul", x, x)))),),
+    "erfcx": lambda f, y, x: (f("sub", f("mul", 2, f("mul", x, y)), _TWO_OVER_ROOT_PI),),
     "gammaln": lambda f, y, x: (f("psi", x),),
 }
 _NEUTRAL = {"add": 0.0, "mul": 1.0, "times": 1.0}
+
+
+def _check_index(index: Node, domain: Domain) -> None:
+    """Compiled code checks no bounds."""
+    if index.payload.size and not 0 <= index.payload.min() <= index.payload.max() < domain.size:
+        raise Unsupported("an index lies outside its array")
 
 
 class Program:
@@ -160,10 +176,13 @@ class Program:
     def gather(self, x: Node, index: Node) -> Node:
         """`x[index]`."""
         domain = index.domain
+        if x.domain:
+            _check_index(index, x.domain)
         return Node("gather", (x, index), domain, domain, moving=x.moving) if x.domain else x
 
     def scatter(self, x: Node, index: Node, domain: Domain, op: str = "scatter") -> Node:
         """Sums of `x` by `index`; with `op="highest"`, maxima."""
+        _check_index(index, domain)
         if x.domain and index.domain:
             x.domain.merge(index.domain)
         return Node(op, (x, index), domain, index.domain, moving=x.moving)
@@ -179,7 +198,7 @@ class Program:
     ) -> list[Node]:
         """Call a ctypes `function(inputs, outputs, size)` on arrays that lie end to end.
 
-        `inputs` come from `put`, and `size` is the length of the first.
+        `inputs` come from `put`, and `size` is their total length. It returns 0 if it fails.
         """
         node = Node("call", tuple(inputs), payload=(function, outputs))
         return [Node("part", (node,), domain, payload=k) for k, domain in enumerate(outputs)]

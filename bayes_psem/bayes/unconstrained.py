@@ -1,0 +1,75 @@
+"""A PyMC model's free variables as one vector, on the scale where each can take any value.
+
+The model's own transformations are interpreted here, so nothing rests on compiled code.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.bayes.jit.interpret import compute
+from bayes_psem.numerics import Array
+
+
+class Unconstrained:
+    """The variables lie end to end. The first `top` numbers are those that `start` gives.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        Every variable that is no scalar has dims.
+    start : mapping of str to ndarray
+        The top-level variables' values. The others start at zero on the unconstrained scale.
+    """
+
+    def __init__(self, model: Any, start: Mapping[str, Array]) -> None:
+        self.model = model
+        self.shapes = {
+            v.name: tuple(len(model.coords[d]) for d in model.named_vars_to_dims.get(v.name, ()))
+            for v in model.free_RVs
+        }
+        self._ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes.values()])
+        known = self.vector({name: x for name, x in start.items() if name in self.shapes})
+        self.top, self.size = len(known), int(self._ends[-1])
+        self.start = np.concatenate([known, np.zeros(self.size - self.top)])
+
+    def split(self, vectors: Array) -> dict[str, Array]:
+        """The last axis cut into the variables, by name."""
+        parts = zip(self.shapes.items(), np.split(vectors, self._ends[:-1], axis=-1), strict=True)
+        return {name: x.reshape((*x.shape[:-1], *shape)) for (name, shape), x in parts}
+
+    def _graph(self, method: str, variable: Any, value: Any) -> Any:
+        transform = self.model.rvs_to_transforms[variable]
+        return getattr(transform, method)(value, *variable.owner.inputs) if transform else None
+
+    @cached_property
+    def _forward(self) -> dict[Any, Any]:
+        return {v: self._graph("forward", v, v) for v in self.model.free_RVs}
+
+    @cached_property
+    def _backward(self) -> dict[Any, list[Any]]:
+        return {
+            v: [self._graph(m, v, self.model.rvs_to_values[v]) for m in ("backward", "log_jac_det")]
+            for v in self.model.free_RVs
+            if self.model.rvs_to_transforms[v]
+        }
+
+    def vector(self, values: Mapping[str, Array]) -> Array:
+        """The variables in `values`, end to end on the unconstrained scale."""
+        given = {v: np.asarray(values[v.name], float) for v in self._forward if v.name in values}
+        found = compute([v if self._forward[v] is None else self._forward[v] for v in given], given)
+        return np.concatenate([np.zeros(0), *(value.ravel() for value in found)])
+
+    def values(self, vector: Array) -> tuple[Array, float]:
+        """The variables on their own scales, end to end, and that map's log Jacobian."""
+        known, log_jacobian = {}, 0.0
+        for v, x in zip(self.model.free_RVs, self.split(vector).values(), strict=True):
+            if v in self._backward:
+                x, log_slopes = compute(self._backward[v], known | {self.model.rvs_to_values[v]: x})
+                log_jacobian += float(log_slopes.sum())
+            known[v] = x
+        return np.concatenate([x.ravel() for x in known.values()]), log_jacobian

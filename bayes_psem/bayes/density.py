@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_psem import limits
@@ -51,8 +53,13 @@ class Density:
         ):
             places.append(program.data(own, not own.ndim, np.int64))
             given[model.rvs_to_values[v]] = program.gather(x, places[-1]), examples[v.name]
-        wanted = [model.logp(), *model.replace_rvs_by_values(model.free_RVs)]
-        logp, *values = lower(program, wanted, given)
+        # This is `model.logp()`, without its rewrites, which take longer than the sampling.
+        terms = [pm.logp(v, v, warn_rvs=False) for v in model.free_RVs]
+        terms += [pm.logp(v, model.rvs_to_values[v], warn_rvs=False) for v in model.observed_RVs]
+        terms += [*model.potentials, *self.space.log_slopes.values()]
+        wanted = [*model.free_RVs, *(term.sum() if term.ndim else term for term in terms)]
+        found, count = lower(program, wanted, given, self.space.backward), len(places)
+        values, logp = found[:count], reduce(lambda a, b: f("add", a, b), found[count:])
         slopes, expanded = program.gradient(logp, step), program.number(0)
         for value, place in zip(values, places, strict=True):
             expanded = f("add", expanded, program.scatter(value, place, everything))

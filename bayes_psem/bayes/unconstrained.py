@@ -42,34 +42,41 @@ class Unconstrained:
         parts = zip(self.shapes.items(), np.split(vectors, self._ends[:-1], axis=-1), strict=True)
         return {name: x.reshape((*x.shape[:-1], *shape)) for (name, shape), x in parts}
 
-    def _graph(self, method: str, variable: Any, value: Any) -> Any:
-        transform = self.model.rvs_to_transforms[variable]
-        return getattr(transform, method)(value, *variable.owner.inputs) if transform else None
+    @cached_property
+    def _transforms(self) -> dict[Any, Any]:
+        return {v: own for v in self.model.free_RVs if (own := self.model.rvs_to_transforms[v])}
 
     @cached_property
     def _forward(self) -> dict[Any, Any]:
-        return {v: self._graph("forward", v, v) for v in self.model.free_RVs}
+        moved = {v: own.forward(v, *v.owner.inputs) for v, own in self._transforms.items()}
+        return {v: moved.get(v, v) for v in self.model.free_RVs}
 
     @cached_property
-    def _backward(self) -> dict[Any, list[Any]]:
-        return {
-            v: [self._graph(m, v, self.model.rvs_to_values[v]) for m in ("backward", "log_jac_det")]
-            for v in self.model.free_RVs
-            if self.model.rvs_to_transforms[v]
-        }
+    def backward(self) -> dict[Any, Any]:
+        """Each variable as a graph of its unconstrained value and the earlier variables."""
+        x = self.model.rvs_to_values
+        moved = {v: own.backward(x[v], *v.owner.inputs) for v, own in self._transforms.items()}
+        return {v: moved.get(v, x[v]) for v in self.model.free_RVs}
+
+    @cached_property
+    def log_slopes(self) -> dict[Any, Any]:
+        """For each transformed variable, a graph whose sum is the log Jacobian of `backward`."""
+        x = self.model.rvs_to_values
+        return {v: own.log_jac_det(x[v], *v.owner.inputs) for v, own in self._transforms.items()}
 
     def vector(self, values: Mapping[str, Array]) -> Array:
         """The variables in `values`, end to end on the unconstrained scale."""
         given = {v: np.asarray(values[v.name], float) for v in self._forward if v.name in values}
-        found = compute([v if self._forward[v] is None else self._forward[v] for v in given], given)
+        found = compute([self._forward[v] for v in given], given)
         return np.concatenate([np.zeros(0), *(value.ravel() for value in found)])
 
     def values(self, vector: Array) -> tuple[Array, float]:
         """The variables on their own scales, end to end, and that map's log Jacobian."""
         known, log_jacobian = {}, 0.0
         for v, x in zip(self.model.free_RVs, self.split(vector).values(), strict=True):
-            if v in self._backward:
-                x, log_slopes = compute(self._backward[v], known | {self.model.rvs_to_values[v]: x})
+            if v in self.log_slopes:
+                graphs = self.backward[v], self.log_slopes[v]
+                x, log_slopes = compute(graphs, known | {self.model.rvs_to_values[v]: x})
                 log_jacobian += float(log_slopes.sum())
             known[v] = x
         return np.concatenate([x.ravel() for x in known.values()]), log_jacobian

@@ -90,14 +90,17 @@ class _Lowering:
     def index(self, positions: Any, like: Any) -> Node:
         return self.program.data(positions, _single(like), np.int64)
 
+    def equate(self, variable: Any, known: Any) -> None:
+        self.values[variable], self.nodes[variable] = self.value(known), self.node(known)
+        self.moving |= {variable} if known in self.moving else set()
+
     def run(self, outputs: Sequence[Any]) -> None:
         for apply in toposort(outputs, blockers=list(self.values)):
             if hasattr(apply.op, "inner_outputs") and not hasattr(apply.op, "info"):
                 inner = _inlined(apply)
                 self.run(inner)
                 for outer, own in zip(apply.outputs, inner, strict=True):
-                    self.values[outer], self.nodes[outer] = self.value(own), self.node(own)
-                    self.moving |= {outer} if own in self.moving else set()
+                    self.equate(outer, own)
                 continue
             kind, inputs = type(apply.op).__name__, [*map(self.value, apply.inputs)]
             checks = kind == "CheckParameterValue"
@@ -250,9 +253,19 @@ class _Lowering:
 
 
 def lower(
-    program: Program, outputs: Sequence[Any], given: Mapping[Any, tuple[Node, Array]]
+    program: Program,
+    outputs: Sequence[Any],
+    given: Mapping[Any, tuple[Node, Array]],
+    defined: Mapping[Any, Any],
 ) -> list[Node]:
-    """The outputs as nodes. `given` has each input's node, and a value that it could have."""
+    """The outputs as nodes.
+
+    `given` has each input's node, and a value that it could have. `defined` has the graph that
+    stands for each random variable, which may read the earlier ones.
+    """
     lowering = _Lowering(program, given)
+    for variable, graph in defined.items():
+        lowering.run([graph])
+        lowering.equate(variable, graph)
     lowering.run(outputs)
     return [lowering.node(output) for output in outputs]

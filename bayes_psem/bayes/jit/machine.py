@@ -343,5 +343,10 @@ def compiled(text: str) -> Any:
     for name in sorted(_C_NAMES.get(name, name) for name in needed):
         if not name.startswith("llvm.") and not binding.address_of_symbol(name):
             raise Unsupported(f"the C function '{name}' is missing")
-    engine.finalize_object()
+    # Strength reduction takes minutes on a loop over many arrays, and makes ours no faster.
+    binding.set_option("", "-disable-lsr=true")
+    try:
+        engine.finalize_object()
+    finally:
+        binding.set_option("", "-disable-lsr=false")
     return engine

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from bayes_psem.copulas import Score
-from bayes_psem.copulas.pairs import PairCopula
+from bayes_psem.copulas.pairs import PairCopula, oriented
 from bayes_psem.copulas.vine_order import Step
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.lattice import generator
@@ -42,6 +42,39 @@ def _inside(lower: Value, upper: Value, share: Array) -> Value:
     top = ops.log_ndtr(near)
     z = ops.ndtri_exp(top + ops.log(share + (1 - share) * ops.exp(ops.log_ndtr(far) - top)) - 1e-17)
     return ops.where(flip, -z, z)
+
+
+def _log_rectangle(copula: PairCopula, scores: Sequence[Score], theta: Sequence[Value]) -> Value:
+    """The log probability of a pair's two intervals.
+
+    The quadrature runs over the less likely one. Points spread over the other would miss the far
+    corner where an outlier's probability lies.
+    """
+    first, second = map(oriented, scores, copula.signs)
+    own = [ops.log_box([lower], [upper], [[1.0]]) for lower, upper in (first, second)]
+    swap = own[1] < own[0]
+    outer = [ops.where(swap, b, a) for a, b in zip(first, second, strict=True)]
+    inner = [ops.where(swap, a, b) for a, b in zip(first, second, strict=True)]
+    shares, log_weights = _points(1)
+    z = _inside(outer[0], outer[1], shares[0])
+    given = _log_given((inner[0], inner[1]), [(PairCopula(copula.name), z, theta)])
+    return ops.where(swap, own[1], own[0]) + ops.log_sum_points(given + log_weights)
+
+
+def _log_given(
+    ends: tuple[Value, Value], others: Sequence[tuple[PairCopula, Value, Sequence[Value]]]
+) -> Value:
+    """An interval's log probability, given the score of the other variable of each copula."""
+    moved, total = ends, 0.0
+    for copula, other, theta in others:
+        moved, log_share = copula.interval_given(other, moved, theta)
+        total = total + log_share
+    lower, upper = (
+        ops.where(ops.absolute(end) < ops.FAR - 1, z, end)
+        for end, z in zip(ends, moved, strict=True)
+    )
+    # Both ends can round to one score, as those of a count in the billions do.
+    return total + ops.log_box([lower - 1e-13], [upper + 1e-13], [[1.0]])
 
 
 @dataclass(frozen=True)
@@ -88,19 +121,21 @@ class Vine:
             known[member, held | {other}], known[other, held | {member}] = z, w
         return total
 
-    def _last_edge(self, z: Value, known: Conditionals, edges: Edges) -> Value:
-        """An end of the last variable's interval, given all the others."""
+    def _log_last(self, ends: tuple[Value, Value], known: Conditionals, edges: Edges) -> Value:
+        """The log probability of the last variable's interval, given all the others."""
         member, sequence = self.steps[-1]
-        moved = z
+        others = []
         for k, other in enumerate(sequence):
             if (other, member) in edges:
                 copula, theta = edges[other, member]
-                moved = copula.second_given(known[other, frozenset(sequence[:k])], moved, theta)
-        return ops.where(ops.absolute(z) < ops.FAR - 1, moved, z)
+                others.append((copula, known[other, frozenset(sequence[:k])], theta))
+        return _log_given(ends, others)
 
     def log_density(self, scores: Sequence[Score], parameters: Sequence[Value]) -> Value:
         edges, known = self._edges(parameters), Conditionals()
         integrated = [member for member, _ in self.steps[:-1] if isinstance(scores[member], tuple)]
+        if integrated and len(self.steps) == 2 and isinstance(scores[self.steps[1][0]], tuple):
+            return _log_rectangle(self.copulas[0], [scores[i] for i in self.pairs[0]], parameters)
         total: Value = 0.0
         for step in self.steps:
             z = scores[step[0]]
@@ -108,9 +143,7 @@ class Vine:
                 total = total + ops.log_box([z[0]], [z[1]], [[1.0]])
                 z = _inside(z[0], z[1], _points(len(integrated))[0][integrated.index(step[0])])
             if isinstance(z, tuple):
-                lower, upper = (self._last_edge(end, known, edges) for end in z)
-                # Far in a conditional tail both ends can round to one score.
-                total = total + ops.log_box([lower - 1e-13], [upper + 1e-13], [[1.0]])
+                total = total + self._log_last(z, known, edges)
             else:
                 total = total + self._join(step, z, known, edges)
         return ops.log_sum_points(total + _points(len(integrated))[1]) if integrated else total

@@ -47,6 +47,8 @@ class Family(ABC):
     discrete: ClassVar[bool] = False
     atom: ClassVar[float | None] = None
     """The one value that has a probability of its own, in an otherwise continuous family."""
+    slivers: ClassVar[bool] = False
+    """Whether an unlikely value can lie mid-way up the CDF, so that its `interval` has no width."""
     has_trials: ClassVar[bool] = False
     shifts: ClassVar[bool] = False
     """Whether the response is `mu` plus noise of mean zero."""
@@ -66,7 +68,10 @@ class Family(ABC):
         """The response's variance."""
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        """The name and arguments of PyMC's own distribution, if it has one."""
+        """The name and arguments of PyMC's own distribution, or None to use `logpdf`.
+
+        PyMC's is compiled as it is written, so it will not do if it forms 1 - p or exp(log p).
+        """
         return None
 
     @property
@@ -109,9 +114,10 @@ class Family(ABC):
         above = y > 0.5
         lower = ops.where(above, self.score(ops.where(above, y - 1, 0.0), p), -ops.FAR)
         if not self.has_trials:
-            return lower, self.score(y, p)
+            return within_reach(lower, self.score(y, p))
         below = y < p["trials"].value - 0.5
-        return lower, ops.where(below, self.score(ops.where(below, y, 0.0), p), ops.FAR)
+        upper = ops.where(below, self.score(ops.where(below, y, 0.0), p), ops.FAR)
+        return within_reach(lower, upper)
 
     def above(self, y: Array) -> Array:
         """The next value up, in a discrete family."""
@@ -139,6 +145,11 @@ class Family(ABC):
     def draw(self, p: Params, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
         """Independent draws."""
         return self.quantile(rng.standard_normal(shape), p)
+
+
+def within_reach(lower: Value, upper: Value) -> tuple[Value, Value]:
+    """An interval of scores, with an end beyond `ops.FAR` taken as open."""
+    return ops.at_least(lower, -ops.FAR), ops.at_most(upper, ops.FAR)
 
 
 def whole_numbers(y: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,37 @@ from bayes_psem.families.base import Extra, Family, Params
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
+STEEP = ("probit", "cloglog")
+"""Under these links a shape underflows at an ordinary predictor: 38, and 6.6."""
+_FLOOR = -100.0
+
 
 def shapes(p: Params) -> tuple[Value, Value]:
     """The two shape parameters of a beta distribution with mean mu and precision phi."""
     return ops.exp(p["mu"].log + p["phi"].log), ops.exp(p["mu"].log_rest + p["phi"].log)
+
+
+def floored(p: Params) -> tuple[list[Value], list[Value]]:
+    """The logs of the two shapes, held above a floor, and how far each lies below that.
+
+    Down there, the probability of anything but the mean's own end is in proportion to the shape.
+    """
+    logs = [p["mu"].log + p["phi"].log, p["mu"].log_rest + p["phi"].log]
+    if all(ops.never(log < _FLOOR) for log in logs):
+        return logs, [0.0, 0.0]
+    return [ops.at_least(x, _FLOOR) for x in logs], [ops.at_most(x - _FLOOR, 0.0) for x in logs]
+
+
+def score_from_shapes(score: Callable[[Value, Value], Value], p: Params) -> Value:
+    """A normal score that is a function of the two shapes, however small one of them is."""
+    if p["mu"].link.name not in STEEP:
+        return score(*shapes(p))
+    (log_a, log_b), below = floored(p)
+    z, lost = score(ops.exp(log_a), ops.exp(log_b)), below[0] + below[1]
+    if ops.never(lost < 0):
+        return z
+    sign = ops.where(z > 0, -1.0, 1.0)
+    return ops.where(lost < 0, sign * ops.ndtri_exp(ops.log_ndtr(sign * z) + lost), z)
 
 
 class Beta(Family):
@@ -28,12 +56,13 @@ class Beta(Family):
     mean_range = (0, 1)
 
     def logpdf(self, y: Value, p: Params) -> Value:
-        a, b = shapes(p)
-        constant = ops.gammaln(p["phi"].value) - ops.gammaln(a) - ops.gammaln(b)
+        logs, below = floored(p)
+        a, b = map(ops.exp, logs)
+        constant = ops.gammaln(p["phi"].value) - ops.gammaln(a) - ops.gammaln(b) + sum(below)
         return constant + (a - 1) * ops.log(y) + (b - 1) * ops.log1p(-y)
 
     def score(self, y: Value, p: Params) -> Value:
-        return ops.beta_score(*shapes(p), ops.logit(y))
+        return score_from_shapes(lambda a, b: ops.beta_score(a, b, ops.logit(y)), p)
 
     def quantile(self, z: Array, p: Params) -> Array:
         return np.clip(special.betaincinv(*shapes(p), special.ndtr(z)), 1e-300, 1 - 2e-16)
@@ -47,5 +76,7 @@ class Beta(Family):
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         return {"phi": max(float(np.mean(mu * (1 - mu)) / np.mean((y - mu) ** 2)) - 1, 0.5)}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        if p["mu"].link.name in STEEP:
+            return None
         return "Beta", dict(zip(("alpha", "beta"), shapes(p), strict=True))

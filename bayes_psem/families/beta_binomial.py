@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from bayes_psem.families.base import Extra, Params
-from bayes_psem.families.beta import shapes
-from bayes_psem.families.binomial import Binomial
+from bayes_psem.families.beta import STEEP, floored, score_from_shapes, shapes
+from bayes_psem.families.binomial import Binomial, log_choose
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
@@ -24,12 +24,16 @@ class BetaBinomial(Binomial):
     )
 
     def logpdf(self, y: Value, p: Params) -> Value:
-        (a, b), n = shapes(p), p["trials"].value
-        spread = ops.log_rising(a, y) + ops.log_rising(b, n - y) - ops.log_rising(p["phi"].value, n)
-        return super().logpdf(y, p) + spread
+        n, phi = p["trials"].value, p["phi"]
+        total = log_choose(n, y) - ops.log_rising(phi.value, n)
+        for count, log, below in zip((y, n - y), *floored(p), strict=True):
+            total = total + count * (log - phi.log) + ops.log_rising(ops.exp(log), count)
+            total = total + ops.where(count > 0.5, below, 0.0)
+        return total
 
     def score(self, y: Value, p: Params) -> Value:
-        return ops.beta_binomial_score(*shapes(p), p["trials"].value, y)
+        n = p["trials"].value
+        return score_from_shapes(lambda a, b: ops.beta_binomial_score(a, b, n, y), p)
 
     def variance(self, p: Params) -> Array:
         return super().variance(p) * (1 + (p["trials"].value - 1) / (1 + p["phi"].value))
@@ -37,6 +41,8 @@ class BetaBinomial(Binomial):
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         return {"phi": 10.0}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        if p["mu"].link.name in STEEP:
+            return None
         a, b = shapes(p)
         return "BetaBinomial", {"n": p["trials"].value, "alpha": a, "beta": b}

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from bayes_psem.families.base import Family, Params, whole_numbers
+from bayes_psem.families.base import Family, Params, whole_numbers, within_reach
 from bayes_psem.numerics import Array, Value, ops
 
-
-def _probability(p: Params) -> dict[str, Value]:
-    return {"logit_p": p["mu"].eta} if p["mu"].link.name == "logit" else {"p": p["mu"].value}
+_EXACT = ("identity",)
+"""The links under which the probability itself loses nothing of its predictor."""
 
 
 class Bernoulli(Family):
@@ -31,9 +30,8 @@ class Bernoulli(Family):
         return self.interval(y, p)[1]
 
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
-        mu = p["mu"]
-        cut = -mu.eta if mu.link.name == "probit" else ops.ndtri_exp(mu.log_rest)
-        return ops.where(y > 0.5, cut, -ops.FAR), ops.where(y > 0.5, ops.FAR, cut)
+        cut = -p["mu"].score
+        return within_reach(ops.where(y > 0.5, cut, -ops.FAR), ops.where(y > 0.5, ops.FAR, cut))
 
     def quantile(self, z: Array, p: Params) -> Array:
         return 1.0 * (ops.log_ndtr(-z) < p["mu"].log)
@@ -47,8 +45,9 @@ class Bernoulli(Family):
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         return (y + 0.25) / 1.5
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
-        return "Bernoulli", _probability(p)
+    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+        # PyMC forms 1 - p, even from a logit, and that is 0 once p is within 1e-16 of 1.
+        return ("Bernoulli", {"p": p["mu"].value}) if p["mu"].link.name in _EXACT else None
 
 
 class Binomial(Family):
@@ -81,7 +80,8 @@ class Binomial(Family):
         return (y + 0.25) / ((1 if trials is None else trials) + 0.5)
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        return "Binomial", {"n": p["trials"].value, **_probability(p)}
+        arguments = {"n": p["trials"].value, "p": p["mu"].value}
+        return ("Binomial", arguments) if p["mu"].link.name in _EXACT else None
 
 
 def log_choose(n: Value, k: Value) -> Value:

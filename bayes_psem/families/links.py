@@ -42,8 +42,10 @@ def _same(x: Value) -> Value:
 
 
 def _hazard(eta: Value) -> Value:
-    """exp(eta). An array is kept finite and above 0, for it may stand for an infinite estimate."""
-    return np.exp(np.clip(eta, -600, 600)) if isinstance(eta, np.ndarray) else ops.exp(eta)
+    """exp(eta), kept finite. An array stays above 0, for it may stand for an infinite estimate."""
+    if isinstance(eta, np.ndarray):
+        return np.exp(np.clip(eta, -600, 600))
+    return ops.exp(ops.at_most(eta, 600.0))
 
 
 def _named(name: str) -> Link:
@@ -79,7 +81,7 @@ LINKS = {
             lambda eta: -ops.expm1(-_hazard(eta)),
             0,
             1,
-            log=lambda eta: ops.log1mexp(-_hazard(eta)),
+            log=ops.log_cloglog,
             log_rest=lambda eta: -_hazard(eta),
         ),
         Link("inverse", lambda mu: 1 / mu, lambda eta: 1 / eta),
@@ -123,3 +125,8 @@ class Linked:
     def log_odds(self) -> Value:
         """Its logit."""
         return self.eta if self.link.name == "logit" else self.log - self.log_rest
+
+    @property
+    def score(self) -> Value:
+        """Its standard normal quantile."""
+        return self.eta if self.link.name == "probit" else ops.logit_score(self.log_odds)

@@ -50,4 +50,5 @@ class NegativeBinomial(Poisson):
         return {"theta": 1 / min(max(excess, 0.02), 10)}
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        return "NegativeBinomial", {"mu": p["mu"].value, "alpha": p["theta"].value}
+        # PyMC goes through theta / (theta + mu), which rounds to 1 when the mean is small.
+        return None

@@ -62,9 +62,8 @@ class Ordinal(Family):
         eta = p["mu"].eta
         for k, extra in enumerate(self.extras):
             eta = eta - p[extra.name].value * (1.0 * (rank > k))
-        # Far out the score would be infinite, and an infinite estimate puts rows there.
-        eta = eta if ops.is_symbolic(eta) else ops.clip(eta, 600)
-        return -eta if p["mu"].link.name == "probit" else ops.ndtri_exp(-ops.softplus(eta))
+        # An infinite estimate puts rows far out, where they must stay inside the open ends.
+        return ops.clip(-Linked(p["mu"].link, eta).score, ops.FAR / 2)
 
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
         rank = self._rank(y)

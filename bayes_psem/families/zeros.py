@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -23,7 +23,9 @@ class _WithZeros(Family):
     mean_range = (0, np.inf)
 
     def score(self, y: Value, p: Params) -> Value:
-        return -ops.ndtri_exp(p["zi"].log_rest + ops.log_ndtr(-self.rest.score(y, p)))
+        # The upper tail is (1 - zi) times the other part's, so their minus logs add.
+        own, rest = ops.log_softplus(p["zi"].log_odds), ops.loglog_ndtr(-self.rest.score(y, p))
+        return -ops.ndtri_loglog(ops.logaddexp(own, rest))
 
     def quantile(self, z: Array, p: Params) -> Array:
         tail = special.log_ndtr(-z) - p["zi"].log_rest
@@ -54,6 +56,7 @@ class ZeroInflatedPoisson(_WithZeros):
     aliases: ClassVar[tuple[str, ...]] = ("zip", "zi_poisson")
     rest: ClassVar[Family] = Poisson()
     links, support, discrete = Poisson.links, Poisson.support, True
+    slivers = True
     extras: tuple[Extra, ...] = (_ZI,)
 
     def logpdf(self, y: Value, p: Params) -> Value:
@@ -63,9 +66,6 @@ class ZeroInflatedPoisson(_WithZeros):
     def supports(self, y: Array, trials: Array | None) -> Array:
         return self.rest.supports(y, trials)
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        return "ZeroInflatedPoisson", {"psi": 1 - p["zi"].value, "mu": p["mu"].value}
-
 
 class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     """A zero with probability zi, and otherwise negative binomial."""
@@ -74,10 +74,6 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     aliases = ("zinb", "zero_inflated_negbinomial")
     rest = NegativeBinomial()
     extras = (*NegativeBinomial.extras, _ZI)
-
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
-        arguments = {"psi": 1 - p["zi"].value, "mu": p["mu"].value, "alpha": p["theta"].value}
-        return "ZeroInflatedNegativeBinomial", arguments
 
 
 class HurdleGamma(_WithZeros):
@@ -97,7 +93,7 @@ class HurdleGamma(_WithZeros):
         z = self.score(ops.where(y > 0, y, p["mu"].value), p)
         return (
             ops.where(y > 0, z - _NARROW, -ops.FAR),
-            ops.where(y > 0, z + _NARROW, ops.ndtri_exp(p["zi"].log)),
+            ops.where(y > 0, z + _NARROW, p["zi"].score),
         )
 
     def supports(self, y: Array, trials: Array | None) -> Array:

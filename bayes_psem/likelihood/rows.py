@@ -26,9 +26,14 @@ def log_density(district: District, etas: Sequence[Value], observed: Sequence[Ob
         family, p = margin.family, margin.params(etas, *inputs)
         if i in joined:
             scores[i] = family.interval(y, p) if family.censored else family.score(y, p)
-        if i not in joined or not family.discrete:
+        # Over a sliver the copula is as good as flat, and the margin gives its own probability.
+        sliver = i in joined and family.atom is not None
+        if i in joined and family.slivers:
+            sliver = not ops.never(scores[i][1] - scores[i][0] < ops.SLIVER)
+            scores[i] = ops.widened(*scores[i]) if sliver else scores[i]
+        if i not in joined or not family.discrete or sliver:
             terms.append(family.logpdf(y, p))
-        if i in joined and family.atom is not None:
+        if sliver:
             terms.append(-ops.log_box([scores[i][0]], [scores[i][1]], [[1.0]]))
     for joint in district.joints:
         own = [scores[member] for member in joint.members]

@@ -24,6 +24,8 @@ compiled = njit(cache=True, nogil=True, error_model="numpy")
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(48)
 MOST_TERMS = 100_000
+LEAST_SHAPE = 1e-7
+"""Under this shape, a gamma or beta's upper tail is in proportion to it, and 1 - CDF is noise."""
 
 
 def scipy_symbol(name: str, arguments: int) -> str:
@@ -67,8 +69,17 @@ def _ndtr(z: float) -> float:
 @compiled
 def _score(log_tail: float) -> tuple[float, float]:
     """The normal score of a lower tail, and its slope in the tail's log."""
-    z = _ndtri_exp(min(log_tail, -1e-300), 0)
+    z = _ndtri_exp(-1e-300 if log_tail > -1e-300 else log_tail, 0)
     return z, (-1 / z if z < -1e4 else math.exp(log_tail - _log_phi(z)))
+
+
+@compiled
+def _thinned_score(log_tail: float, share: float) -> tuple[float, float]:
+    """As `_score`, with only a `share` of the upper tail left."""
+    if share == 1:
+        return _score(log_tail)
+    z, rise = _score(math.log(-math.expm1(log_tail)) + math.log(share))
+    return -z, rise / math.expm1(-log_tail)
 
 
 @compiled
@@ -102,6 +113,30 @@ def log_ndtr(arguments: Array) -> Array:
 
 
 @compiled
+def loglog_ndtr(arguments: Array) -> Array:
+    """log(-log Phi(z)), which far above 0 is log Phi(-z)."""
+    out = np.empty((2, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        z = arguments[0, i]
+        minus_log = 0.0 if z > 30 else -_log_ndtr(z, 0)
+        out[0, i] = _log_ndtr(-z, 0) if z > 30 else math.log(minus_log)
+        out[1, i] = -math.exp(_log_phi(z) + minus_log - out[0, i])
+    return out
+
+
+@compiled
+def ndtri_loglog(arguments: Array) -> Array:
+    """The inverse of `loglog_ndtr`."""
+    out = np.empty((2, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        x = arguments[0, i]
+        log_tail = x if x < -40 else -math.exp(x)
+        z, rise = _score(log_tail)
+        out[0, i], out[1, i] = (-z, -rise) if x < -40 else (z, rise * log_tail)
+    return out
+
+
+@compiled
 def gamma_score(arguments: Array) -> Array:
     """Arguments: shape, x. The series and continued fraction are DLMF 8.7.1 and 8.9.2."""
     out = np.full((3, arguments.shape[1]), np.nan)
@@ -110,6 +145,8 @@ def gamma_score(arguments: Array) -> Array:
         a, x = arguments[0, i], arguments[1, i]
         if not (0 < a < np.inf and 0 < x < np.inf):
             continue
+        share = min(a / LEAST_SHAPE, 1.0) if x < 1 else 1.0
+        a /= share
         if a != known:
             known, psi = a, _psi(a, 0)
             if a < 1e3:
@@ -146,9 +183,9 @@ def gamma_score(arguments: Array) -> Array:
                 total, slope = p, dp
                 if change < 1e-14 * (total + abs(slope)):
                     break
-        z, rise = _score(front + math.log(total))
-        out[0, i] = sign * z
-        out[1, i] = sign * rise * (math.log(x) - psi + slope / total)
+        z, rise = _thinned_score(front + math.log(total), share)
+        by_shape = math.log(x) - psi + slope / total
+        out[0, i], out[1, i] = sign * z, sign * rise * by_shape / share
         out[2, i] = rise / (x * total)
     return out
 
@@ -171,7 +208,7 @@ def _beta_fraction(a: float, b: float, x: float) -> tuple[float, float, float]:
             d = m * (b - m) * shared
             db = m * shared
             da = 0.0
-        da -= d * (left + right) * shared / x
+        da -= d * (left + right) / (left * right)
         scale = 1 / (1 + d * q0)
         qa, qb = (da * q0 + d * q0a) * scale, (db * q0 + d * q0b) * scale
         new = (p + d * p0) * scale
@@ -193,17 +230,20 @@ def beta_score(arguments: Array) -> Array:
     out = np.full((4, arguments.shape[1]), np.nan)
     for i in range(arguments.shape[1]):
         a, b, odds = arguments[0, i], arguments[1, i], arguments[2, i]
-        if not (0 < a < np.inf and 0 < b < np.inf and abs(odds) < 700):
+        if not (0 < a < np.inf and 0 < b < np.inf and abs(odds) < np.inf):
             continue
         flip = odds > math.log((a + 1) / (b + 1))
         if flip:
             a, b, odds = b, a, -odds
+        share = min(a / (LEAST_SHAPE * min(b, 1.0)), 1.0) if a * odds > -1e-3 else 1.0
+        a /= share
         shared = math.log1p(math.exp(-abs(odds)))
         log_x, log_rest = min(odds, 0.0) - shared, min(-odds, 0.0) - shared
         fraction, by_a, by_b = _beta_fraction(a, b, math.exp(log_x))
-        z, rise = _score(a * log_x + b * log_rest - _betaln(a, b, 0) + math.log(fraction / a))
+        log_tail = a * log_x + b * log_rest - _betaln(a, b, 0) + math.log(fraction / a)
+        z, rise = _thinned_score(log_tail, share)
         both = _psi(a + b, 0)
-        za = rise * (log_x - _psi(a + 1, 0) + both + by_a)
+        za = rise * (log_x - _psi(a + 1, 0) + both + by_a) / share
         zb = rise * (log_rest - _psi(b, 0) + both + by_b)
         out[0, i], out[1, i], out[2, i] = (-z, -zb, -za) if flip else (z, za, zb)
         out[3, i] = rise * a / fraction
@@ -259,7 +299,7 @@ def symmetric_beta_odds(arguments: Array) -> Array:
             at = beta_score(point)
             step = (z - at[0, 0]) / at[3, 0]
             point[2, 0] += step
-            if not abs(step) > 1e-10:
+            if not abs(step) > 1e-10 * max(abs(point[2, 0]), 1.0):
                 break
         out[0, i] = point[2, 0]
         out[1, i], out[2, i] = -(at[1, 0] + at[2, 0]) / at[3, 0], 1 / at[3, 0]
@@ -369,17 +409,47 @@ def log_ghk_rough(arguments: Array) -> Array:
 
 
 @compiled
+def _tilt(row: Array, k: int, tilt: Array) -> None:
+    """Fill in the mean of each normal that GHK draws: 0, unless a later interval is far out.
+
+    Draws around 0 would then miss where the probability lies. The box's most likely point is
+    e = L'f for forces f on its faces, and later faces pull e[j] by the sum of L[i, j] f[i], i > j.
+    """
+    point, force = np.zeros((2, k))
+    for _ in range(200):
+        moved = 0.0
+        for i in range(k):
+            own = row[2 * k + i * (i + 1) // 2 :]
+            value = variance = 0.0
+            for j in range(i + 1):
+                value, variance = value + own[j] * point[j], variance + own[j] * own[j]
+            free = value - force[i] * variance
+            step = (min(max(free, row[i]), row[k + i]) - value) / variance
+            force[i], moved = force[i] + step, max(moved, abs(step))
+            for j in range(i + 1):
+                point[j] += step * own[j]
+        if not moved > 1e-6:
+            break
+    # Ordinary rows are left alone, so that their slopes are exactly those of their values.
+    strength = min(max((math.sqrt(np.sum(point * point)) - 6) / 2, 0.0), 1.0)
+    tilt[k - 1] = 0.0
+    for j in range(k - 1):
+        tilt[j] = strength * (point[j] - force[j] * row[2 * k + j * (j + 3) // 2])
+
+
+@compiled
 def _ghk(arguments: Array, rough: bool) -> Array:
     size = arguments.shape[0]
     k = round((math.sqrt(25 + 8 * size) - 5) / 2)
     shares, log_weights = _ghk_points(k - 1, rough)
     out = np.zeros((size + 1, arguments.shape[1]))
-    lower, upper, log_p, draw, pull = np.empty((5, k))
+    lower, upper, log_p, draw, pull, tilt = np.empty((6, k))
     slopes = np.empty(size)
     for i in range(arguments.shape[1]):
         row = arguments[:, i]
         top, total = -np.inf, 0.0
         slopes[:] = 0.0
+        _tilt(row, k, tilt)
         for point in range(len(log_weights)):
             value = log_weights[point]
             for j in range(k):
@@ -390,7 +460,10 @@ def _ghk(arguments: Array, rough: bool) -> Array:
                 lower[j] = (row[j] - mean) / row[at + j]
                 upper[j] = (row[k + j] - mean) / row[at + j]
                 if j < k - 1:
-                    log_p[j], draw[j] = _truncated(lower[j], upper[j], shares[point, j])
+                    ends = lower[j] - tilt[j], upper[j] - tilt[j]
+                    log_p[j], draw[j] = _truncated(ends[0], ends[1], shares[point, j])
+                    value -= tilt[j] * (draw[j] + tilt[j] / 2)
+                    draw[j] += tilt[j]
                 else:
                     log_p[j] = _log_interval(lower[j], upper[j])
                 value += log_p[j]
@@ -400,12 +473,15 @@ def _ghk(arguments: Array, rough: bool) -> Array:
                 top, total = value, total * shrink
             weight = math.exp(value - top)
             total += weight
-            pull[:] = 0.0
+            for j in range(k):
+                pull[j] = -weight * tilt[j]
             for j in range(k - 1, -1, -1):
                 at = 2 * k + j * (j + 1) // 2
-                by_lower = -math.exp(_log_phi(lower[j]) - log_p[j])
-                by_upper = math.exp(_log_phi(upper[j]) - log_p[j])
-                through = pull[j] * math.exp(log_p[j] - _log_phi(draw[j])) if j < k - 1 else 0.0
+                by_lower = -math.exp(_log_phi(lower[j] - tilt[j]) - log_p[j])
+                by_upper = math.exp(_log_phi(upper[j] - tilt[j]) - log_p[j])
+                through = 0.0
+                if j < k - 1:
+                    through = pull[j] * math.exp(log_p[j] - _log_phi(draw[j] - tilt[j]))
                 share = shares[point, j] if j < k - 1 else 0.0
                 by_lower *= (weight - through * (1 - share)) / row[at + j]
                 by_upper *= (weight + through * share) / row[at + j]

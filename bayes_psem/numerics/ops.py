@@ -18,6 +18,8 @@ from bayes_psem.numerics.tape import Traced, plain
 LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 FAR = 1e4
 """The normal score that stands for infinity at the open end of an interval."""
+SLIVER = 1e-5
+"""The narrowest interval of scores whose probability can be had from its two ends."""
 
 SYMBOLIC: dict[str, Callable[..., Any]] = {}
 """PyTensor's version of each function, by name. `bayes.symbolic` fills it in."""
@@ -79,6 +81,77 @@ log1mexp = _unary("log1mexp", _log1mexp, lambda x, y: -np.exp(x - y))
 gammaln = _unary("gammaln", special.gammaln, lambda x, y: special.psi(x))
 log_ndtr = _unary("log_ndtr", special.log_ndtr, lambda x, y: _mills(x))
 ndtri_exp = _unary("ndtri_exp", special.ndtri_exp, lambda x, y: 1 / _mills(y))
+
+
+def _loglog_ndtr(z: Array) -> Array:
+    far = np.greater(z, 30)
+    tail = special.log_ndtr(np.where(far, -z, z))
+    return np.where(far, tail, np.log(-np.where(far, -1.0, tail)))
+
+
+def _ndtri_loglog(x: Array) -> Array:
+    far = np.less(x, -40)
+    return np.where(far, -1.0, 1.0) * special.ndtri_exp(np.where(far, x, -np.exp(x)))
+
+
+def _loglog_slope(z: Array, x: Array) -> Array:
+    """The slope of x = log(-log Phi(z))."""
+    return -np.exp(log_normal_density(z) + np.exp(x) - x)
+
+
+_loglog = _unary("loglog_ndtr", _loglog_ndtr, _loglog_slope)
+_from_loglog = _unary("ndtri_loglog", _ndtri_loglog, lambda x, z: 1 / _loglog_slope(z, x))
+
+
+def loglog_ndtr(z: Value) -> Value:
+    """log(-log Phi(z)). Unlike log Phi(z), it tells scores apart in both tails."""
+    return _kernel("loglog_ndtr", z) if is_symbolic(z) else _loglog(z)
+
+
+def ndtri_loglog(x: Value) -> Value:
+    """The inverse of `loglog_ndtr`."""
+    return _kernel("ndtri_loglog", x) if is_symbolic(x) else _from_loglog(x)
+
+
+def logit_score(log_odds: Value) -> Value:
+    """The normal score of expit(log_odds), taken from the smaller tail."""
+    sign = where(log_odds > 0, -1.0, 1.0)
+    return sign * ndtri_exp(-softplus(-sign * log_odds))
+
+
+def never(condition: Value) -> bool:
+    """Whether the condition is known to hold in no row, so that its branch can be skipped."""
+    return not is_symbolic(condition) and not np.any(condition)
+
+
+def at_least(x: Value, floor: float) -> Value:
+    """max(x, floor), which keeps NaN."""
+    return x if never(low := x < floor) else where(low, floor, x)
+
+
+def at_most(x: Value, ceiling: float) -> Value:
+    """min(x, ceiling), which keeps NaN."""
+    return x if never(high := x > ceiling) else where(high, ceiling, x)
+
+
+def _straight_below(function: Callable[[Value], Value], x: Value) -> Value:
+    """A function that is x + O(exp(x)) as x falls, where exp(x) itself would underflow."""
+    return function(x) if never(low := x < -40) else where(low, x, function(where(low, -40.0, x)))
+
+
+def log_softplus(x: Value) -> Value:
+    """log(log(1 + exp(x)))."""
+    return _straight_below(lambda x: log(softplus(x)), x)
+
+
+def log_cloglog(x: Value) -> Value:
+    """log(1 - exp(-exp(x))), the log of the probability whose complementary log-log is x."""
+    return _straight_below(lambda x: log1mexp(-exp(x)), at_most(x, 40.0))
+
+
+def log_cosh(x: Value) -> Value:
+    """log(cosh(x))."""
+    return softplus(2 * x) - x - float(np.log(2))
 
 
 def logit(p: Value) -> Value:
@@ -160,7 +233,18 @@ def student_score(nu: Value, t: Value) -> Value:
 
 def student_quantile(nu: Value, z: Value) -> Value:
     """The inverse of `student_score`."""
-    return sqrt(nu) * sinh(_kernel("symmetric_beta_odds", nu / 2, z) / 2)
+    return sqrt(nu) * sinh(student_angle(nu, z))
+
+
+def student_angle(nu: Value, z: Value) -> Value:
+    """asinh(t / sqrt(nu)) for the t with normal score `z`. It is finite where t overflows."""
+    return _kernel("symmetric_beta_odds", nu / 2, z) / 2
+
+
+def widened(lower: Value, upper: Value) -> tuple[Value, Value]:
+    """An interval, or a `SLIVER` around its middle if it is narrower than that."""
+    narrow, middle = upper - lower < SLIVER, (lower + upper) / 2
+    return where(narrow, middle - SLIVER / 2, lower), where(narrow, middle + SLIVER / 2, upper)
 
 
 def log_box(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import xarray as xr
 from bayes_psem import limits
 from bayes_psem.bayes.compat import inference_data
 from bayes_psem.bayes.plan import Coordinate, Plan
-from bayes_psem.bayes.pointwise import log_likelihood
+from bayes_psem.bayes.pointwise import log_likelihood, lone_replicates
 from bayes_psem.bayes.sampled import Sampled
+from bayes_psem.compiler.district import District
+from bayes_psem.data.table import Table
+from bayes_psem.effects.walk import warn_undefined
 from bayes_psem.errors import warn
 from bayes_psem.numerics import Array
 
@@ -66,19 +70,27 @@ def _sample_stats(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
     return xr.Dataset(found)
 
 
+def _points(district: District) -> Array:
+    """Each row's position, as often as its weight says. ArviZ itself knows no weights."""
+    weights = np.ones(len(district.table)) if district.weights is None else district.weights
+    if np.any(weights % 1):
+        warn(
+            f"The weights of '{district.name}' are not whole numbers, so ArviZ will count each row "
+            "once. loo() and waic() apply the weights."
+        )
+        return np.flatnonzero(weights)
+    return np.repeat(np.arange(len(weights)), weights.astype(int))
+
+
 def _log_likelihood(sampled: Sequence[Sampled]) -> Any:
     """One variable over all districts' rows, so that `az.loo` and `az.compare` need no choice."""
     blocks, districts, rows = [], [], []
     for one in sampled:
         district = one.draws.district
-        whole = district.weights is not None and not np.any(district.weights % 1)
-        repeats = (
-            np.asarray(district.weights).astype(int) if whole else np.ones(len(district.table), int)
-        )
-        own = np.hstack(list(log_likelihood(one.draws)))
-        blocks.append(one.by_chain(np.repeat(own, repeats, axis=1) if whole else own))
-        districts += [district.name] * int(repeats.sum())
-        rows.append(np.repeat(district.table.rows + 1, repeats))
+        points = _points(district)
+        blocks.append(one.by_chain(np.hstack(list(log_likelihood(one.draws)))[:, points]))
+        districts += [district.name] * len(points)
+        rows.append(district.table.rows[points] + 1)
     values = labelled(np.concatenate(blocks, axis=-1), ("point", range(len(districts))))
     where = {"district": ("point", districts), "row": ("point", np.concatenate(rows))}
     return xr.Dataset({"rows": values.assign_coords(where)})
@@ -123,3 +135,55 @@ def to_idata(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
             "loo() and waic() compute it in pieces."
         )
     return inference_data(groups | {"observed_data": observed_data(plans)})
+
+
+def _meaning(table: Table, node: str) -> dict[str, str]:
+    """Attributes that say what a response's numbers stand for, if they are codes or days."""
+    if node in table.levels:
+        pairs = (f"{code:g} = {table.level(node, code)!r}" for code in table.codes(node))
+        return {"levels": ", ".join(pairs)}
+    # Under the name "units", xarray would turn the numbers into dates on reading a file.
+    return {"unit": table.days[node].unit} if node in table.days else {}
+
+
+def response_idata(plan: Plan, one: Sampled, node: str, rng: np.random.Generator) -> Any:
+    """Its district's draws, and one response's log likelihood, data and replicates.
+
+    The last three are of the response's own margin, without any copula, on the same rows.
+    """
+    whole, name = one.draws.district, plan.names(node, "response")
+    margin, points = whole.margins[whole.nodes.index(node)], _points(whole)
+    limits.check_memory(
+        3 * len(one.draws) * len(points),
+        f"The log likelihood and replicates of {len(points):,} rows under {len(one.draws):,} draws",
+        "Sample fewer draws, or use loo() and plot_ppc(), which work in pieces.",
+    )
+    lone = replace(one.draws, district=replace(whole, margins=(margin,), joints=()))
+    density = np.hstack(list(log_likelihood(lone)))[:, points]
+    if len(points) != len(whole.table) or np.any(np.diff(points) == 0):
+        lone = replace(lone, district=lone.district.take(points))
+    table, drawn = lone.district.table, lone_replicates(lone, rng)
+    warn_undefined({node: drawn}, table)
+    y = table.values[node]
+    # ArviZ tells a discrete variable by its type.
+    if margin.family.discrete and not np.any(y % 1) and np.all(np.abs(drawn) < 2.0**62):
+        y, drawn = y.astype(np.int64), drawn.astype(np.int64)
+
+    posterior, numbers = posterior_data([plan], [one]), table.rows + 1
+    label = plan.rows[0] if "row" in (name, *posterior.variables) else "row"
+    # A dimension's labels must be distinct, so repeated rows are numbered afresh.
+    rows = (label, numbers) if np.all(np.diff(numbers)) else ("point", range(len(y)))
+
+    def group(values: Array, **attributes: str) -> Any:
+        array = labelled(values, rows, drawn=values.ndim > 1).assign_attrs(attributes)
+        return xr.Dataset({name: array.assign_coords({label: (rows[0], numbers)})})
+
+    return inference_data(
+        {
+            "posterior": posterior,
+            "sample_stats": _sample_stats([plan], [one]),
+            "log_likelihood": group(one.by_chain(density)),
+            "observed_data": group(y, **_meaning(table, node)),
+            "posterior_predictive": group(one.by_chain(drawn), **_meaning(table, node)),
+        }
+    )

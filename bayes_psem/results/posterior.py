@@ -23,7 +23,7 @@ from bayes_psem.bayes.settings import Settings
 from bayes_psem.data.frames import group_labels
 from bayes_psem.effects.draws import Draws
 from bayes_psem.effects.r2 import bayesian_r2
-from bayes_psem.errors import SpecError, warn
+from bayes_psem.errors import SpecError, choose, warn
 from bayes_psem.numerics import Array
 from bayes_psem.results import tables
 from bayes_psem.results.estimates import quantiles
@@ -126,6 +126,35 @@ class Posterior(Replicating):
         The log likelihood is one variable, `rows`, over all districts' rows.
         """
         return export.to_idata(self._plans, self._sampled)
+
+    def to_arviz(self, response: str, random_seed: Any = None) -> Any:
+        """One response's log likelihood, data and replicates under its name, for ArviZ.
+
+        They describe the response given its observed parents and random effects, on the data's own
+        scale and on the rows that `loo` uses. A response with a `~~` is taken without its copula.
+
+        Parameters
+        ----------
+        response : str
+            A modelled variable.
+        random_seed : int or numpy.random.Generator, optional
+            For the replicates. By default it is the seed of the sampling.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ takes, with `log_likelihood`, `observed_data` and
+            `posterior_predictive`, and the `posterior` and `sample_stats` of the response's
+            district.
+
+        See Also
+        --------
+        idata : The whole model.
+        """
+        homes = {node: k for k, plan in enumerate(self._plans) for node in plan.district.nodes}
+        k = homes[choose("response", response, homes)]
+        rng = self._stream(random_seed, f"replicates of {response}")
+        return export.response_idata(self._plans[k], self._sampled[k], response, rng)
 
     def diagnostics(self) -> pd.DataFrame:
         """By district: the worst r_hat and ESS, divergences, what is wrong and what to try."""

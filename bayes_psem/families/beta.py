@@ -12,8 +12,6 @@ from bayes_psem.families.base import Extra, Family, Params
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
-STEEP = ("probit", "cloglog")
-"""Under these links a shape underflows at an ordinary predictor: 38, and 6.6."""
 _FLOOR = -100.0
 
 
@@ -35,14 +33,8 @@ def floored(p: Params) -> tuple[list[Value], list[Value]]:
 
 def score_from_shapes(score: Callable[[Value, Value], Value], p: Params) -> Value:
     """A normal score that is a function of the two shapes, however small one of them is."""
-    if p["mu"].link.name not in STEEP:
-        return score(*shapes(p))
     (log_a, log_b), below = floored(p)
-    z, lost = score(ops.exp(log_a), ops.exp(log_b)), below[0] + below[1]
-    if ops.never(lost < 0):
-        return z
-    sign = ops.where(z > 0, -1.0, 1.0)
-    return ops.where(lost < 0, sign * ops.ndtri_exp(ops.log_ndtr(sign * z) + lost), z)
+    return ops.scaled_tail(score(ops.exp(log_a), ops.exp(log_b)), below[0] + below[1])
 
 
 class Beta(Family):
@@ -77,6 +69,6 @@ class Beta(Family):
         return {"phi": max(float(np.mean(mu * (1 - mu)) / np.mean((y - mu) ** 2)) - 1, 0.5)}
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        if p["mu"].link.name in STEEP:
-            return None
+        if p["mu"].link.name != "identity":
+            return None  # a shape can underflow: under probit, from a predictor of 38
         return "Beta", dict(zip(("alpha", "beta"), shapes(p), strict=True))

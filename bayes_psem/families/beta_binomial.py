@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from bayes_psem.families.base import Extra, Params
-from bayes_psem.families.beta import STEEP, floored, score_from_shapes, shapes
+from bayes_psem.families.beta import floored, score_from_shapes, shapes
 from bayes_psem.families.binomial import Binomial, log_choose
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
@@ -42,7 +42,7 @@ class BetaBinomial(Binomial):
         return {"phi": 10.0}
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        if p["mu"].link.name in STEEP:
+        if p["mu"].link.name != "identity":
             return None
         a, b = shapes(p)
         return "BetaBinomial", {"n": p["trials"].value, "alpha": a, "beta": b}

@@ -7,9 +7,6 @@ from typing import Any
 from bayes_psem.families.base import Family, Params, whole_numbers, within_reach
 from bayes_psem.numerics import Array, Value, ops
 
-_EXACT = ("identity",)
-"""The links under which the probability itself loses nothing of its predictor."""
-
 
 class Bernoulli(Family):
     """1 with probability mu, otherwise 0."""
@@ -47,7 +44,7 @@ class Bernoulli(Family):
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
         # PyMC forms 1 - p, even from a logit, and that is 0 once p is within 1e-16 of 1.
-        return ("Bernoulli", {"p": p["mu"].value}) if p["mu"].link.name in _EXACT else None
+        return ("Bernoulli", {"p": p["mu"].value}) if p["mu"].link.name == "identity" else None
 
 
 class Binomial(Family):
@@ -81,7 +78,7 @@ class Binomial(Family):
 
     def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
         arguments = {"n": p["trials"].value, "p": p["mu"].value}
-        return ("Binomial", arguments) if p["mu"].link.name in _EXACT else None
+        return ("Binomial", arguments) if p["mu"].link.name == "identity" else None
 
 
 def log_choose(n: Value, k: Value) -> Value:

@@ -9,6 +9,8 @@ import numpy as np
 from bayes_psem.families.base import Family, Params, whole_numbers
 from bayes_psem.numerics import Array, Value, ops
 
+_FLOOR = -600.0
+
 
 class Poisson(Family):
     """Counts with mean and variance mu."""
@@ -23,7 +25,12 @@ class Poisson(Family):
         return y * p["mu"].log - p["mu"].value - ops.gammaln(y + 1)
 
     def score(self, y: Value, p: Params) -> Value:
-        return -ops.gamma_score(y + 1, p["mu"].value)
+        mu = p["mu"]
+        if mu.link.name != "log" or ops.never(mu.log < _FLOOR):
+            return -ops.gamma_score(y + 1, mu.value)
+        # Down there the mean would underflow, and the upper tail is in proportion to mu^(y + 1).
+        z = -ops.gamma_score(y + 1, ops.at_least(mu.value, float(np.exp(_FLOOR))))
+        return ops.scaled_tail(z, (y + 1) * ops.at_most(mu.log - _FLOOR, 0.0))
 
     def supports(self, y: Array, trials: Array | None) -> Array:
         return whole_numbers(y)

@@ -137,6 +137,22 @@ def ndtri_loglog(arguments: Array) -> Array:
 
 
 @compiled
+def scaled_tail(arguments: Array) -> Array:
+    """Arguments: a score, and the log of a factor. The score whose nearer tail is so scaled."""
+    out = np.empty((3, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        z, log_factor = arguments[0, i], arguments[1, i]
+        if log_factor == 0:
+            out[0, i], out[1, i], out[2, i] = z, 1.0, 0.0
+            continue
+        sign, log_tail = (-1.0 if z > 0 else 1.0), _log_ndtr(-abs(z), 0)
+        moved, rise = _score(log_tail + log_factor)
+        out[0, i], out[2, i] = sign * moved, sign * rise
+        out[1, i] = rise * math.exp(_log_phi(z) - log_tail)
+    return out
+
+
+@compiled
 def gamma_score(arguments: Array) -> Array:
     """Arguments: shape, x. The series and continued fraction are DLMF 8.7.1 and 8.9.2."""
     out = np.full((3, arguments.shape[1]), np.nan)

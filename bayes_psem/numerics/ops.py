@@ -211,6 +211,14 @@ def _kernel(name: str, *arguments: Value) -> Value:
     return Traced(out[0], sources[0][0].tape, sources) if sources else out[0]
 
 
+def scaled_tail(z: Value, log_factor: Value) -> Value:
+    """The normal score whose nearer tail is exp(log_factor) times that of `z`.
+
+    It carries a score on past a parameter's floor. Where `log_factor` is 0, it must not vary.
+    """
+    return z if never(log_factor < 0) else _kernel("scaled_tail", z, log_factor)
+
+
 def gamma_score(shape: Value, x: Value) -> Value:
     """The normal score of the gamma CDF with unit rate, accurate in both tails."""
     return _kernel("gamma_score", shape, x)

@@ -48,6 +48,13 @@ def _hazard(eta: Value) -> Value:
     return ops.exp(ops.at_most(eta, 600.0))
 
 
+def _log_cloglog(eta: Value) -> Value:
+    """As `ops.log_cloglog`, but on the hazard that log(1 - p) needs too."""
+    if ops.never(low := eta < -40):
+        return ops.log1mexp(-_hazard(eta))
+    return ops.where(low, eta, ops.log1mexp(-ops.where(low, 1.0, _hazard(eta))))
+
+
 def _named(name: str) -> Link:
     return LINKS[name]
 
@@ -81,7 +88,7 @@ LINKS = {
             lambda eta: -ops.expm1(-_hazard(eta)),
             0,
             1,
-            log=ops.log_cloglog,
+            log=_log_cloglog,
             log_rest=lambda eta: -_hazard(eta),
         ),
         Link("inverse", lambda mu: 1 / mu, lambda eta: 1 / eta),

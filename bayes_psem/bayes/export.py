@@ -21,11 +21,16 @@ from bayes_psem.errors import warn
 from bayes_psem.numerics import Array
 
 
+def _labels(labels: Sequence[object]) -> Array:
+    """A coordinate's labels. NetCDF cannot hold a NUL character, so that is spelled out."""
+    return np.asarray([x.replace("\0", "\\x00") if isinstance(x, str) else x for x in labels])
+
+
 def labelled(values: Array, *coordinates: Coordinate | None, drawn: bool = True) -> Any:
     """An array with named dimensions, after chain and draw if it is `drawn`."""
     leading = [("chain", range(values.shape[0])), ("draw", range(values.shape[1]))] if drawn else []
     named = [*leading, *filter(None, coordinates)]
-    return xr.DataArray(values, [(name, np.asarray(labels)) for name, labels in named])
+    return xr.DataArray(values, [(name, _labels(labels)) for name, labels in named])
 
 
 def variables(plan: Plan, theta: Array, effects: Sequence[Array]) -> dict[str, Any]:

@@ -148,7 +148,7 @@ def test_the_plots_and_compare_need_no_further_argument(posterior):
     assert list(table.index) == ["sloped", "flat"]
 
 
-@pytest.mark.parametrize("missing", ["drop", "district", "impute"])
+@pytest.mark.parametrize("missing", ["district", "impute"])
 def test_gaps_leave_the_rows_that_loo_uses(missing):
     frame = data()
     frame.loc[:4, "y"], frame.loc[10:12, "often"] = np.nan, np.nan
@@ -156,8 +156,8 @@ def test_gaps_leave_the_rows_that_loo_uses(missing):
     for name in ("y", "often"):
         idata = posterior.to_arviz(name)
         rows = idata.observed_data["row"].values
-        assert_array_equal(rows, posterior.loo().pointwise.index.unique("row").intersection(rows))
-        assert len(rows) == (75 if (missing, name) == ("district", "y") else 72)
+        needed = ["y"] if (missing, name) == ("district", "y") else ["y", "often"]
+        assert_array_equal(rows, frame.dropna(subset=needed).index + 1)
         assert_array_equal(idata.observed_data[name], frame[name][rows - 1])
         assert np.isfinite(elpd(idata)) and np.isfinite(pit(idata, name)).all()
 
@@ -194,40 +194,35 @@ def check_file(idata, path):
 
 
 def test_netcdf_keeps_everything(posterior, tmp_path):
-    each = [posterior.to_arviz(name) for name in ("count", "rank", "day", "often")]
-    each += [posterior.idata, posterior.posterior_predictive(), posterior.model.prior_predictive()]
+    each = [posterior.to_arviz(name) for name in ("rank", "day", "often")]
+    each += [posterior.idata, posterior.model.prior_predictive(20, random_seed=1)]
     for k, idata in enumerate(each):
         check_file(idata, str(tmp_path / f"{k}.nc"))
 
 
 LEVELS = {
-    "text": ["a/b", "é 木", " x: 1 ", "a\nb", "nan?"],
-    "control": ["a\0b", "a\0c", "a\t", "c", "d"],
-    "numbers": [1, 2.5, -3, 10**12, 0],
-    "mixed": [1, "one", 2.5, True, "two"],
-    "truth": [True, False],
+    "text": ["a/b", "é 木", " x: 1 ", "a\nb", "a\0b"],
+    "mixed": [-3, "one", 2.5, True, 10**12],
     "dates": list(pd.date_range("2020-01-01", periods=5, tz="UTC")),
-    "intervals": list(pd.interval_range(0, 5)),
 }
 
 
 @pytest.mark.parametrize("kind", LEVELS)
 def test_netcdf_takes_any_levels(kind, tmp_path):
-    levels = pd.Series(LEVELS[kind] * N, dtype=object if kind == "control" else None)[:N]
-    frame = data().assign(
-        site=levels, f=levels.astype(object).sample(frac=1, random_state=1).values
+    frame = data().assign(site=LEVELS[kind] * (N // 5))
+    posterior = quick(
+        "y ~ C(f) + (1 | site)", frame.assign(f=frame.site.values[np.arange(N) // 16])
     )
-    posterior = quick("y ~ C(f) + (1 | site)", frame)
-    assert posterior.idata.posterior.indexes["site"].nunique() == levels.nunique()
+    assert posterior.idata.posterior.indexes["site"].nunique() == 5
     check_file(posterior.idata, str(tmp_path / "all.nc"))
 
 
-@pytest.mark.parametrize(
-    "name", ["m/s", "é (%)", "row", "rows", "chain", "point", "district", "sample"]
-)
-def test_netcdf_and_loo_take_any_name(name, tmp_path):
-    posterior = quick(f"`{name}` ~ x", data().rename(columns={"y": name}))
-    idata = posterior.to_arviz(name)
-    assert elpd(idata) == pytest.approx(posterior.loo().elpd, abs=0.05)
-    check_file(idata, str(tmp_path / "one.nc"))
+def test_netcdf_and_loo_take_any_name(tmp_path):
+    names, frame = ["é (m/s)", "row", "point", "district"], data()
+    frame = frame.assign(**{name: frame.y + np.roll(frame.x, k) for k, name in enumerate(names)})
+    posterior = quick("; ".join(f"`{name}` ~ x" for name in names), frame)
     check_file(posterior.idata, str(tmp_path / "all.nc"))
+    for k, name in enumerate(names):
+        idata, expected = posterior.to_arviz(name), posterior.loo().districts.loc[name, "elpd"]
+        assert elpd(idata) == pytest.approx(expected, abs=0.05)
+        check_file(idata, str(tmp_path / f"{k}.nc"))

@@ -16,7 +16,6 @@ import bayes_psem as bp
 from bayes_psem.copulas.pairs import PairCopula
 from bayes_psem.copulas.vine import Vine
 from bayes_psem.families import FAMILIES
-from bayes_psem.numerics.ops import FAR
 
 mp = mpmath.mp.clone()
 mp.dps = 460

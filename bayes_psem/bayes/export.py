@@ -177,7 +177,8 @@ def response_idata(plan: Plan, one: Sampled, node: str, rng: np.random.Generator
     posterior, numbers = posterior_data([plan], [one]), table.rows + 1
     label = plan.rows[0] if "row" in (name, *posterior.variables) else "row"
     # A dimension's labels must be distinct, so repeated rows are numbered afresh.
-    rows = (label, numbers) if np.all(np.diff(numbers)) else ("point", range(len(y)))
+    distinct = np.all(np.diff(numbers))
+    rows: Coordinate = (label, numbers.tolist()) if distinct else ("point", range(len(y)))
 
     def group(values: Array, **attributes: str) -> Any:
         array = labelled(values, rows, drawn=values.ndim > 1).assign_attrs(attributes)

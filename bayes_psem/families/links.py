@@ -42,8 +42,17 @@ def _same(x: Value) -> Value:
 
 
 def _hazard(eta: Value) -> Value:
-    """exp(eta). An array is kept finite and above 0, for it may stand for an infinite estimate."""
-    return np.exp(np.clip(eta, -600, 600)) if isinstance(eta, np.ndarray) else ops.exp(eta)
+    """exp(eta), kept finite. An array stays above 0, for it may stand for an infinite estimate."""
+    if isinstance(eta, np.ndarray):
+        return np.exp(np.clip(eta, -600, 600))
+    return ops.exp(ops.at_most(eta, 600.0))
+
+
+def _log_cloglog(eta: Value) -> Value:
+    """As `ops.log_cloglog`, but on the hazard that log(1 - p) needs too."""
+    if ops.never(low := eta < -40):
+        return ops.log1mexp(-_hazard(eta))
+    return ops.where(low, eta, ops.log1mexp(-ops.where(low, 1.0, _hazard(eta))))
 
 
 def _named(name: str) -> Link:
@@ -79,7 +88,7 @@ LINKS = {
             lambda eta: -ops.expm1(-_hazard(eta)),
             0,
             1,
-            log=lambda eta: ops.log1mexp(-_hazard(eta)),
+            log=_log_cloglog,
             log_rest=lambda eta: -_hazard(eta),
         ),
         Link("inverse", lambda mu: 1 / mu, lambda eta: 1 / eta),
@@ -123,3 +132,8 @@ class Linked:
     def log_odds(self) -> Value:
         """Its logit."""
         return self.eta if self.link.name == "logit" else self.log - self.log_rest
+
+    @property
+    def score(self) -> Value:
+        """Its standard normal quantile."""
+        return self.eta if self.link.name == "probit" else ops.logit_score(self.log_odds)

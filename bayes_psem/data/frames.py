@@ -53,7 +53,7 @@ def respell(frame: pd.DataFrame, names: Collection[str], notes: list[str]) -> No
     for name in (name for name in names if name not in frame.columns and len(name) > 2):
         found = [column for column in frame.columns if key(column) == key(name)]
         if len(found) == 1 and sum(key(other) == key(name) for other in names) == 1:
-            frame.rename(columns={found[0]: name}, inplace=True)
+            frame.columns = frame.columns.where(frame.columns != found[0], name)
             notes.append(f"There is no column '{name}', so '{found[0]}' is taken for it.")
 
 

@@ -18,13 +18,14 @@ from bayes_psem.errors import FitError, listed
 from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.climb import climb, marginal_likelihood
 from bayes_psem.likelihood.coordinates import Coordinates
-from bayes_psem.likelihood.diagnose import Findings
+from bayes_psem.likelihood.diagnose import Findings, split_information
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import AnyPenalty, Penalised
 from bayes_psem.likelihood.separation import Separation, channel_link
 from bayes_psem.likelihood.starts import Start, constrain, find_start
 from bayes_psem.likelihood.thresholds import Widening, thresholds_design
 from bayes_psem.numerics import Array, triangle
+from bayes_psem.numerics.optimise import difference_information
 from bayes_psem.numerics.tape import differentiate
 
 _STEP = 1e-4
@@ -142,13 +143,17 @@ def jeffreys_fit(
             else _Jeffreys(held, [*separation.targets])
         )
         found = climb(held, start, penalty=penalty)
+        at = Coordinates(held, found.theta, start.units)
+        objective = Penalised(marginal_likelihood(at), at, penalty)
+        if found.bounded and not found.root.any(axis=0).all():
+            # Under a wide random effect the likelihood need not be curved here, but this is.
+            root, flat = split_information(difference_information(objective, np.zeros(at.size)))
+            found = replace(found, root=at.basis @ root, bounded=not flat.size)
     if not found.bounded:
         raise FitError(
             f"No finite stand-in was found for the infinite estimates of {listed(district.nodes)}. "
             "Use method='map' or sample()."
         )
-    at = Coordinates(held, found.theta, start.units)
-    objective = Penalised(marginal_likelihood(at), at, penalty)
 
     def height(theta: Array) -> float:
         with np.errstate(all="ignore"):

@@ -17,6 +17,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_psem.bayes import rewrites  # noqa: F401
 from bayes_psem.bayes.spatial import spatial_map
 from bayes_psem.numerics import Array, kernels, ops
 

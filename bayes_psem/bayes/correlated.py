@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_psem.bayes.observed import log_jacobian
+from bayes_psem.bayes.symbolic import double_precision
 from bayes_psem.compiler.district import Margin
 from bayes_psem.data.arithmetic import evaluate, invert
 from bayes_psem.numerics import Array, ops
@@ -27,10 +28,12 @@ class Correlated:
 
     def logp(self, value: Any, mean: Any, sd: Any, *values: Any) -> Any:
         """The joint log density."""
-        y = evaluate(self.margin.response, {self.margin.node: value}) if self.margin else value
-        y = pt.log(y) if self.logged else y
-        white, log_det = self.structure.whiten(values, (y - mean) / sd)
-        return pt.sum(ops.log_normal_density(white) - pt.log(sd) + log_jacobian(y, value)) + log_det
+        with double_precision():
+            y = evaluate(self.margin.response, {self.margin.node: value}) if self.margin else value
+            y = pt.log(y) if self.logged else y
+            white, log_det = self.structure.whiten(values, (y - mean) / sd)
+            each = ops.log_normal_density(white) - pt.log(sd) + log_jacobian(y, value)
+            return pt.sum(each) + log_det
 
     def random(
         self, mean: Array, sd: Array, *values: Array, rng: Any = None, size: Any = None

@@ -12,15 +12,18 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_psem.bayes import nested
+from bayes_psem.bayes.container import Submodel
 from bayes_psem.bayes.correlated import Correlated, Whitened
+from bayes_psem.bayes.inputs import Inputs, OpenInputs
 from bayes_psem.bayes.observed import (
+    GappedRows,
     RowDistribution,
     independent_parts,
     log_jacobian,
     observed_variable,
 )
 from bayes_psem.bayes.plan import Block, Plan
-from bayes_psem.bayes.symbolic import as_constants, held
+from bayes_psem.bayes.symbolic import as_constants, double_precision, held
 from bayes_psem.bayes.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.compiler.district import Channel, District, RandomTerm
 from bayes_psem.data.arithmetic import evaluate
@@ -45,24 +48,11 @@ def _plus_shares(values: Sequence[Value], shares: Array, own: int) -> Value:
     return sum(others, values[own])
 
 
-class _Columns(dict[str, Any]):
-    """The data's columns as `pm.Data`, each made when it is first read."""
-
-    def __init__(self, model: Any, plan: Plan) -> None:
-        self.model, self.plan = model, plan
-
-    def __missing__(self, column: str) -> Any:
-        name, rows = self.plan.names(f"{column}_data", self.plan.rows[0]), self.plan.rows[0]
-        if name not in self.model.named_vars:
-            pm.Data(name, self.plan.district.table.values[column], dims=rows)
-        return self.model[name]
-
-
 class Builder:
     """Adds one district to `model`. The effects of `tiers` are integrated out.
 
     If `whitened`, a correlated term's variable holds the independent normals behind its effects,
-    which saves undoing the correlation at every step.
+    which saves undoing the correlation at every step. The data of a `Submodel` may be replaced.
     """
 
     def __init__(
@@ -74,7 +64,8 @@ class Builder:
         whitened: bool = False,
     ) -> None:
         self.model, self.plan, self.typical, self.tiers = model, plan, typical, tiers
-        self.district, self.values = plan.district, _Columns(model, plan)
+        self.district, self._open = plan.district, isinstance(model, Submodel)
+        self.values = (OpenInputs if self._open else Inputs)(model, plan)
         self.whitened = whitened
         self._to_theta = plan.priors.to_theta
 
@@ -87,12 +78,14 @@ class Builder:
             *(b.coordinate for b in plan.blocks if b.coordinate),
         ]
         self.model.add_coords({k: v for k, v in coordinates if k not in self.model.coords})
-        with self.model:
-            self._ones = pt.ones((self.model.dim_lengths[plan.rows[0]],))
+        with self.model, double_precision():
+            self._ones = pt.ones((self.values.count,))
             self._variables: list[Any] = []
             for block in plan.blocks:
                 curved = block.parameters[0].kind == "smooth"
-                self._variables.append(self._curves(block) if curved else prior_variable(block))
+                self._variables.append(
+                    self._curves(block) if curved else prior_variable(block, self._stride(block))
+                )
             self._variables = self._unsized(self._variables)
             self._impute()
             etas = [self._channel(channel) for channel in district.channels]
@@ -113,6 +106,17 @@ class Builder:
                 for part in independent_parts(district):
                     self._observe(part, etas)
         return self.model
+
+    def _stride(self, block: Block) -> float:
+        """The unit in which a block of correlations is sampled.
+
+        PyMC starts a chain up to one unit from zero in each. Random correlations of spread s among
+        k responses make a matrix whose least eigenvalue is near 1 - 2 s sqrt(k), so with many the
+        unit must shrink for that to be a correlation matrix.
+        """
+        size = max((len(joint.members) for joint in self.district.joints), default=0)
+        correlations = block.parameters[0].link.name == "atanh"
+        return size**-0.5 if correlations and size > 4 else 1.0
 
     def _curves(self, block: Block) -> Any:
         """The curved coefficients of smooths, each normal with its smooth's deviation."""
@@ -142,31 +146,32 @@ class Builder:
         self, k: int, term: RandomTerm, structure: Structure, etas: list[Value]
     ) -> None:
         sd, (name,), channel = (
-            self._by_level(term, term.sd[:, 0]),
+            self._by_level(k, term.sd[:, 0]),
             self.plan.effects[k],
             term.effects[0].channel,
         )
+        dims = self.plan.levels[k][0]
         if self.whitened:
-            z = pm.Normal(name, dims=self.plan.levels[k][0], default_transform=None)
+            z = pm.Normal(name, dims=dims, default_transform=None)
             drawn = sd * structure.colour(self._structure_values(structure), z)
-            etas[channel] = etas[channel] + drawn[held(term.codes)]
+            etas[channel] = etas[channel] + drawn[self.values.codes(k)]
             return
+        sd = sd * pt.ones((self.values.tied_to_levels(k, self.model.dim_lengths[dims]),))
         drawn = Correlated(structure).variable(
-            name, self.plan.levels[k][0], 0.0, sd, self._structure_values(structure),
+            name, dims, 0.0, sd, self._structure_values(structure),
             default_transform=Whitened(structure),
         )  # fmt: skip
-        etas[channel] = etas[channel] + drawn[held(term.codes)]
+        etas[channel] = etas[channel] + drawn[self.values.codes(k)]
 
     def _observe_correlated(self, structure: Structure, etas: list[Value]) -> None:
         margin, names, rows = self.district.margins[0], self.plan.names, self.plan.rows[0]
         p, name = margin.params(etas, *margin.inputs(self.values)), names(margin.node, "response")
-        data = pm.Data(
-            names(f"{name}_observed"), self.district.table.values[margin.node], dims=rows
-        )
+        data, mean = self.values.responses(name, (margin.node,), (rows,)), p["mu"].value
         values = self._structure_values(structure)
         Correlated(structure, margin).variable(
-            name, rows, p["mu"].value, p["sigma"].value, values, observed=data
-        )
+            name, rows, mean * self._ones if self._open else mean, p["sigma"].value, values,
+            observed=data,
+        )  # fmt: skip
 
     def _impute(self) -> None:
         """Put a variable in each column's gaps."""
@@ -174,8 +179,8 @@ class Builder:
             mask, column = self.district.gaps[node], self.district.table.values[node]
             self.model.add_coord(dims, rows)
             margin = self.district.margins[self.district.nodes.index(node)]
-            drawn = gap_variable(name, dims, margin, column[~mask])
-            self.values[node] = held(column * ~mask)[held(np.flatnonzero(mask))].inc(drawn)
+            drawn = gap_variable(name, dims, margin, column[~mask], drawable=self._open)
+            self.values.impute(node, drawn)
 
     def _unsized(self, variables: list[Any]) -> list[Any]:
         """Each block's variable, with a power law's size turned back into its amplitude."""
@@ -232,10 +237,12 @@ class Builder:
                 terms.append(value * pt.dot(held(shares[:, 0]), design))
         return sum(terms[1:], terms[0]) if terms else pt.zeros(())
 
-    def _by_level(self, term: RandomTerm, index: Array) -> Any:
+    def _by_level(self, k: int, index: Array) -> Any:
         """One parameter of a term, for each level or once for all."""
         if len(index) > 1:
-            return self._entries(index)[held(term.stratum)]
+            return self._entries(index)[
+                self.values.tied_to_levels(k, held(self.district.random[k].stratum))
+            ]
         for block, variable in zip(self.plan.blocks, self._variables, strict=True):
             for place in np.flatnonzero(block.free == self.district.source[index[0]]):
                 return variable[int(place)]
@@ -244,21 +251,21 @@ class Builder:
     def _add_effects(self, k: int, term: RandomTerm, etas: list[Value]) -> None:
         """Each effect is normal given the earlier ones, which makes LKJ-correlated effects."""
         noise: list[Value] = []
-        codes, dims = held(term.codes), self.plan.levels[k][0]
+        codes, dims = self.values.codes(k), self.plan.levels[k][0]
         columns = [effect.column.evaluate(self.values) for effect in term.effects]
         centring = np.eye(len(columns)) if term.centring is None else term.centring
         variables = []
         for i, (effect, name) in enumerate(
             zip(term.effects, self.plan.centred_effects[k], strict=True)
         ):
-            mean, sd = 0.0, self._by_level(term, term.sd[:, i])
+            mean, sd = 0.0, self._by_level(k, term.sd[:, i])
             for j, earlier in enumerate(noise):
-                r = self._by_level(term, term.cor[:, i * (i - 1) // 2 + j])
+                r = self._by_level(k, term.cor[:, i * (i - 1) // 2 + j])
                 mean, sd = mean + sd * r * earlier, sd * pt.sqrt(1 - r**2)
             if np.any(self.district.source[term.sd[:, i]] < 0):
                 # A variance fixed at zero has no density, so it stays just above.
                 sd = sd + 1e-10 * self.plan.start.units[effect.channel]
-            transform = Informed(*self._evidence(k, i))
+            transform = Informed(*self._evidence(k, i), resizable=self._open)
             variables.append(pm.Normal(name, mean, sd, dims=dims, default_transform=transform))
             noise.append((variables[i] - mean) / sd)
             added = variables[i][codes] * _plus_shares(columns, centring[:, i], i)
@@ -295,28 +302,31 @@ class Builder:
         names = self.plan.names
         dims: tuple[str, ...] = (self.plan.rows[0],)
         name = names("_".join(part.nodes), "copula" if part.joints else "response")
-        if not self.district.gaps.keys().isdisjoint(part.nodes):
-            pm.Potential(name, self._with_gaps(part, etas))
+        rows = RowDistribution(part)
+        gapped = not self.district.gaps.keys().isdisjoint(part.nodes)
+        if not self._open and (gapped or rows.wide):
+            pm.Potential(name, self._total(part, etas))
             return
-        y = np.column_stack([self.district.table.values[node] for node in part.nodes])
         if part.joints:
             dims = (*dims, names(f"{name}_response"))
             self.model.add_coord(dims[1], part.nodes)
-        data = pm.Data(names(f"{name}_observed"), y if part.joints else y[:, 0], dims=dims)
-        variable = observed_variable(part, name, dims, data, etas, self.values)
+        data = self.values.responses(name, part.nodes, dims)
+        if gapped:
+            assert isinstance(self.values, OpenInputs)
+            variable = GappedRows(part, self.values).variable(name, dims, data, etas, self.values)
+        else:
+            variable = observed_variable(part, name, dims, data, etas, self.values)
         if self.district.weights is not None:
-            again = held(self.district.weights - 1) * pm.logp(variable, data, warn_rvs=False)
+            again = (self.values.weights() - 1) * pm.logp(variable, data, warn_rvs=False)
             pm.Potential(names(f"{name}_repeats"), again.sum())
 
-    def _with_gaps(self, part: District, etas: list[Value]) -> Any:
-        """The log density of responses with gaps. A gap that has no variable counts for nothing."""
+    def _total(self, part: District, etas: list[Value]) -> Any:
+        """The responses' log density. A gap that has no variable counts for nothing."""
         weights = np.ones(len(part.table)) if part.weights is None else part.weights
         for node in self.district.gaps.keys() & set(part.nodes) - self.plan.gaps.keys():
             weights = weights * ~self.district.gaps[node]
         rows, y = RowDistribution(part), [self.values[node] for node in part.nodes]
-        density = rows.logp(
-            pt.stack(y, axis=-1) if part.joints else y[0], *rows.pack(etas, self.values)
-        )
+        density = rows.density(y, rows.pack(etas, self.values))
         return pt.sum(held(weights) * density)
 
     def _integrated(self, etas: list[Value]) -> None:
@@ -340,18 +350,17 @@ class Builder:
         else:
             sums = [precision * total(weights * x, self.tiers[0]) for x in (1.0, residual)]
             logp -= weights.sum() * p["sigma"].log + 0.5 * precision * pt.sum(weights * residual**2)
-        terms = [district.random[tier.term] for tier in self.tiers]
-        sds = [self._by_level(term, term.sd[:, 0]) for term in terms]
+        sds = [self._by_level(t.term, district.random[t.term].sd[:, 0]) for t in self.tiers]
         gains = [gain.sum() for *_, gain in nested.ascend(self.tiers, sums[0], sums[1], sds, total)]
         pm.Potential(self.plan.names(margin.node, "response"), logp + sum(gains))
 
 
 def pymc_models(plans: Sequence[Plan], joint: bool) -> Any:
     """A model for each district by name, or one for all."""
-    shared, models = pm.Model(model=None), {}
+    shared, models = Submodel(model=None), {}
     for plan in plans:
         typical = typical_point(plan) if plan.district.random or plan.district.smooths else None
-        model = shared if joint else pm.Model(model=None)
+        model = shared if joint else Submodel(model=None)
         with as_constants():
             models[plan.district.name] = Builder(model, plan, typical).build()
     return shared if joint else models

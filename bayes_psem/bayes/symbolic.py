@@ -79,6 +79,13 @@ def _log_sum_points(x: Any) -> Any:
     return top + pt.log(pt.exp(x - top).sum(axis=0))
 
 
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Set PyTensor's `floatX` aside. It rounds the data and constants of graphs built under it."""
+    with pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
 _AS_CONSTANTS = ContextVar("as_constants", default=False)
 
 

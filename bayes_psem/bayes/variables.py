@@ -43,29 +43,55 @@ class Informed(Transform):
     The data are taken to say of each level what a normal likelihood with precision `information`
     and slope `pull` at zero would. With no information this is the non-centred form, with much it
     is the centred one, and each level moves between the two as the variance changes.
+
+    Any such numbers leave the posterior as it is. If `resizable`, the levels may change in number,
+    and further ones have no information.
     """
 
     name = "informed"
     ndim_supp = 0
 
-    def __init__(self, information: Array, pull: Array) -> None:
-        # Constants, because PyMC lets no new input into the graph through a transformation.
-        self.information, self.pull = pt.as_tensor(information), pt.as_tensor(pull)
+    def __init__(self, information: Array, pull: Array, resizable: bool = False) -> None:
+        self.information, self.pull, self.resizable = information, pull, resizable
 
-    def _moments(self, mu: Any, sigma: Any) -> tuple[Any, Any]:
-        shrink = 1 / (1 + sigma**2 * self.information)
-        return (mu + sigma**2 * self.pull) * shrink, sigma * pt.sqrt(shrink)
+    def _moments(self, value: Any, mu: Any, sigma: Any) -> tuple[Any, Any]:
+        # Constants, because PyMC lets no new input into the graph through a transformation.
+        information, pull = (
+            pt.as_tensor(np.append(x, 0.0))[pt.minimum(pt.arange(value.shape[-1]), len(x))]
+            if self.resizable
+            else pt.as_tensor(x)
+            for x in (self.information, self.pull)
+        )
+        shrink = 1 / (1 + sigma**2 * information)
+        return (mu + sigma**2 * pull) * shrink, sigma * pt.sqrt(shrink)
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self._moments(*inputs[-2:])
+        mean, sd = self._moments(value, *inputs[-2:])
         return (value - mean) / sd
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        mean, sd = self._moments(*inputs[-2:])
+        mean, sd = self._moments(value, *inputs[-2:])
         return mean + sd * value
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return pt.log(self._moments(*inputs[-2:])[1])
+        return pt.log(self._moments(value, *inputs[-2:])[1])
+
+
+class Narrowed(Interval):
+    """Sample a bounded value's log odds in units of `stride`."""
+
+    def __init__(self, lower: float, upper: float, stride: float) -> None:
+        super().__init__(lower, upper)
+        self.stride = np.float64(stride)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return super().forward(value, *inputs) / self.stride
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return super().backward(value * self.stride, *inputs)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return super().log_jac_det(value * self.stride, *inputs) + np.log(self.stride)
 
 
 class Located(Transform):
@@ -90,14 +116,25 @@ class Located(Transform):
         return sum((getattr(eta, name) for has, name in ends if has), pt.zeros_like(value))
 
 
-def gap_variable(name: str, dims: str, margin: Margin, seen: Array) -> Any:
-    """A response's missing values. Their density comes from the equations that they are in."""
+def gap_variable(name: str, dims: str, margin: Margin, seen: Array, drawable: bool) -> Any:
+    """A response's missing values. Their density comes from the equations that they are in.
+
+    PyMC starts a flat variable at 0, which may be out of range, and draws from every variable to
+    make a diagram. A `drawable` one starts at the median of the `seen` values, and draws from them.
+    """
     with np.errstate(all="ignore"):
         probes = evaluate(margin.response, {margin.node: np.array([-1e-3, 1.001])})
         below, above = margin.family.supports(probes, None) & np.isfinite(probes)
     free = below or seen.min() <= 0
     link = LINKS["identity" if free else "log" if above or seen.max() >= 1 else "logit"]
-    return pm.Flat(name, dims=dims, default_transform=Located(link, seen))
+    if not drawable:
+        return pm.Flat(name, dims=dims, default_transform=Located(link, seen))
+    return pm.CustomDist(
+        name, logp=lambda value: pt.zeros_like(value), class_name="Flat", dims=dims,
+        random=lambda rng=None, size=None: rng.choice(seen, size),
+        support_point=lambda _, size: pt.full(size, np.median(seen)),
+        default_transform=Located(link, seen),
+    )  # fmt: skip
 
 
 def _lkj_logp(value: Any, eta: Any) -> Any:
@@ -109,8 +146,8 @@ def _lkj_random(eta: Array, rng: Any = None, size: Any = None) -> Array:
     return 2 * rng.beta(eta, eta, size) - 1
 
 
-def prior_variable(block: Block) -> Any:
-    """A block's variable, in the current model."""
+def prior_variable(block: Block, stride: float = 1.0) -> Any:
+    """A block's variable, in the current model. `stride` is the unit of a bounded one's steps."""
     dims, kind = block.coordinate[0] if block.coordinate else None, block.priors[0].name
 
     def gather(values: list[float]) -> Any:
@@ -121,10 +158,12 @@ def prior_variable(block: Block) -> Any:
         for key, value in block.priors[0].arguments.items()
         if np.isfinite(value)
     }
+    if stride != 1 and len(supports := {prior.support for prior in block.priors}) == 1:
+        arguments["default_transform"] = Narrowed(*supports.pop(), stride)
     if kind == "LKJ":
         return pm.CustomDist(
             block.name, arguments["eta"], logp=_lkj_logp, random=_lkj_random, class_name="LKJ",
-            default_transform=Interval(-1.0, 1.0), dims=dims,
+            default_transform=arguments.get("default_transform", Interval(-1.0, 1.0)), dims=dims,
         )  # fmt: skip
     if np.isinf(block.priors[0].support).all():
         arguments["default_transform"] = Scaled()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,21 @@ from pytensor.graph.traversal import toposort
 
 from bayes_psem.numerics import Array
 
+_MOST_OPERANDS = 31
+"""From this many inputs on, PyTensor cannot run an elementwise operation in Python."""
+
 
 def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     """One node's outputs."""
+    if len(inputs) >= _MOST_OPERANDS and hasattr(node.op, "scalar_op"):
+        # Only sums, products and the like take so many, and they can be taken two at a time.
+        function = getattr(np, node.op.scalar_op.nfunc_spec[0])
+        with np.errstate(all="ignore"):
+            return [
+                np.asarray(
+                    reduce(function, inputs[1:], np.asarray(inputs[0], node.outputs[0].dtype))
+                )
+            ]
     node.op.prepare_node(node, None, None, "py")
     storage: list[list[Any]] = [[None] for _ in node.outputs]
     with np.errstate(all="ignore"):

@@ -111,7 +111,7 @@ class RowDistribution:
         if self.whole:
             if np.isnan(drawn[0]).any():
                 raise DataError(f"The terms of '{self.part.name}' have no value in some rows.")
-            return np.minimum(drawn[0], 2.0**62).astype(np.int64)
+            return drawn[0].astype(np.int64)
         return np.stack(drawn, axis=-1) if self.part.joints else drawn[0]
 
     def variable(

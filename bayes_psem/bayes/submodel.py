@@ -27,19 +27,52 @@ from bayes_psem.bayes.symbolic import as_constants, double_precision, held
 from bayes_psem.bayes.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.compiler.district import Channel, District, RandomTerm
 from bayes_psem.data.arithmetic import evaluate
-from bayes_psem.likelihood.climb import mixed_likelihood
+from bayes_psem.likelihood.climb import climb, mixed_likelihood
 from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.likelihood.estimate import posterior_mode
+from bayes_psem.likelihood.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.penalty import Penalty
+from bayes_psem.likelihood.starts import Start, start_dependence
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import Structure
+
+
+_MANY = 4
+"""More responses than this make a district large."""
 
 
 def typical_point(plan: Plan) -> Optimum:
     """The marginal posterior's mode on the sampler's scale, where no variance is zero."""
     with np.errstate(all="ignore"):
-        return posterior_mode(Penalty(plan.priors, unconstrained=True), plan.start, measure=False)
+        return _near_the_mode(plan) or posterior_mode(
+            Penalty(plan.priors, unconstrained=True), plan.start, measure=False
+        )
+
+
+def _near_the_mode(plan: Plan) -> Optimum | None:
+    """For many Gaussian responses with random intercepts, the far quicker maximum likelihood.
+
+    Under the default priors it serves as well, once its deviations are moved off zero.
+    """
+    district = plan.district
+    if len(district.margins) <= _MANY or not district.random or not is_linear_gaussian(district):
+        return None
+    if district.smooths or any(plan.priors.chosen) or any(t.cor.size for t in district.random):
+        return None
+    found = climb(
+        district,
+        Start(start_dependence(district, plan.start.theta, []), plan.start.units),
+        measure=False,
+    )
+    if found.failure or not found.bounded:
+        return None
+    theta = found.theta.copy()
+    for sd in (term.sd[district.source[term.sd] >= 0] for term in district.random):
+        theta[sd] = np.maximum(theta[sd], 0.2 * plan.start.theta[sd])
+    at = Coordinates(district, theta, plan.start.units)
+    effects, sds = mixed_likelihood(at).effects(np.zeros(at.size))
+    return replace(found, theta=theta, effects=effects, effect_sds=sds)
 
 
 def _plus_shares(values: Sequence[Value], shares: Array, own: int) -> Value:
@@ -116,7 +149,7 @@ class Builder:
         """
         size = max((len(joint.members) for joint in self.district.joints), default=0)
         correlations = block.parameters[0].link.name == "atanh"
-        return size**-0.5 if correlations and size > 4 else 1.0
+        return size**-0.5 if correlations and size > _MANY else 1.0
 
     def _curves(self, block: Block) -> Any:
         """The curved coefficients of smooths, each normal with its smooth's deviation."""

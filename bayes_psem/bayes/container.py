@@ -9,12 +9,22 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.util import treelist
 
 from bayes_psem.bayes.symbolic import double_precision
 from bayes_psem.errors import DataError, SpecError, listed
 
 _ENTERED: list[AbstractContextManager[None]] = []
 """One for each open `with`. PyMC enters a model before its `__init__` has run."""
+
+
+class _Observed(treelist):
+    """PyMC 5's predictive sampling uses `+=` on a model's own list of observed variables. With each
+    then listed twice, the model would have no density.
+    """
+
+    def __iadd__(self, more: Any) -> Any:
+        return [*self, *(variable for variable in more if variable not in self)]
 
 
 class Submodel(pm.Model):
@@ -28,6 +38,7 @@ class Submodel(pm.Model):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        self.observed_RVs = _Observed(parent=self.observed_RVs.parent)
         self.factor_codes: dict[str, dict[str, float]] = {}
         self.indexed_dims: dict[str, str] = {}
         self.gapped: set[str] = set()

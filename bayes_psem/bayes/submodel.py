@@ -189,7 +189,8 @@ class Builder:
             drawn = sd * structure.colour(self._structure_values(structure), z)
             etas[channel] = etas[channel] + drawn[self.values.codes(k)]
             return
-        sd = sd * pt.ones((self.values.tied_to_levels(k, self.model.dim_lengths[dims]),))
+        # A factor of 1, which brings in the check on the levels. PyTensor would drop a mere shape.
+        sd = sd * (self.values.tied_to_levels(k, self.model.dim_lengths[dims]) / len(term.levels))
         drawn = Correlated(structure).variable(
             name, dims, 0.0, sd, self._structure_values(structure),
             default_transform=Whitened(structure),
@@ -201,10 +202,11 @@ class Builder:
         p, name = margin.params(etas, *margin.inputs(self.values)), names(margin.node, "response")
         data, mean = self.values.responses(name, (margin.node,), (rows,)), p["mu"].value
         values = self._structure_values(structure)
+        if self._open:
+            mean = mean * (self.values.count / len(structure.keys))  # 1, and a check on the rows
         Correlated(structure, margin).variable(
-            name, rows, mean * self._ones if self._open else mean, p["sigma"].value, values,
-            observed=data,
-        )  # fmt: skip
+            name, rows, mean, p["sigma"].value, values, observed=data
+        )
 
     def _impute(self) -> None:
         """Put a variable in each column's gaps."""

@@ -21,7 +21,7 @@ from bayes_psem.likelihood.rows import log_density
 
 pytestmark = [
     pytest.mark.bayes,
-    pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|Potentials)"),
+    pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|Potentials|missing values)"),
 ]
 
 ROW = np.arange(120)
@@ -191,7 +191,7 @@ def test_an_intervention_passes_through_a_joint_model():
     joint = bp.Model("a ~ 0 + x; z ~ 0 + a", D).to_pymc(joint=True)
     known = {"a_slope": np.array([2.0]), "z_slope": np.array([3.0])}
     known |= {"a_sigma": np.array(1e-6), "z_sigma": np.array(1e-6)}
-    chained = pm.do(joint, {"a_data": joint["a"], "x_data": np.full(120, 5.0), **known})
+    chained = pm.do(joint, {"a_data": 1.0 * joint["a"], "x_data": np.full(120, 5.0), **known})
     assert_allclose(pm.draw(chained["z"], random_seed=1), 30, atol=1e-3)
 
 

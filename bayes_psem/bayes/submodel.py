@@ -15,6 +15,7 @@ from bayes_psem.bayes import nested
 from bayes_psem.bayes.container import Submodel
 from bayes_psem.bayes.correlated import Correlated, Whitened
 from bayes_psem.bayes.inputs import Inputs, OpenInputs
+from bayes_psem.bayes.matrix_copula import with_matrices
 from bayes_psem.bayes.observed import (
     GappedRows,
     RowDistribution,
@@ -137,7 +138,7 @@ class Builder:
                 self._observe_correlated(district.correlation, etas)
             else:
                 for part in independent_parts(district):
-                    self._observe(part, etas)
+                    self._observe(with_matrices(part) if self._open else part, etas)
         return self.model
 
     def _stride(self, block: Block) -> float:

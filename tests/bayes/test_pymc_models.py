@@ -21,7 +21,9 @@ from bayes_psem.likelihood.rows import log_density
 
 pytestmark = [
     pytest.mark.bayes,
-    pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree|Potentials|missing values)"),
+    pytest.mark.filterwarnings(
+        "ignore:.*(effective draws|chains disagree|Potentials|missing values)"
+    ),
 ]
 
 ROW = np.arange(120)
@@ -263,6 +265,11 @@ def test_many_joined_responses_have_a_start_and_correlated_draws():
         np.column_stack([etas[m.channels[name]] for m in district.margins])
         for name in ("mu", "sigma")
     )
+    scores = (np.column_stack([y for y, *_ in district.observed]) - mean) / np.exp(log_sd)
+    each = stats.multivariate_normal(cov=0.6 + 0.4 * np.eye(9)).logpdf(scores) - log_sd.sum()
+    assert pymc_loglik(submodel, values) == pytest.approx(each.sum())
+    theta[[p.kind == "dependence" for p in district.parameters]] = np.arctanh(-0.6)
+    assert pymc_loglik(submodel, plan.values(theta)) == -np.inf
     scores = ((drawn - mean) / np.exp(log_sd)).reshape(-1, 9)
     assert_allclose(scores.T @ scores / len(scores), 0.6 + 0.4 * np.eye(9), atol=0.1)
 

@@ -13,7 +13,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 
 from bayes_psem.compiler.district import District
@@ -22,9 +21,6 @@ from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.numerics import Array, Value
 
 _MOST_BY_ENTRY = 6
-
-_NAN_IF_INDEFINITE = {"on_error": "nan"} if pytensor.__version__.startswith("2.") else {}
-"""PyTensor 3 always does so."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +38,7 @@ class MatrixCopula:
         for k, (a, b) in enumerate(self.copula.pairs):
             places[a, b] = places[b, a] = k + 2
         entries = pt.stack([0.0, 1.0, *(pt.as_tensor(r).squeeze() for r in parameters)])
-        root = pt.linalg.cholesky(entries[places], **_NAN_IF_INDEFINITE)
+        root = pt.linalg.cholesky(entries[places])
         z = pt.stack(scores)
         noise = pt.linalg.solve_triangular(root, z, lower=True, check_finite=False, b_ndim=2)
         return 0.5 * pt.sum(z**2 - noise**2, axis=0) - pt.log(pt.diagonal(root)).sum()

@@ -38,7 +38,6 @@ from bayes_psem.likelihood.starts import Start, start_dependence
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import Structure
 
-
 _MANY = 4
 """More responses than this make a district large."""
 

@@ -38,7 +38,7 @@ class Submodel(pm.Model):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.observed_RVs = _Observed(parent=self.observed_RVs.parent)
+        self.observed_RVs: Any = _Observed(parent=self.parent and self.parent.observed_RVs)
         self.factor_codes: dict[str, dict[str, float]] = {}
         self.indexed_dims: dict[str, str] = {}
         self.gapped: set[str] = set()

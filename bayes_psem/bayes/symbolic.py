@@ -17,6 +17,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_psem.bayes import rewrites  # noqa: F401
 from bayes_psem.bayes.spatial import spatial_map
 from bayes_psem.numerics import Array, kernels, ops
 
@@ -76,6 +77,13 @@ def _kernel(name: str, *arguments: Any) -> Any:
 def _log_sum_points(x: Any) -> Any:
     top = x.max(axis=0)
     return top + pt.log(pt.exp(x - top).sum(axis=0))
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Set PyTensor's `floatX` aside. It rounds the data and constants of graphs built under it."""
+    with pytensor.config.change_flags(floatX="float64"):
+        yield
 
 
 _AS_CONSTANTS = ContextVar("as_constants", default=False)

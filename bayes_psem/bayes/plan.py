@@ -28,6 +28,7 @@ class Names:
     def __call__(self, wanted: str, *key: Hashable) -> str:
         if (wanted, key) not in self._given:
             base = re.sub(r"[/:\x00-\x1f]", "_", wanted).rstrip("_").lstrip("~") or "x"
+            base = "x" if base == "." else base
             taken, name, k = set(self._given.values()), base, 1
             while name in taken:
                 name, k = f"{base}_{k + 1}", k + 1

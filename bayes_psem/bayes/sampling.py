@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 from threadpoolctl import threadpool_limits
 
 from bayes_psem.bayes import nested
@@ -23,6 +22,7 @@ from bayes_psem.bayes.sampled import STATS, Sampled, Trace
 from bayes_psem.bayes.self_check import Mismatch, SelfCheck
 from bayes_psem.bayes.settings import Settings
 from bayes_psem.bayes.submodel import Builder, typical_point
+from bayes_psem.bayes.symbolic import double_precision
 from bayes_psem.bayes.through_pymc import sample_with
 from bayes_psem.bayes.unconstrained import Unconstrained
 from bayes_psem.errors import FitError, SpecError, listed, printable
@@ -225,7 +225,7 @@ def sample_districts(
     # Each chain has a core, and factors its own correlation matrix there.
     correlated = any(plan.district.structures for plan in plans)
     with (
-        pytensor.config.change_flags(floatX="float64"),
+        double_precision(),
         threadpool_limits(1) if correlated else nullcontext(),
         progress(progressbar) as bar,
     ):

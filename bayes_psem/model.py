@@ -250,8 +250,8 @@ class Model:
         """Sample each district's PyMC submodel with NUTS.
 
         Further keywords, such as `target_accept`, go to nutpie, or to the sampler that
-        `nuts_sampler` names: "pymc", "numpyro" or "blackjax". Districts that an interrupted call finished, or that `update` left
-        unchanged, keep their draws if the arguments are the same.
+        `nuts_sampler` names: "pymc", "numpyro" or "blackjax". Districts that an interrupted call
+        finished, or that `update` left unchanged, keep their draws if the arguments are the same.
         """
         from bayes_psem.bayes.settings import Settings
         from bayes_psem.results.sampling import sample

@@ -32,7 +32,7 @@ def _kernel(op: Kernel, **_: Any) -> Callable[..., Any]:
         return out[0], out[1:]
 
     @kernel.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def tangent(primals: Any, tangents: Any) -> Any:
         value, slopes = kernel(*primals)
         return (value, slopes), ((slopes * tangents[0]).sum(axis=0), jnp.zeros_like(slopes))
 

@@ -69,7 +69,7 @@ class Settings:
         if find_spec(sampler) is None:
             raise SpecError(
                 f"The sampler '{sampler}' is not installed. Run `pip install {sampler}`, or choose "
-                f"from {listed(filter(find_spec, SAMPLERS))}."
+                f"from {listed(name for name in SAMPLERS if find_spec(name))}."
             )
         accept = options.get("target_accept", 0.8)
         if not isinstance(accept, float) or not 0 < accept < 1:

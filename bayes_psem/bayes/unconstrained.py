@@ -72,7 +72,7 @@ class Unconstrained:
 
     def values(self, vector: Array) -> tuple[Array, float]:
         """The variables on their own scales, end to end, and that map's log Jacobian."""
-        known, log_jacobian = {}, 0.0
+        known, log_jacobian = dict[Any, Array](), 0.0
         for v, x in zip(self.model.free_RVs, self.split(vector).values(), strict=True):
             if v in self.log_slopes:
                 graphs = self.backward[v], self.log_slopes[v]

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import threading
 from collections.abc import Mapping
+from concurrent.futures import Future, wait
 from functools import reduce
 from typing import Any
 
@@ -13,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_psem import limits
 from bayes_psem.bayes.jit.lowering import lower
-from bayes_psem.bayes.jit.machine import FAILED, Writer, compiled
+from bayes_psem.bayes.jit.machine import OUT_OF_MEMORY, STATE, Writer, compiled
 from bayes_psem.bayes.jit.program import Domain, Node, Program, Unsupported
 from bayes_psem.bayes.unconstrained import Unconstrained
 from bayes_psem.numerics import Array
@@ -24,6 +26,26 @@ _COMPILER_MEMORY = 2**27
 
 _LOGP = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_size_t, *[ctypes.c_void_p] * 4)
 _EXPAND = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_size_t] * 2, *[ctypes.c_void_p] * 3)
+
+_COMPILING = threading.Lock()
+
+
+def _engine(text: str) -> Any:
+    """Compile in a thread, since LLVM is deaf to Ctrl-C and can take many seconds."""
+    future: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            with _COMPILING:
+                future.set_result(compiled(text))
+        except BaseException as error:
+            future.set_exception(error)
+
+    # No daemon, because LLVM crashes if the process ends under it.
+    threading.Thread(target=work).start()
+    while not future.done():
+        wait([future], timeout=0.2)
+    return future.result()
 
 
 class Density:
@@ -75,7 +97,7 @@ class Density:
             count=True,
         )
         limits.reserve(_COMPILER_MEMORY)
-        engine, self._sources = compiled(writer.text), writer.table
+        engine, self._sources = _engine(writer.text), writer.table
         self.logp, self.expand = map(engine.get_function_address, ("logp", "expand"))
         if not (self.logp and self.expand):
             raise Unsupported("LLVM gave no machine code")
@@ -84,7 +106,12 @@ class Density:
 
     def _run(self, function: Any, sizes: int, position: Array, *outputs: Array) -> None:
         arrays = np.ascontiguousarray(position, dtype=float), *outputs, self.table
-        if function(*[self.size] * sizes, *(array.ctypes.data for array in arrays)) == FAILED:
+        function(*[self.size] * sizes, *(array.ctypes.data for array in arrays))
+        self.check_memory()
+
+    def check_memory(self) -> None:
+        """Raise `MemoryError` if the compiled code was refused some, in any thread."""
+        if self.table[STATE] == OUT_OF_MEMORY:
             raise MemoryError("The compiled density got no memory to work in.")
 
     def __call__(self, position: Array) -> tuple[float, Array]:

@@ -17,6 +17,7 @@ import numpy as np
 import nutpie
 
 from bayes_psem import limits
+from bayes_psem.bayes.jit.machine import COUNT, RUNNING, STATE, STOPPED
 from bayes_psem.bayes.sampled import STATS, Trace
 from bayes_psem.bayes.through_pymc import named_parameters
 from bayes_psem.numerics import Array
@@ -90,7 +91,7 @@ class Run:
         from nutpie.compile_pymc import CompiledPyMCModel
 
         self._density, size = density, density.size
-        density.table[:2] = 0
+        density.table[[COUNT, STATE]] = 0, RUNNING
         # The trace's buffers double as they grow, and it is copied once at the end.
         numbers = options["chains"] * options["draws"] * (size + 20)
         limits.reserve(3 * 8 * numbers + cores * _THREAD_MEMORY)
@@ -125,11 +126,11 @@ class Run:
     @property
     def drawn(self) -> int:
         """About how many draws have been made, tuning included."""
-        return int(self._density.table[0])
+        return int(self._density.table[COUNT])
 
     def cancel(self) -> None:
         """Stop the chains, in the middle of a draw if need be."""
-        self._density.table[1] = 1
+        self._density.table[STATE] = STOPPED
         with suppress(RuntimeError, ValueError), _no_panic():
             self._sampler.cancel()
 
@@ -140,6 +141,8 @@ class Run:
                 trace = self._sampler.wait(timeout=timeout)
         except TimeoutError:
             return None
+        finally:
+            self._density.check_memory()
         u = trace.posterior["u"].values
         stats = {ours: trace.sample_stats[theirs].values for ours, theirs in STATS.items()}
         return self._density.space.split(u.reshape(-1, u.shape[-1])), stats

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_psem.bayes.jit.interpret import compute
+from bayes_psem.bayes.jit.interpret import Interpreted, compute
 from bayes_psem.numerics import Array
 
 
@@ -70,13 +70,23 @@ class Unconstrained:
         found = compute([self._forward[v] for v in given], given)
         return np.concatenate([np.zeros(0), *(value.ravel() for value in found)])
 
+    @cached_property
+    def _steps(self) -> list[Interpreted]:
+        """For each variable, its value and log slopes from the earlier values and its own x."""
+        variables, x = self.model.free_RVs, self.model.rvs_to_values
+        return [
+            Interpreted(
+                [self.backward[v], *([self.log_slopes[v]] if v in self.log_slopes else [])],
+                [*variables[:k], x[v]],
+            )
+            for k, v in enumerate(variables)
+        ]
+
     def values(self, vector: Array) -> tuple[Array, float]:
         """The variables on their own scales, end to end, and that map's log Jacobian."""
-        known, log_jacobian = dict[Any, Array](), 0.0
-        for v, x in zip(self.model.free_RVs, self.split(vector).values(), strict=True):
-            if v in self.log_slopes:
-                graphs = self.backward[v], self.log_slopes[v]
-                x, log_slopes = compute(graphs, known | {self.model.rvs_to_values[v]: x})
-                log_jacobian += float(log_slopes.sum())
-            known[v] = x
-        return np.concatenate([x.ravel() for x in known.values()]), log_jacobian
+        found, log_jacobian = list[Array](), 0.0
+        for step, x in zip(self._steps, self.split(vector).values(), strict=True):
+            value, *log_slopes = step([*found, x])
+            found.append(value)
+            log_jacobian += float(np.sum(log_slopes))
+        return np.concatenate([x.ravel() for x in found]), log_jacobian

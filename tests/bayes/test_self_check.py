@@ -175,6 +175,17 @@ def test_a_failed_allocation_does_not_end_the_process():
         compiled(np.zeros(3))
 
 
+def test_memory_that_runs_out_inside_a_chain_is_noticed(monkeypatch, capfd):
+    (plan,) = bp.Model("a ~ x", oracle_data())._plans
+    job = sampling.Job(plan, Settings.checked(100, 10**7, 1, 1, {}))
+    monkeypatch.setattr(nuts.Run, "_initial", lambda run, seed: np.zeros(3))
+    job._density.table[job._density.table == 120] = 2**55
+    job.begin(1)
+    while job.run:
+        job.poll()
+    assert "no memory" in job._fallback and "panicked" not in capfd.readouterr().err
+
+
 def test_an_operation_that_needs_python_is_refused():
     with pm.Model(coords={"k": range(3)}) as model:
         v = pm.Normal("v", dims="k")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -39,13 +39,47 @@ def root_value(variable: Any) -> Any:
     return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
 
 
+def _function_of(node: Any) -> Callable[[Sequence[Any]], Sequence[Any]]:
+    """As `perform`, but straight to NumPy's own function where that gives the same."""
+    name, count, _ = getattr(getattr(node.op, "scalar_op", None), "nfunc_spec", None) or ("", 0, 0)
+    floats = all(x.dtype == "float64" for x in node.outputs) if name else False
+    if (
+        floats
+        and count == len(node.inputs)
+        and isinstance(function := getattr(np, name, 0), np.ufunc)
+    ):
+        return lambda inputs: [np.asarray(function(*inputs, dtype=float))]
+    return partial(perform, node)
+
+
+class Interpreted:
+    """A graph as a function of some `inputs`. What depends on none of them is computed once."""
+
+    def __init__(self, outputs: Sequence[Any], inputs: Sequence[Any]) -> None:
+        self._outputs, self._inputs, self._steps = outputs, inputs, list[Any]()
+        self._fixed: dict[Any, Any] = {}
+        moving = set(inputs)
+        for node in toposort(outputs, blockers=list(inputs)):
+            for x in (x for x in node.inputs if x not in moving and x not in self._fixed):
+                self._fixed[x] = root_value(x)
+            if moving.isdisjoint(node.inputs):
+                found = perform(node, [self._fixed[x] for x in node.inputs])
+                self._fixed.update(zip(node.outputs, found, strict=True))
+            else:
+                moving.update(node.outputs)
+                self._steps.append((node, _function_of(node)))
+
+    def __call__(self, values: Sequence[Array]) -> list[Array]:
+        """The outputs' values."""
+        known = self._fixed | dict(zip(self._inputs, values, strict=True))
+        with np.errstate(all="ignore"):
+            for node, function in self._steps:
+                found = function([known[x] for x in node.inputs])
+                known.update(zip(node.outputs, found, strict=True))
+        return [np.asarray(known[x] if x in known else root_value(x)) for x in self._outputs]
+
+
 def compute(outputs: Sequence[Any], given: Mapping[Any, Array] | None = None) -> list[Array]:
     """The outputs' values."""
-    known: dict[Any, Any] = dict(given or {})
-
-    def value(variable: Any) -> Any:
-        return known[variable] if variable in known else root_value(variable)
-
-    for node in toposort(outputs, blockers=list(known)):
-        known.update(zip(node.outputs, perform(node, [*map(value, node.inputs)]), strict=True))
-    return [np.asarray(value(variable)) for variable in outputs]
+    given = given or {}
+    return Interpreted(outputs, list(given))(list(given.values()))

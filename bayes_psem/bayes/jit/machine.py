@@ -27,8 +27,12 @@ _IN_MEMORY = ("data", "argument", "scatter", "highest", "product", "part")
 _FLAGS = "reassoc contract"
 _OWN_ENTRIES = 2
 
-REJECT, FAILED = 4, -1
-"""What a function returns for a point to reject, and to end the run. These are nutpie's codes."""
+_REJECT = 4
+"""nutpie's code for a point to reject. Its code for a fatal error would make it panic."""
+
+COUNT, STATE = 0, 1
+"""The table's own entries: the draws made so far, and one of the states below."""
+RUNNING, STOPPED, OUT_OF_MEMORY = 0, 1, 2
 
 
 def _root(domain: Domain | None) -> Domain | None:
@@ -66,10 +70,7 @@ def _schedule(nodes: Sequence[Node]) -> tuple[dict[tuple[int, Any], list[Node]],
 
 
 class Table:
-    """The sizes and addresses that compiled code reads.
-
-    It counts its calls in entry 0, and fails at once if entry 1 is set.
-    """
+    """The sizes and addresses that compiled code reads, after `COUNT` and `STATE`."""
 
     def __init__(self) -> None:
         self.sources: dict[Domain | Node, int] = {}
@@ -189,9 +190,9 @@ class Writer:
         self._declared[f"declare double @{name}({kinds}) nounwind willreturn memory(none)"] = None
         return self._new(f"call double @{name}({', '.join(typed)})")
 
-    def _go_on_if(self, truth: str) -> None:
+    def _go_on_if(self, truth: str, otherwise: str = "failed") -> None:
         label = f"on{len(self._lines)}"
-        self._lines += [f"br i1 {truth}, label %{label}, label %failed", f"{label}:"]
+        self._lines += [f"br i1 {truth}, label %{label}, label %{otherwise}", f"{label}:"]
 
     def _call(self, node: Node) -> None:
         size = "0"
@@ -294,8 +295,8 @@ class Writer:
     ) -> None:
         """Add a function that writes `put` nodes to its arguments.
 
-        It returns 0, `REJECT` if `check` is not finite, or `FAILED` if it got no memory or was
-        told to stop. With `count`, it counts its calls in the table.
+        With a `check`, it rejects the point if that is not finite or the state is not `RUNNING`.
+        If it gets no memory, it sets the state. With `count`, it counts its calls.
         """
         self._lines: list[str] = []
         self._cells: list[str] = []
@@ -303,9 +304,11 @@ class Writer:
         self._memory: dict[Any, str] = {node: name for name, node in outputs.items()}
         nodes = ordered([*outputs.values(), *filter(None, [check])])
         loops, stored = _schedule(nodes)
+        state = self._at("%table", str(STATE))
         work = self._allocate(nodes, stored)
-        stop = self._new(f"load atomic i64, ptr {self._at('%table', '1')} monotonic, align 8")
-        self._go_on_if(self._new(f"icmp eq i64 {stop}, 0"))
+        if check:
+            now = self._new(f"load atomic i64, ptr {state} monotonic, align 8")
+            self._go_on_if(self._new(f"icmp eq i64 {now}, {RUNNING}"), "stopped")
         for (_, (loop, _)), own in loops.items():
             if not isinstance(loop, Node):
                 self._fused(loop, own)
@@ -317,9 +320,13 @@ class Writer:
             self._new("atomicrmw add ptr %table, i64 1 monotonic")
         size = self._math("abs", self._scalars[check] if check else literal(0))
         finite = self._new(f"fcmp olt double {size}, {literal(np.inf)}")
-        status = self._new(f"select i1 {finite}, i64 0, i64 {REJECT}")
+        status = self._new(f"select i1 {finite}, i64 0, i64 {_REJECT}")
         free = f"call void @free(ptr {work})"
-        ends = [free, f"ret i64 {status}", "failed:", free, f"ret i64 {FAILED}"]
+        ends = [
+            *(free, f"ret i64 {status}"),
+            *("failed:", f"store atomic i64 {OUT_OF_MEMORY}, ptr {state} monotonic, align 8"),
+            *("br label %stopped", "stopped:", free, f"ret i64 {_REJECT if check else 0}"),
+        ]
         body = [*self._cells, *self._lines, *ends]
         self._functions.append("\n".join([f"define i64 {head} {{", *body, "}"]))
 

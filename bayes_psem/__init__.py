@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from bayes_psem.data.read import read_data
     from bayes_psem.families import register_family
     from bayes_psem.families.base import Extra, Family
-    from bayes_psem.graph.graph import Graph
-    from bayes_psem.model import Model
+    from bayes_psem.fronts.comparison import compare
+    from bayes_psem.fronts.fit import Fit
+    from bayes_psem.fronts.graph import Graph
+    from bayes_psem.fronts.model import Model
+    from bayes_psem.fronts.posterior import Posterior
+    from bayes_psem.fronts.power import power
     from bayes_psem.numerics import ops
-    from bayes_psem.planning.rates import power
     from bayes_psem.priors import Prior
-    from bayes_psem.results.comparison import compare
-    from bayes_psem.results.fit import Fit
-    from bayes_psem.results.posterior import Posterior
     from bayes_psem.storage.results import load
 
 __version__ = "0.1.0"
@@ -49,14 +49,14 @@ _HOMES = {
     "Extra": "families.base",
     "Family": "families.base",
     "register_family": "families",
-    "Fit": "results.fit",
-    "Graph": "graph.graph",
-    "Model": "model",
-    "Posterior": "results.posterior",
+    "Fit": "fronts.fit",
+    "Graph": "fronts.graph",
+    "Model": "fronts.model",
+    "Posterior": "fronts.posterior",
     "Prior": "priors",
-    "compare": "results.comparison",
+    "compare": "fronts.comparison",
     "load": "storage.results",
-    "power": "planning.rates",
+    "power": "fronts.power",
     "read_data": "data.read",
 }
 

@@ -31,7 +31,7 @@ def least_ess(traces):
 
 def ours(case, data):
     import bayes_psem as bp
-    import bayes_psem.results.sampling
+    import bayes_psem.tables.sampling
 
     text = {"keeley": "; ".join(KEELEY), "shipley": SHIPLEY_TEXT, "copula": COPULA}[case]
 

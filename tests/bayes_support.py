@@ -6,8 +6,8 @@ import pytest
 
 from bayes_psem.bayes.density import Density
 from bayes_psem.bayes.jit.interpret import compute
-from bayes_psem.bayes.plan import plan_all
-from bayes_psem.likelihood.rows import log_density
+from bayes_psem.bayes.submodels.plan import plan_all
+from bayes_psem.likelihood.marginal.row_density import log_density
 
 
 def random_draw(plan, rng):
@@ -64,7 +64,7 @@ def check_submodel(model):
         for _ in range(2):
             theta, effects = random_draw(plan, rng)
             rows = log_density(district, district.etas(theta, effects), district.observed)
-            expected = district.total(rows + district.log_jacobian)
+            expected = district.rows.total(rows + district.log_jacobian)
             found = pymc_loglik(submodels[district.name], at_values(plan, theta, effects))
             assert np.isfinite(expected) and found == pytest.approx(expected, abs=1e-8, rel=0)
         assert check_compiled(submodels[district.name], plan.values(theta))

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.responses import unit_rows, weights_of
-from bayes_psem.effects.draws import Draws
+from bayes_psem.compiler.rows import unit_rows, weights_of
+from bayes_psem.draws import Draws
+from bayes_psem.effects.forward.generation import replicates
 from bayes_psem.effects.prediction import with_failures
-from bayes_psem.effects.walk import replicates
 from bayes_psem.errors import DataError, FitError, SpecError
 from bayes_psem.numerics import Array
 
@@ -42,7 +42,7 @@ class Resampler:
         equations = problem.first.equations
         self._ones: set[str] = set()
         if any(
-            e.weights and weights_of(e, problem.table.complete(e.weights.names)) is not None
+            e.weights and np.any(weights_of(e, problem.table.complete(e.weights.names)) != 1)
             for e in equations
         ):
             written = {e.weights for e in equations}

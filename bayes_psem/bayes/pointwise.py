@@ -1,4 +1,4 @@
-"""Each row's log-likelihood and replicate under each draw, a few rows at a time."""
+"""Each row's log-likelihood under each draw, a few rows at a time."""
 
 from __future__ import annotations
 
@@ -6,10 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_psem.data.arithmetic import invert
-from bayes_psem.effects import counts
-from bayes_psem.effects.draws import Draws
-from bayes_psem.likelihood.rows import cut, cut_observed, log_density
+from bayes_psem.draws import Draws
+from bayes_psem.likelihood.marginal.row_density import cut, cut_observed, log_density
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import Structure
 
@@ -74,23 +72,3 @@ def log_likelihood(draws: Draws) -> Iterator[Array]:
     size = max(size, 10_000) if district.correlation else size
     for first in range(0, len(district.table), size):
         yield log_likelihood_at(draws, np.arange(first, min(first + size, len(district.table))))
-
-
-def lone_replicates(draws: Draws, rng: np.random.Generator) -> Array:
-    """A lone response, as draws by rows, from the distribution that `log_likelihood` evaluates.
-
-    Residuals z with precision Q are drawn each given the others: normal, with mean
-    z - (Q z) / diag(Q) and variance 1 / diag(Q).
-    """
-    district, found = draws.district, []
-    (margin,), ((_, *inputs),) = district.margins, district.observed
-    for part in draws.chunks():
-        z = rng.standard_normal((len(part), len(district.table)))
-        if structure := district.correlation:
-            seen = standard_residuals(part)[0]
-            pulls, diagonal = structure.surprises(structure.values(part.theta), seen)
-            z = seen - pulls / diagonal + z / np.sqrt(diagonal)
-        with np.errstate(all="ignore"):
-            y = counts.quantile(margin.family, z, margin.params(part.etas(), *inputs))
-            found.append(invert(margin.response, y))
-    return np.concatenate(found)

@@ -11,8 +11,8 @@ from typing import Any
 from bayes_psem.cli import reading
 from bayes_psem.data.read import read_model
 from bayes_psem.errors import FitError, PsemError, warn
-from bayes_psem.graph.graph import Graph
-from bayes_psem.model import Model
+from bayes_psem.fronts.model import Model
+from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.report.records import plain
 
 
@@ -77,7 +77,7 @@ def graph(options: Namespace) -> None:
     """Print what the graph alone says."""
     from bayes_psem.report.graphs import graph_record, graph_summary
 
-    found = Graph(read_model(options.model))
+    found = CausalGraph(read_model(options.model))
     if options.export:
         print(getattr(found, f"to_{options.export}")())
     elif options.json:
@@ -89,8 +89,8 @@ def graph(options: Namespace) -> None:
 
 def compare(options: Namespace) -> None:
     """Print the ranking."""
+    from bayes_psem.fronts import comparison
     from bayes_psem.report.comparison import comparison_summary
-    from bayes_psem.results import comparison
 
     data, results = reading.read(options), {}
     stems = [Path(path).stem for path in options.models]
@@ -119,7 +119,7 @@ def compare(options: Namespace) -> None:
 
 def power(options: Namespace) -> None:
     """Print the rejection rates."""
-    from bayes_psem.planning.rates import power as simulate
+    from bayes_psem.fronts.power import power as simulate
 
     model = _model(options)
     models = {options.model: model} | {path: read_model(path) for path in options.test}

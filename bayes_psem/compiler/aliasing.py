@@ -110,7 +110,7 @@ def _reason(district: District, i: int, step: Array, silent: bool) -> str:
     channel, j = _home(district, i)
     column, table = channel.columns[j], district.table
     if silent:
-        trials = district.margins[district.nodes.index(channel.owner)].trials
+        trials = district.margins[district.nodes.index(channel.owner)].response.trials
         state = "has no trials" if trials else "is 0"
         return f"'{channel.owner}' {state} in every row that would settle it"
     for piece in (p for p in column.pieces if p.level is not None and column.within):

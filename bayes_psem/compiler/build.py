@@ -12,9 +12,10 @@ from bayes_psem.compiler.checks import checked
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.layout import Layout
+from bayes_psem.compiler.margins import family_of, response_of, suited
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, random_terms
-from bayes_psem.compiler.responses import family_of, response_of, shared_weights, suited
+from bayes_psem.compiler.rows import Rows
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import Column, matrix
@@ -29,16 +30,8 @@ def compile_all(problem: Problem, check: bool = True) -> list[District]:
 
 def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True) -> District:
     """The district of some responses, on the rows that are complete for them."""
-    table = problem.table.complete(problem.columns(nodes))
     equations = [problem.first.equation_of[node] for node in nodes]
-    weights = shared_weights(equations, table)
-    if weights is not None:
-        table, weights = table.take(weights > 0), weights[weights > 0]
-    if len(table) < 2:
-        left = "Only one row" if len(table) else "No row"
-        cause = "" if weights is None else " with a weight above 0"
-        raise DataError(f"{left}{cause} is left for {listed(nodes)}.")
-    layout = Layout(table, weights, problem.members)
+    layout = Layout(Rows.of(problem, nodes))
     margins = tuple(
         _margin({g: spec.equation_of[node] for g, spec in problem.specs.items()}, layout)
         for node in nodes
@@ -56,8 +49,7 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
         parameters,
         source,
         fixed,
-        table,
-        weights,
+        layout.rows,
         smooths=tuple(layout.smooths),
         correlation=correlation,
     )
@@ -73,7 +65,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
     node, curve = equation.node, equation.formula.nonlinear
     family, link = family_of(equation)
     family = suited(family, node, layout.table)
-    response, trials = response_of(equation, family, layout.table, layout.weights)
+    response = response_of(equation, family, layout.rows)
     extras = {extra.name: extra for extra in family.extras}
     further = [*(curve.parameters if curve else ()), *extras]
     if curve:
@@ -82,7 +74,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
                 f"The {family.name} family has its own '{min(clash)}'. Give this one another name."
             )
         own = replace(layout.table, levels=_without(layout.table.levels, curve.parameters))
-        curve = replace(curve, expr=freeze(curve.expr, own, layout.weights))
+        curve = replace(curve, expr=freeze(curve.expr, own, layout.rows.weights))
     for name in (name for name, _ in equation.parts if name not in further):
         known = f"It has {listed(further)}." if further else "It has only its mean."
         raise equation.response.at.error(f"'{node}' has no parameter '{name}'. {known}")
@@ -98,7 +90,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
             channels[name] = layout.constant(node, name, f"{node} ~ {name}", "slopes", None)
         else:
             channels[name] = layout.constant(node, name, f"{node}[{name}]", "dispersions", extra)
-    return Margin(node, family, link, response, equation.response.label, trials, channels, curve)
+    return Margin(response, family, link, channels, curve)
 
 
 def _without(
@@ -112,6 +104,7 @@ def on_rows(district: District, problem: Problem) -> District:
     side by side.
     """
     table = problem.table.complete(problem.columns(district.nodes))
+    rows = Rows(table, np.ones(len(table)), problem.members)
     channels = tuple(
         replace(
             c,
@@ -125,12 +118,12 @@ def on_rows(district: District, problem: Problem) -> District:
         keys, codes = grouping(table, term.factor)
         stratum = np.zeros(len(keys), dtype=int)
         for k, group in enumerate(groups if len(term.sd) > 1 else ()):
-            stratum[codes[problem.inside(group, table.values, len(table))]] = k
+            stratum[codes[rows.inside(group)]] = k
         z = np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in term.effects])
         random.append(
             replace(term, levels=("",) * len(keys), keys=keys, codes=codes, z=z, stratum=stratum)
         )
-    found = replace(district, channels=channels, random=tuple(random), table=table, weights=None)
+    found = replace(district, channels=channels, random=tuple(random), rows=rows)
     if not all(np.isfinite(channel.design).all() for channel in channels):
         raise DataError(f"A term of {listed(district.nodes)} has no finite value in some row.")
     return checked(found)

@@ -19,13 +19,13 @@ _FAR = 4.0
 """How many standard deviations from its mean a column's zero has to lie for a warning."""
 
 
-def _centring(term: RandomTerm, weights: Array | None) -> Array | None:
+def _centring(term: RandomTerm, weights: Array) -> Array | None:
     """Gram-Schmidt within each channel: the matrix whose transpose makes `z` orthogonal."""
     size, channels = len(term.effects), np.array([effect.channel for effect in term.effects])
     found = np.eye(size)
     for own in (np.flatnonzero(channels == c) for c in np.unique(channels)):
         if len(own) > 1:
-            upper = triangle((term.z[own] * (1 if weights is None else np.sqrt(weights))).T)
+            upper = triangle((term.z[own] * np.sqrt(weights)).T)
             upper[np.abs(upper) < 1e-12 * np.abs(upper.diagonal())] = 0.0
             if len(upper) == len(own) and upper.diagonal().all():
                 found[np.ix_(own, own)] = np.linalg.inv(upper / upper.diagonal()[:, None])
@@ -47,7 +47,7 @@ def _keeps_its_constraints(district: District, term: RandomTerm) -> bool:
 
 def centred(district: District) -> District:
     """The district with each term centred, unless that would change a constraint's meaning."""
-    terms = tuple(replace(t, centring=_centring(t, district.weights)) for t in district.random)
+    terms = tuple(replace(t, centring=_centring(t, district.rows.weights)) for t in district.random)
     return uncentred(
         replace(district, random=terms), lambda term: not _keeps_its_constraints(district, term)
     )

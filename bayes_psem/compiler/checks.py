@@ -24,7 +24,7 @@ def checked(district: District) -> District:
     for margin in district.margins:
         _check_rows(district, margin)
     for margin, observed in zip(district.margins, district.observed, strict=True):
-        if margin.family.name != "lognormal":
+        if not margin.family.logged:
             _check_size(f"The response '{margin.node}'", observed.y)
     return without_aliased(district)
 
@@ -51,7 +51,9 @@ def _check_rows(district: District, margin: Margin) -> None:
         alone = (source >= 0) & (uses[source + 1] == 1)
         for group, within in {c.group: c.within for c in channel.columns}.items():
             design = channel.design[:, alone & [c.group == group for c in channel.columns]]
-            rows[group] = district.total(within.evaluate(district.table.values) if within else 1)
+            rows[group] = district.rows.total(
+                within.evaluate(district.table.values) if within else 1
+            )
             count = design.shape[1]
             if (
                 count >= rows[group]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_psem.compiler.district import Key, Parameter
+from bayes_psem.compiler.parameters import Key, Parameter
 from bayes_psem.errors import SpecError
 from bayes_psem.numerics import Array
 

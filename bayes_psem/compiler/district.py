@@ -15,8 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.response import Response
+from bayes_psem.compiler.rows import Rows
 from bayes_psem.copulas import Copula
-from bayes_psem.data.arithmetic import Values, evaluate, log_jacobian
+from bayes_psem.data.arithmetic import Values, evaluate
 from bayes_psem.data.design import Column
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra, Family, Params
@@ -26,37 +29,6 @@ from bayes_psem.numerics.polar import polar, polar_root
 from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import Nonlinear, Tie
 from bayes_psem.structures import Structure
-
-KINDS = ("slopes", "intercepts", "dispersions", "random", "dependence")
-
-Key = tuple[str | None, str]
-"""A parameter's group and label."""
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One entry of `theta`. `owner` is the response that it belongs to, or the first of them."""
-
-    label: str
-    group: str | None
-    kind: str
-    owner: str
-    link: Link = LINKS["identity"]
-    partial: bool = False
-    """Whether `theta` holds this correlation given other random effects."""
-
-    @property
-    def key(self) -> Key:
-        """What names it within a model."""
-        return self.group, self.label
-
-    @property
-    def is_coefficient(self) -> bool:
-        """Whether it is a term of a formula."""
-        return self.link.name == "identity" and self.kind not in ("dependence", "smooth")
-
-    def __str__(self) -> str:
-        return self.label if self.group is None else f"{self.label} in group {self.group}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +71,16 @@ class Margin:
     With a `curve`, the predictor is the curve plus the `mu` channel.
     """
 
-    node: str
+    response: Response
     family: Family
     link: Link
-    response: Expr
-    label: str
-    trials: Expr | None
     channels: Mapping[str, int]
     curve: Nonlinear | None = None
+
+    @property
+    def node(self) -> str:
+        """The variable's name."""
+        return self.response.node
 
     @property
     def least_squares(self) -> bool:
@@ -116,7 +90,7 @@ class Margin:
     @property
     def additive(self) -> bool:
         """Whether the variable is its linear predictor plus noise of mean zero."""
-        plain = self.response.kind == "name" and self.link.name == "identity" and not self.curve
+        plain = not self.response.transformed and self.link.name == "identity" and not self.curve
         return plain and self.family.shifts
 
     @property
@@ -136,12 +110,12 @@ class Margin:
 
     def observe(self, values: Values) -> Observed:
         """Its transformed response, trials and the curve's variables."""
-        return Observed(evaluate(self.response, values), *self.inputs(values))
+        return Observed(self.response.apply(values[self.node]), *self.inputs(values))
 
     def inputs(self, values: Values) -> tuple[Value, Values]:
         """Its trials and the curve's variables."""
         variables = {name: values[name] for name in self.curve.variables} if self.curve else {}
-        return evaluate(self.trials, values) if self.trials else None, variables
+        return self.response.trials_in(values), variables
 
     def predictor(self, etas: Sequence[Value], variables: Values) -> Value:
         """The mean on the link's scale."""
@@ -294,13 +268,17 @@ class District:
     parameters: tuple[Parameter, ...]
     source: Array
     fixed: Array
-    table: Table
-    weights: Array | None
+    rows: Rows
     gaps: Mapping[str, Array] = field(default_factory=dict)
     smooths: tuple[Smooth, ...] = ()
     correlation: Structure | None = None
     """Among the residuals of a lone Gaussian response."""
     aliases: tuple[Alias, ...] = ()
+
+    @property
+    def table(self) -> Table:
+        """The data in its rows."""
+        return self.rows.table
 
     @property
     def aliased(self) -> Array:
@@ -350,9 +328,8 @@ class District:
             self,
             channels=channels,
             random=tuple(replace(t, codes=t.codes[rows], z=t.z[:, rows]) for t in self.random),
-            table=self.table.take(rows),
+            rows=self.rows.take(rows),
             correlation=self.correlation and self.correlation.take(rows),
-            weights=None if self.weights is None else self.weights[rows],
             gaps={node: mask[rows] for node, mask in self.gaps.items() if mask[rows].any()},
         )
 
@@ -382,7 +359,7 @@ class District:
         for m in self.margins:
             found |= {
                 *(m.curve.variables if m.curve else ()),
-                *(m.trials.names if m.trials else ()),
+                *(m.response.trials.names if m.response.trials else ()),
             } - {m.node}
         return found
 
@@ -390,12 +367,6 @@ class District:
     def n_free(self) -> int:
         """The number of free parameters."""
         return int(self.source.max(initial=-1)) + 1
-
-    @property
-    def n_obs(self) -> float:
-        """The number of rows, each counted as often as its weight says."""
-        total = len(self.table) if self.weights is None else float(self.weights.sum())
-        return int(total) if total == int(total) else total
 
     @cached_property
     def selection(self) -> Array:
@@ -415,14 +386,7 @@ class District:
     @cached_property
     def log_jacobian(self) -> Value:
         """What transformed responses add to each row's log density."""
-        transformed = [margin for margin in self.margins if margin.response.kind != "name"]
-        return sum(log_jacobian(m.response, self.table.values[m.node]) for m in transformed)
-
-    def total(self, rows: Value) -> float:
-        """The weighted sum of a value over the rows."""
-        if np.ndim(rows) == 0:
-            return float(rows * self.n_obs)
-        return float(rows.sum() if self.weights is None else rows @ self.weights)
+        return sum(m.response.log_jacobian(self.table.values[m.node]) for m in self.margins)
 
     def etas(self, theta: Array, effects: Sequence[Array] = ()) -> list[Value]:
         """Each channel's values. Leading axes of `theta` and `effects` run over draws.

@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.margins import family_of
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.responses import family_of
 from bayes_psem.errors import DataError, listed
 from bayes_psem.graph.dag import components
 

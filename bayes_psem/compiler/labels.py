@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from bayes_psem.compiler.constraints import Constraints
-from bayes_psem.compiler.district import KINDS, Key, Parameter
+from bayes_psem.compiler.parameters import KINDS, Key, Parameter
 from bayes_psem.data.frames import level_name
 from bayes_psem.errors import SpecError, listed, suggest
 

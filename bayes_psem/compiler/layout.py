@@ -7,9 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel, Parameter, Smooth
+from bayes_psem.compiler.district import Channel, Smooth
+from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.arithmetic import finite, freeze
-from bayes_psem.data.design import Column, Piece, aliased_columns, expand, matrix
+from bayes_psem.data.design import Column, aliased_columns, expand, matrix
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
@@ -19,14 +21,17 @@ from bayes_psem.spec import Formula
 
 @dataclass
 class Layout:
-    """A district under construction. `members` holds each group's indicator."""
+    """A district under construction."""
 
-    table: Table
-    weights: Array | None
-    members: Mapping[str | None, Piece | None]
+    rows: Rows
     channels: list[Channel] = field(default_factory=list)
     parameters: list[Parameter] = field(default_factory=list)
     smooths: list[Smooth] = field(default_factory=list)
+
+    @property
+    def table(self) -> Table:
+        """The data in its rows."""
+        return self.rows.table
 
     def add(self, parameters: Sequence[Parameter]) -> Array:
         """Append parameters, and return their positions."""
@@ -44,8 +49,8 @@ class Layout:
     ) -> int:
         """A channel with one parameter for each group, or for each of `groups`."""
         link = LINKS[extra.link if extra else "identity"]
-        groups = list(self.members) if groups is None else groups
-        columns = tuple(Column(within=self.members[group]) for group in groups)
+        groups = list(self.rows.groups) if groups is None else groups
+        columns = tuple(Column(within=self.rows.groups[group]) for group in groups)
         index = self.add([Parameter(label, group, kind, owner, link) for group in groups])
         design = matrix(columns, self.table)
         self.channels.append(Channel(owner, name, columns, design, index, extra=extra))
@@ -80,24 +85,23 @@ class Layout:
             (sd,) = self.add([Parameter(f"sd({label})", group, "smoothness", owner, LINKS["fold"])])
             self.smooths.append(Smooth(label, group, len(self.channels), np.array(own), int(sd)))
         written = next(iter(formulas.values())).offsets
-        offsets = tuple(freeze(offset, self.table, self.weights) for offset in written)
+        offsets = tuple(freeze(offset, self.table, self.rows.weights) for offset in written)
         offset = sum((finite(offset, self.table) for offset in offsets), np.float64(0))
         design = matrix(columns, self.table)
         self.channels.append(Channel(owner, name, columns, design, index, offsets, offset, extra))
         return len(self.channels) - 1
 
     def _columns(self, formula: Formula, group: str | None) -> list[Column]:
-        within = self.members[group]
-        own = expand(formula.terms, formula.intercept, self.table, self.weights)
+        within = self.rows.groups[group]
+        own = expand(formula.terms, formula.intercept, self.table, self.rows.weights)
         columns = [replace(column, within=within) for column in own] if within else own
         if not formula.added:
             return columns
-        rows = within.evaluate(self.table.values) if within else np.ones(len(self.table))
-        rows = rows if self.weights is None else rows * self.weights
+        rows = self.rows.inside(group) * self.rows.weights
         for expr in formula.added:
             if np.ptp(self.table.values[expr.names[0]]) == 0:
                 continue
-            for column in expand([(expr,)], True, self.table, self.weights)[1:]:
+            for column in expand([(expr,)], True, self.table, self.rows.weights)[1:]:
                 # With no intercept to absorb it, a variable's origin would change the test.
                 mean = np.average(column.evaluate(self.table.values), weights=rows)
                 shift = 0.0 if formula.intercept else float(mean)

@@ -23,7 +23,7 @@ from bayes_psem.data.frames import Use, respell
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
-from bayes_psem.graph.graph import Graph
+from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.spec import Spec, parse
 
@@ -52,7 +52,7 @@ class Prepared:
     also issued as warnings.
     """
 
-    graphs: dict[str | None, Graph]
+    graphs: dict[str | None, CausalGraph]
     problem: Problem
     districts: list[District]
     sampled: list[District]
@@ -77,7 +77,7 @@ def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
     notes: list[str] = []
     if len(specs) > 1:
         specs, notes = align(specs)
-    graphs = {level: Graph(spec) for level, spec in specs.items()}
+    graphs = {level: CausalGraph(spec) for level, spec in specs.items()}
     fitted = {level: observed_model(graph).spec for level, graph in graphs.items()}
     if not all(spec.equations for spec in fitted.values()):
         raise SpecError("No observed variable has an equation, so there is nothing to fit.")
@@ -187,7 +187,7 @@ def _levels(table: Table, group: str, specs: Mapping[str | None, Spec]) -> list[
 
 
 def _graph_notes(
-    graphs: Mapping[str | None, Graph], fitted: Mapping[str | None, Spec]
+    graphs: Mapping[str | None, CausalGraph], fitted: Mapping[str | None, Spec]
 ) -> list[str]:
     notes = []
     same = len(set(map(id, graphs.values()))) == 1
@@ -208,7 +208,7 @@ def _data_warnings(districts: list[District]) -> list[str]:
         term.factor for district in districts for term in district.random if not term.structure
     )
     for district in districts:
-        if district.weights is not None and np.any(district.weights % 1):
+        if not district.rows.whole:
             found.append(
                 f"The weights of {listed(district.nodes)} are not whole numbers. They are "
                 "frequency weights, which count as that many rows, not precision weights."

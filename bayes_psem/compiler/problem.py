@@ -80,7 +80,7 @@ class Problem:
         closed |= {
             n
             for e in equations
-            if (own := e.formula.correlation) and own.kind == "phylo"
+            if (own := e.formula.correlation) and own.holds == "labels"
             for n in own.variables
         }
         causes = {name for equation in equations for name in equation.predictors}

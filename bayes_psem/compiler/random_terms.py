@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_psem.compiler.district import Effect, Margin, Parameter, RandomTerm
+from bayes_psem.compiler.district import Effect, Margin, RandomTerm
 from bayes_psem.compiler.layout import Layout
+from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.data.design import aliased_columns, expand
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError
@@ -38,7 +39,7 @@ def random_terms(
         for name, formula in (("mu", equation.formula), *equation.parts):
             head = margin.node if name == "mu" else f"{margin.node}[{name}]"
             for random in formula.random:
-                columns = expand(random.terms, random.intercept, layout.table, layout.weights)
+                columns = expand(random.terms, random.intercept, layout.table, layout.rows.weights)
                 for column in columns:
                     effect = Effect(margin.channels[name], column, f"{head} ~ {column.label}")
                     if (effect.label, frozenset(random.factor)) in seen:
@@ -84,12 +85,12 @@ def _term(
 def strata(codes: Array, count: int, layout: Layout) -> tuple[list[str | None], Array]:
     """Each group has its own variances, unless some level spans groups."""
     stratum = np.full(count, -1)
-    for k, member in enumerate(layout.members.values()):
+    for k, member in enumerate(layout.rows.groups.values()):
         levels = codes[member.evaluate(layout.table.values) > 0] if member else codes
         if np.any(stratum[levels] >= 0):
             return [None], np.zeros(count, dtype=int)
         stratum[levels] = k
-    return list(layout.members), stratum
+    return list(layout.rows.groups), stratum
 
 
 def _check(
@@ -108,7 +109,7 @@ def _check(
                 "be estimated. Remove the random effect."
             )
         )
-    rows = len(layout.table) if layout.weights is None else layout.weights.sum()
+    rows = layout.rows.count
     for margin in margins:
         own = [j for j, effect in enumerate(effects) if effect.channel == margin.channels["mu"]]
         if own and margin.least_squares and rows <= count:

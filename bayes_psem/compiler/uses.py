@@ -7,13 +7,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_psem.compiler.responses import family_of
+from bayes_psem.compiler.margins import family_of
 from bayes_psem.data.cells import needs_settling
 from bayes_psem.data.days import Durations, spells_times
 from bayes_psem.data.frames import Use
 from bayes_psem.data.table import Table
-from bayes_psem.families.binomial import Bernoulli
-from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.spec import Equation, Spec
 from bayes_psem.spec.statements import names_in
 from bayes_psem.spec.tokens import quote
@@ -47,8 +45,8 @@ def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
     family, formulas = family_of(equation)[0], equation.formulas
     numeric = [x for x in (equation.trials, equation.failures, equation.weights) if x]
     numeric += [offset for formula in formulas for offset in formula.offsets]
-    if equation.response.kind == "name" and isinstance(family, Ordinal | Bernoulli):
-        yield equation.node, Use.RANKS if isinstance(family, Ordinal) else Use.BINARY
+    if equation.response.kind == "name" and (family.ordered or family.binary):
+        yield equation.node, Use.RANKS if family.ordered else Use.BINARY
     else:
         numeric.append(equation.response)
     for expr in (expr for formula in formulas for expr in formula.factors()):
@@ -61,15 +59,15 @@ def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
     curves = (name for f in formulas if f.nonlinear for name in f.nonlinear.variables)
     yield from ((name, Use.NUMBERS) for name in (*names_in(numeric), *curves))
     yield from ((name, Use.LABELS) for name in equation.grouping)
-    if (own := equation.formula.correlation) and own.kind != "phylo":
+    if (own := equation.formula.correlation) and own.holds != "labels":
         yield from (
-            (name, Use.TIME if own.kind == "ar1" else Use.NUMBERS) for name in own.variables
+            (name, Use.TIME if own.holds == "time" else Use.NUMBERS) for name in own.variables
         )
 
 
 def _ordinal(specs: Specs, table: Table) -> list[str]:
     """The ordinal responses that are factors."""
-    nodes = (e.node for e in _equations(specs) if isinstance(family_of(e)[0], Ordinal))
+    nodes = (e.node for e in _equations(specs) if family_of(e)[0].ordered)
     return [node for node in dict.fromkeys(nodes) if node in table.levels]
 
 

@@ -69,15 +69,15 @@ def evaluate(expr: Expr, values: Values) -> Value:
     return _FUNCTIONS[expr.head](*(evaluate(arg, values) for arg in expr.args))
 
 
-def moments(x: Array, weights: Array | None) -> tuple[float, float]:
+def moments(x: Array, weights: Array) -> tuple[float, float]:
     """The mean and the sample standard deviation, with rows counted `weights` times."""
-    count = len(x) if weights is None else weights.sum()
+    count = weights.sum()
     mean = float(np.average(x, weights=weights))
     squares = float(np.average((x - mean) ** 2, weights=weights))
     return mean, float(np.sqrt(squares * count / (count - 1))) if count > 1 else 0.0
 
 
-def freeze(expr: Expr, table: Table, weights: Array | None) -> Expr:
+def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
     """Write `scale` and `center` out with these rows' moments, so that new data get the same."""
     if expr.kind == "name" and expr.head in table.levels:
         raise DataError(

@@ -20,7 +20,7 @@ from bayes_psem.data.dates import (
     read_durations,
 )
 from bayes_psem.data.frames import Use
-from bayes_psem.data.words import MANY
+from bayes_psem.data.text_columns import MANY
 from bayes_psem.errors import DataError, warn
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text

@@ -150,13 +150,13 @@ def _indicators(expr: Expr, table: Table) -> list[Piece]:
     return [Piece(f"{expr.label}[{table.level(name.head, c)}]", name, float(c)) for c in codes]
 
 
-def _polynomials(expr: Expr, table: Table, weights: Array | None) -> list[Piece]:
+def _polynomials(expr: Expr, table: Table, weights: Array) -> list[Piece]:
     """R's `poly`: orthonormal over the rows, by the three-term recurrence."""
     inner, degree = freeze(expr.args[0], table, weights), int(expr.args[1].number or 1)
     x = finite(inner, table)
     if len(np.unique(x)) <= degree:
         raise DataError(expr.at.mark(f"{expr.label} needs more than {degree} distinct values."))
-    w = np.ones(len(x)) if weights is None else weights
+    w = weights
     before, current, steps, pieces = np.zeros(len(x)), np.ones(len(x)), [], []
     for k in range(degree):
         centre = float(w @ (x * current**2) / (w @ current**2))
@@ -168,7 +168,7 @@ def _polynomials(expr: Expr, table: Table, weights: Array | None) -> list[Piece]
     return pieces
 
 
-def _splines(expr: Expr, table: Table, weights: Array | None) -> list[Piece]:
+def _splines(expr: Expr, table: Table, weights: Array) -> list[Piece]:
     inner = freeze(expr.args[0], table, weights)
     x = finite(inner, table)
     distinct = len(np.unique(x))
@@ -189,7 +189,7 @@ def _splines(expr: Expr, table: Table, weights: Array | None) -> list[Piece]:
     return [Piece(f"{expr.label}[{k or 'linear'}]", inner, spline=spline) for k, spline in basis]
 
 
-def _numbers(expr: Expr, table: Table, weights: Array | None) -> list[Piece]:
+def _numbers(expr: Expr, table: Table, weights: Array) -> list[Piece]:
     if expr.calls("poly"):
         return _polynomials(expr, table, weights)
     if expr.calls("s"):
@@ -220,9 +220,7 @@ def _codings(factors: Sequence[Expr], spanned: set[frozenset[Expr]]) -> list[dic
     return blocks
 
 
-def expand(
-    terms: Iterable[Term], intercept: bool, table: Table, weights: Array | None
-) -> list[Column]:
+def expand(terms: Iterable[Term], intercept: bool, table: Table, weights: Array) -> list[Column]:
     """The columns of some terms, with treatment contrasts for factors."""
     columns = [Column()] if intercept else []
     spanned: dict[frozenset[Expr], set[frozenset[Expr]]] = {}

@@ -13,7 +13,7 @@ import pandas as pd
 from bayes_psem.data.cells import folded, level_name, option
 from bayes_psem.data.foreign import as_frame
 from bayes_psem.data.read import read_data
-from bayes_psem.data.words import check_levels, numbers_in, without_gaps
+from bayes_psem.data.text_columns import check_levels, numbers_in, without_gaps
 from bayes_psem.errors import DataError, suggest, warn
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text

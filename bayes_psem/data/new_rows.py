@@ -12,7 +12,7 @@ from bayes_psem.data.cells import as_number, folded
 from bayes_psem.data.days import same_dates
 from bayes_psem.data.frames import column_of, distinct_names, encode, respell
 from bayes_psem.data.table import Table, name_rows
-from bayes_psem.data.words import without_gaps
+from bayes_psem.data.text_columns import without_gaps
 from bayes_psem.errors import DataError, listed, suggest, warn
 from bayes_psem.numerics import Array
 

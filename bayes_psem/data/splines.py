@@ -61,9 +61,9 @@ def _cubics(gaps: Array) -> Array:
     return np.array([values, slopes, bends / 2, twists / 6])
 
 
-def spline_basis(x: Array, size: int, weights: Array | None) -> list[Spline]:
+def spline_basis(x: Array, size: int, weights: Array) -> list[Spline]:
     """The centred variable, then `size - 2` curved columns with a total mean square of one."""
-    shares = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
+    shares = weights / weights.sum()
     centre = float(shares @ x)
     knots = np.quantile(np.unique(x), np.linspace(0, 1, size))
     gap = np.searchsorted(knots, x, side="right") - 1

@@ -13,13 +13,13 @@ from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.table import Table
-from bayes_psem.effects import extremes, simulation
-from bayes_psem.effects.causal import check_variables
-from bayes_psem.effects.draws import Draws
-from bayes_psem.effects.estimates import MISSING, PENALISED, Evidence
-from bayes_psem.effects.g_computation import expected
-from bayes_psem.effects.population import Population
-from bayes_psem.effects.walk import Walk, replicates, warn_undefined
+from bayes_psem.draws import Draws
+from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
+from bayes_psem.effects.forward.generation import Walk, replicates, warn_undefined
+from bayes_psem.effects.mediation import extremes, simulation
+from bayes_psem.effects.mediation.decomposition import check_variables
+from bayes_psem.effects.mediation.g_computation import expected
+from bayes_psem.effects.mediation.population import Population
 from bayes_psem.errors import DataError, SpecError, warn
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.numerics import Array
@@ -137,7 +137,9 @@ def _recentred(values: Array, exact: Array, margin: Margin) -> Array:
     range.
     """
     share = (
-        margin.family.mean_range[1] == 1 and not margin.trials and margin.family.name != "ordinal"
+        margin.family.mean_range[1] == 1
+        and not margin.response.trials
+        and not margin.family.ordered
     )
     positive = np.nanmin(values, initial=1) > 0 and not margin.additive
     link = LINKS[

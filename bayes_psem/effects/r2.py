@@ -19,7 +19,7 @@ from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.table import Table
-from bayes_psem.effects.draws import Draws, row_covariance, row_mean
+from bayes_psem.draws import Draws, row_covariance, row_mean
 from bayes_psem.effects.standardise import LATENT_VARIANCE
 from bayes_psem.families.base import Params
 from bayes_psem.families.links import Linked
@@ -105,8 +105,8 @@ def _refit(equation: Equation, table: Table) -> tuple[float, Optimum]:
     """One equation's optimum, and there the mean log density of the response as it is written."""
     rows = Problem({None: Spec((equation,))}, table)
     found = estimate(compile_district(rows, [equation.node]), measure=False)
-    loglik = found.loglik - found.district.total(found.district.log_jacobian)
-    return loglik / found.district.n_obs if found.bounded else np.nan, found
+    loglik = found.loglik - found.district.rows.total(found.district.log_jacobian)
+    return loglik / found.district.rows.count if found.bounded else np.nan, found
 
 
 def _recalibrated(null: Equation, table: Table, predictors: Mapping[str, Array]) -> float:

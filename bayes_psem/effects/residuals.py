@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from bayes_psem.compiler.district import Margin
-from bayes_psem.effects.draws import Draws
+from bayes_psem.draws import Draws
 from bayes_psem.families.base import Family, Params
 from bayes_psem.likelihood.generate import dependent_scores
-from bayes_psem.likelihood.rows import cut, cut_observed
+from bayes_psem.likelihood.marginal.row_density import cut, cut_observed
 from bayes_psem.numerics import Array, Value
 
 
@@ -107,9 +107,7 @@ def added_variable(
             found = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
         # A row that is predicted with certainty has no weight.
         working, precision = (np.where(np.isfinite(found[1]) & (rise != 0), x, 0) for x in found)
-    root = np.sqrt(
-        np.ravel(precision * ones) * (ones if district.weights is None else district.weights)
-    )
+    root = np.sqrt(np.ravel(precision * ones) * (district.rows.weights))
     own = np.isin(channel.index, index)
     others, columns = (
         channel.design[:, ~own & ~district.aliased[channel.index]],

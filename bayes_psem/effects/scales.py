@@ -9,7 +9,6 @@ import numpy as np
 
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.families.ordinal import Ordinal
 
 
 @dataclass(frozen=True)
@@ -38,13 +37,13 @@ class Scale:
 
 
 def _scale(district: District, margin: Margin) -> Scale:
-    node, table, binary = margin.node, district.table, margin.family.name == "bernoulli"
+    node, table, binary = margin.node, district.table, margin.family.binary
     levels: tuple[str, ...] = ()
-    if binary or isinstance(margin.family, Ordinal):
+    if binary or margin.family.ordered:
         y = district.observed[district.margins.index(margin)].y
         codes = table.values[node][np.unique(y, return_index=True)[1]]
         levels = tuple(table.level(node, code) for code in codes)
-    written = "" if margin.label == node else margin.label
+    written = "" if margin.response.label == node else margin.response.label
     event = levels[-1] if binary else ""
     return Scale(node, margin.family.name, margin.link.name, written, event, levels)
 

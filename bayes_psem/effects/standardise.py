@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.data.design import Column
-from bayes_psem.effects.draws import Draws, row_covariance
+from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.errors import SpecError, choose, suggest
 from bayes_psem.numerics import Array, Value
 
@@ -60,8 +60,10 @@ def response_sd(draws: Draws, margin: Margin, method: str, within: Value) -> tup
     if margin.least_squares:
         y = margin.family.observed_mean(y, None)
         return np.sqrt(row_covariance(district, y, y, within)) * np.ones(len(draws)), "scale"
-    binary = margin.family.name in ("bernoulli", "ordinal") or (
-        margin.family.has_trials and method == "latent-linear"
+    binary = (
+        margin.family.binary
+        or margin.family.ordered
+        or (margin.family.has_trials and method == "latent-linear")
     )
     latent = binary and method != "menard" and margin.link.name in LATENT_VARIANCE
     y, found = y if trials is None else y / np.maximum(trials, 1), []
@@ -118,7 +120,7 @@ def _response_scale(
     with np.errstate(all="ignore"):
         y, trials, _ = (
             margin.observe({**district.table.values, margin.node: ends})
-            if not margin.trials
+            if not margin.response.trials
             else (ends, None, None)
         )
         if margin.least_squares:

@@ -1,26 +1,13 @@
-"""Response distributions, one definition each."""
+"""Response distributions. Each named `Family` in this folder is one that model text can use."""
 
 from __future__ import annotations
 
+from bayes_psem.discovery import subclasses_in
 from bayes_psem.errors import SpecError, choose, listed
 from bayes_psem.families.base import Family
-from bayes_psem.families.beta import Beta
-from bayes_psem.families.beta_binomial import BetaBinomial
-from bayes_psem.families.binomial import Bernoulli, Binomial
-from bayes_psem.families.gamma import Gamma
-from bayes_psem.families.gaussian import Gaussian, LogNormal
 from bayes_psem.families.links import LINKS
-from bayes_psem.families.negative_binomial import NegativeBinomial
-from bayes_psem.families.ordinal import Ordinal
-from bayes_psem.families.poisson import Poisson
-from bayes_psem.families.student import StudentT
-from bayes_psem.families.zeros import HurdleGamma, ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
-_BUILT_IN: tuple[type[Family], ...] = (
-    *(Gaussian, StudentT, LogNormal, Gamma, HurdleGamma, Beta),
-    *(Poisson, NegativeBinomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
-    *(Bernoulli, Binomial, BetaBinomial, Ordinal),
-)
+_BUILT_IN = subclasses_in(__name__, Family, "name")  # type: ignore[type-abstract]
 FAMILIES: dict[str, Family] = {family.name: family() for family in _BUILT_IN}
 
 

@@ -54,6 +54,14 @@ class Family(ABC):
     """Whether the response is `mu` plus noise of mean zero."""
     normal: ClassVar[bool] = False
     """Whether `observed_mean` is normal around `mu`, so that least squares applies."""
+    logged: ClassVar[bool] = False
+    """Whether `mu` describes the response's log, which is then its `observed_mean`."""
+    binary: ClassVar[bool] = False
+    """Whether the response is one of two levels, so that it may be a factor."""
+    ordered: ClassVar[bool] = False
+    """Whether the response is one of several levels, cut from a latent variable."""
+    power_tails: ClassVar[bool] = False
+    """Whether its tails are so heavy that undoing a transformation leaves no finite mean."""
 
     @abstractmethod
     def logpdf(self, y: Value, p: Params) -> Value:
@@ -81,6 +89,14 @@ class Family(ABC):
 
     def suited_to(self, y: Array) -> Family:
         """The family for one response, if its form depends on the values that occur."""
+        return self
+
+    def in_order(self, values: tuple[float, ...]) -> Family:
+        """The family for an `ordered` response whose levels have these scores, lowest first."""
+        return self
+
+    def without_trials(self) -> Family:
+        """The family that is meant if an equation names this one, and gives no trials."""
         return self
 
     def supports(self, y: Array, trials: Array | None) -> Array:

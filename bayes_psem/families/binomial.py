@@ -12,6 +12,7 @@ class Bernoulli(Family):
     """1 with probability mu, otherwise 0."""
 
     name = "bernoulli"
+    binary = True
     aliases = ("binary",)
     links = ("logit", "probit", "cloglog", "identity", "log")
     support = "0 and 1"
@@ -56,6 +57,9 @@ class Binomial(Family):
     mean_range = (0, 1)
     discrete = True
     has_trials = True
+
+    def without_trials(self) -> Family:
+        return Bernoulli() if type(self) is Binomial else self
 
     def logpdf(self, y: Value, p: Params) -> Value:
         n = p["trials"].value

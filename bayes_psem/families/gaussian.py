@@ -45,6 +45,7 @@ class LogNormal(Gaussian):
     name = "lognormal"
     aliases = ()
     shifts = False
+    logged = True
     links = ("identity",)
     support = "numbers above 0"
 

@@ -28,6 +28,7 @@ class Ordinal(Family):
     support = "the levels that it was fitted to"
     mean_range = (0, 1)
     discrete = True
+    ordered = True
 
     def __init__(self, values: tuple[float, ...] = ()) -> None:
         self.values = values
@@ -41,6 +42,9 @@ class Ordinal(Family):
                 f"{limits.CATEGORIES}. Merge some, or use a continuous family."
             )
         return Ordinal(tuple(values.tolist()))
+
+    def in_order(self, values: tuple[float, ...]) -> Ordinal:
+        return Ordinal(values)
 
     def _past(self, p: Params) -> list[Linked]:
         """The probability of passing each level but the last."""

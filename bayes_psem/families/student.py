@@ -26,6 +26,7 @@ class StudentT(Family):
         ),
     )  # fmt: skip
     shifts = True
+    power_tails = True
 
     def logpdf(self, y: Value, p: Params) -> Value:
         return (

@@ -11,13 +11,13 @@ from bayes_psem.errors import warn
 from bayes_psem.figures.diagram import options
 from bayes_psem.figures.diagram.arrange import arrange
 from bayes_psem.figures.diagram.draw import draw
-from bayes_psem.figures.diagram.estimates import MINUS, Estimates, Path
+from bayes_psem.figures.diagram.link_values import MINUS, Estimates, Path
 from bayes_psem.figures.diagram.parts import Box, Link, Panel, Shape
 from bayes_psem.graph.observed import observed_model
 
 if TYPE_CHECKING:
-    from bayes_psem.graph.graph import Graph
-    from bayes_psem.results.base import Result
+    from bayes_psem.fronts.result import Result
+    from bayes_psem.graph.causal import CausalGraph
 
 Description = tuple[list[Panel], list[str]]
 """The panels, and the sentences of the key."""
@@ -33,7 +33,7 @@ def result_figure(
     return _figure(describe_result(result, labels, hide, shade, standardize), positions)
 
 
-def graph_figure(graph: Graph, labels: Any, positions: Any, shade: Any) -> Any:
+def graph_figure(graph: CausalGraph, labels: Any, positions: Any, shade: Any) -> Any:
     """The diagram of a graph, with no estimates."""
     return _figure(describe_graph(graph, labels, shade), positions)
 
@@ -75,7 +75,7 @@ def _legend(panels: Sequence[Panel]) -> list[str]:
     return [sentence for sentence, needed in used.items() if needed]
 
 
-def describe_graph(graph: Graph, labels: Any = None, shade: Any = False) -> Description:
+def describe_graph(graph: CausalGraph, labels: Any = None, shade: Any = False) -> Description:
     """A graph's boxes and links."""
     titles = options.read_labels(labels, graph.nodes)
     tints = _tints(graph.districts, []) if options.read_shade(shade) else {}
@@ -89,7 +89,7 @@ def describe_graph(graph: Graph, labels: Any = None, shade: Any = False) -> Desc
     return panels, _legend(panels)
 
 
-def _common_causes(graph: Graph) -> dict[str, list[str]]:
+def _common_causes(graph: CausalGraph) -> dict[str, list[str]]:
     """The latents that can stand beside the fitted model as they are, and their effects.
 
     Any other has become arrows between observed variables, and would be shown twice.
@@ -122,7 +122,7 @@ def _scale_notes(result: Result, node: str) -> list[str]:
     return notes
 
 
-def _paths(estimates: Estimates, graph: Graph, group: str | None) -> list[Path]:
+def _paths(estimates: Estimates, graph: CausalGraph, group: str | None) -> list[Path]:
     """Every path of one group's fitted model."""
     spec, biased, paths = estimates.problem.specs[group], observed_model(graph).not_causal, []
     for a, b in [(parent, node) for node in spec.nodes for parent in spec.parents(node)]:

@@ -10,7 +10,6 @@ from scipy.ndimage import gaussian_filter1d
 
 from bayes_psem.compiler.district import Margin
 from bayes_psem.data.table import Table
-from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.figures.canvas import BAND, INK, MODEL, label, panels, text
 from bayes_psem.numerics import Array
 
@@ -76,9 +75,9 @@ def replicate_figure(
         node = margin.node
         rows = np.isfinite(table.values[node]) & np.isfinite(drawn[node]).any(axis=0)
         y, own = table.values[node][rows], drawn[node][:, rows]
-        if margin.family.name == "bernoulli":
+        if margin.family.binary:
             _calibration(one, y, own, node)
-        elif isinstance(margin.family, Ordinal):
+        elif margin.family.ordered:
             codes = table.codes(node)
             y, own = (sum(k * (x == c) for k, c in enumerate(codes)) + 0 * x for x in (y, own))
             _rootogram(one, y, own, node, [table.level(node, code) for code in codes])

@@ -12,16 +12,16 @@ from bayes_psem.graph.mag import Pair
 from bayes_psem.spec.tokens import quote
 
 if TYPE_CHECKING:
-    from bayes_psem.graph.graph import Graph
+    from bayes_psem.graph.causal import CausalGraph
 
 
-def _roles(graph: Graph) -> dict[str, str]:
+def _roles(graph: CausalGraph) -> dict[str, str]:
     kinds = {"given": graph.given, "latent": graph.latents, "selection": graph.selections}
     special = {node: role for role, nodes in kinds.items() for node in nodes}
     return {node: special.get(node, "modelled") for node in graph.nodes}
 
 
-def _dependent(graph: Graph) -> list[Pair]:
+def _dependent(graph: CausalGraph) -> list[Pair]:
     shared = [pair for nodes in graph._spec.shared_effects for pair in combinations(nodes, 2)]
     return list({frozenset(pair): pair for pair in (*shared, *graph.bidirected)}.values())
 
@@ -42,7 +42,7 @@ def model_text(roles: Mapping[str, str], arrows: Iterable[Pair], ties: Iterable[
     return "\n".join(lines)
 
 
-def to_networkx(graph: Graph) -> Any:
+def to_networkx(graph: CausalGraph) -> Any:
     """The arrows as edges. The other pairs are graph attributes, so that DAG algorithms work."""
     import networkx
 
@@ -69,7 +69,7 @@ def from_networkx(source: Any, roots: str) -> str:
     return model_text(roles, arrows, ties)
 
 
-def to_dagitty(graph: Graph) -> str:
+def to_dagitty(graph: CausalGraph) -> str:
     """dagitty takes variables with no causes as independent, so the given ones are joined.
 
     Where a reader would not assume a variable's role, it is an attribute that dagitty ignores.
@@ -92,7 +92,7 @@ def _quoted(name: str) -> str:
     return '"' + printable(name).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def to_dot(graph: Graph) -> str:
+def to_dot(graph: CausalGraph) -> str:
     """Graphviz's language."""
     shapes = {"latent": "ellipse", "selection": "hexagon"}
     lines = [

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from bayes_psem.errors import listed
+from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.dag import components
-from bayes_psem.graph.graph import Graph
 from bayes_psem.graph.mag import Pair
 from bayes_psem.spec import Equation, Formula, Spec, Tie
 from bayes_psem.spec.assemble import promote
@@ -21,7 +21,7 @@ class ObservedModel:
     not_causal: tuple[Pair, ...] = ()
 
 
-def observed_model(graph: Graph) -> ObservedModel:
+def observed_model(graph: CausalGraph) -> ObservedModel:
     """The latent projection, with the MAG's edges wherever the projection cannot be fitted.
 
     An arrow and a `~~` on one pair are not both identified, and selection distorts all that causes
@@ -90,7 +90,7 @@ def ignorable_latents(spec: Spec) -> tuple[str, ...]:
     return tuple(latent for latent in spec.latents if len(reached(latent)) < 2)
 
 
-def describe_unmeasured(graph: Graph) -> list[str]:
+def describe_unmeasured(graph: CausalGraph) -> list[str]:
     """What a user should know about a graph's latent and selection variables."""
     spec, notes = graph._spec, []
     ignorable = ignorable_latents(spec)

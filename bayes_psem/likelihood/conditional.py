@@ -9,10 +9,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_psem.likelihood.climb import mixed_likelihood
-from bayes_psem.likelihood.coordinates import Coordinates
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.starts import find_start
+from bayes_psem.likelihood.search.coordinates import Coordinates
+from bayes_psem.likelihood.search.maximum import mixed_likelihood
+from bayes_psem.likelihood.search.starts import find_start
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.factor import normal_with_precision
 

@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 
 from bayes_psem import parallel
-from bayes_psem.compiler.district import District, Key
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.parameters import Key
 from bayes_psem.errors import FitError
 from bayes_psem.families.base import Extra
-from bayes_psem.likelihood.climb import as_lm, climb
-from bayes_psem.likelihood.diagnose import end_note
-from bayes_psem.likelihood.gaussian import is_linear_gaussian
+from bayes_psem.likelihood.infinite.separation import Separation
+from bayes_psem.likelihood.infinite.thresholds import separation_of
+from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.ordinary import is_ordinary, ordinary
-from bayes_psem.likelihood.penalty import Penalty
-from bayes_psem.likelihood.priors import PriorChoices, as_priors_read, priors_for
-from bayes_psem.likelihood.separation import Separation
-from bayes_psem.likelihood.smoothing import smoothed
-from bayes_psem.likelihood.starts import Start, find_start, start_dependence
-from bayes_psem.likelihood.thresholds import separation_of
-from bayes_psem.likelihood.two_stage import fit_margins, two_stage
+from bayes_psem.likelihood.prior.defaults import PriorChoices, as_priors_read, priors_for
+from bayes_psem.likelihood.prior.penalty import Penalty
+from bayes_psem.likelihood.search.findings import end_note
+from bayes_psem.likelihood.search.least_squares import is_ordinary, ordinary
+from bayes_psem.likelihood.search.maximum import as_lm, climb
+from bayes_psem.likelihood.search.starts import Start, find_start, start_dependence
+from bayes_psem.likelihood.search.two_stage import fit_margins, two_stage
+from bayes_psem.likelihood.smooths.penalised_fit import smoothed
 
 METHODS = ("ml", "map", "reml", "ifm")
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_psem.compiler.district import District
-from bayes_psem.data.arithmetic import Values, invert
+from bayes_psem.data.arithmetic import Values
 from bayes_psem.numerics import Array, Value
 
 
@@ -37,5 +37,5 @@ def draw_responses(
         for i, (margin, own) in enumerate(zip(district.margins, inputs, strict=True)):
             family, p = margin.family, margin.params(etas, *own)
             y = family.quantile(scores[i], p) if i in scores else family.draw(p, shape, rng)
-            drawn.append(invert(margin.response, y))
+            drawn.append(margin.response.undo(y))
     return drawn

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Key
-from bayes_psem.likelihood.separation import Separation
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.parameters import Key
+from bayes_psem.likelihood.infinite.separation import Separation
 from bayes_psem.numerics import Array
 
 

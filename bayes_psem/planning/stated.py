@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_psem.compiler.margins import family_of
 from bayes_psem.compiler.prepare import Options
-from bayes_psem.compiler.responses import family_of
 from bayes_psem.data.frames import own_frame
-from bayes_psem.effects.draws import Draws
+from bayes_psem.draws import Draws
 from bayes_psem.effects.prediction import simulate
 from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.families.links import LINKS, Linked
-from bayes_psem.model import Model
+from bayes_psem.fronts.model import Model
 from bayes_psem.spec import parse
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from bayes_psem.graph.graph import Graph
+from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.report.document import Section, Summary
 
 
-def graph_record(graph: Graph) -> dict[str, Any]:
+def graph_record(graph: CausalGraph) -> dict[str, Any]:
     """The MAG, the districts and the claims."""
     mag = graph.to_mag()
     return {
@@ -23,7 +23,7 @@ def graph_record(graph: Graph) -> dict[str, Any]:
     }
 
 
-def graph_summary(graph: Graph) -> Summary:
+def graph_summary(graph: CausalGraph) -> Summary:
     """The same, to read."""
     mag, claims = graph.to_mag(), [f"- {claim}" for claim in graph.basis_set()]
     kinds = {"->": mag.directed, "<->": mag.bidirected, "--": mag.undirected}

@@ -20,7 +20,7 @@ from bayes_psem.report.summaries import (
 from bayes_psem.report.verdict import Tests
 
 if TYPE_CHECKING:
-    from bayes_psem.results.posterior import Posterior
+    from bayes_psem.fronts.posterior import Posterior
 
 
 def _whole(value: float) -> str:

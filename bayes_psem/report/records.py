@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 if TYPE_CHECKING:
-    from bayes_psem.results.base import Result
-    from bayes_psem.results.fit import Fit
+    from bayes_psem.fronts.fit import Fit
+    from bayes_psem.fronts.result import Result
 
 
 def plain(value: Any) -> Any:

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_psem.assess.msep import MSep
+from bayes_psem.assess.independence.msep import MSep
 from bayes_psem.report import reading
 from bayes_psem.report.document import Grid, Section, Summary, decimals, number, p_value
 from bayes_psem.report.verdict import Tests
 
 if TYPE_CHECKING:
-    from bayes_psem.results.base import Result
-    from bayes_psem.results.fit import Fit
+    from bayes_psem.fronts.fit import Fit
+    from bayes_psem.fronts.result import Result
 
 Formats = Mapping[str, tuple[str, Callable[[Any], str]]]
 """For each column of a frame, its heading and how a value is written."""

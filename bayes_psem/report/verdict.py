@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_psem.assess.chi_square import ChiSquare
-from bayes_psem.assess.msep import MSep
+from bayes_psem.assess.goodness.chi_square import ChiSquare
+from bayes_psem.assess.independence.msep import MSep
 from bayes_psem.errors import PsemError
 from bayes_psem.report.document import p_value
 
 if TYPE_CHECKING:
-    from bayes_psem.results.fit import Fit
+    from bayes_psem.fronts.fit import Fit
 
 ALPHA = 0.05
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 from bayes_psem import limits
 from bayes_psem.errors import suggest
+from bayes_psem.spec.correlations import NOTATIONS
 from bayes_psem.spec.expressions import FUNCTIONS, Expr
 from bayes_psem.spec.statements import Correlation, Formula, Nonlinear, Random, Term
 
 Summands = list[tuple[bool, Expr]]
 
-_STRUCTURES = ("ar1", "spatial", "phylo")
-_OUTERMOST = ("C", "poly", "s", "offset", "nl", *_STRUCTURES)
+_OUTERMOST = ("C", "poly", "s", "offset", "nl", *NOTATIONS)
 
 
 def check_arithmetic(expr: Expr) -> Expr:
@@ -184,14 +184,12 @@ def _nonlinear(call: Expr) -> Nonlinear:
 
 
 def _correlation(call: Expr) -> Correlation:
-    args, unit = list(call.args), []
-    if call.head == "ar1" and len(args) == 1 and args[0].applies("|"):
+    notation, args, unit = NOTATIONS[call.head], list(call.args), []
+    if notation.has_units and len(args) == 1 and args[0].applies("|"):
         args, units = list(args[0].args[:1]), _expand(args[0].args[1])
         unit = list(dict.fromkeys(x for term in units for x in term))
-    counts = (1, 2, 3) if call.head == "spatial" else (1,)
-    if len(args) not in counts or any(x.kind != "name" for x in (*args, *unit)):
-        usage = {"ar1": "time | unit", "spatial": "east, north", "phylo": "species"}[call.head]
-        raise call.at.error(f"Write {call.head}({usage}), with the names of columns.")
+    if not 1 <= len(args) <= notation.most or any(x.kind != "name" for x in (*args, *unit)):
+        raise call.at.error(f"Write {call.head}({notation.usage}), with the names of columns.")
     return Correlation(call.head, tuple(x.head for x in args), tuple(x.head for x in unit), call.at)
 
 
@@ -202,7 +200,7 @@ def formula(parts: Summands) -> Formula:
     random: list[Random] = []
     nonlinear = correlation = None
     for added, expr in parts:
-        if added and expr.calls(*_STRUCTURES):
+        if added and expr.calls(*NOTATIONS):
             if correlation:
                 raise expr.at.error("An equation takes one of ar1(), spatial() and phylo().")
             correlation = _correlation(expr)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from bayes_psem.spec.correlations import NOTATIONS
 from bayes_psem.spec.expressions import Expr, number_text, variable
 from bayes_psem.spec.tokens import Span, quote
 
@@ -78,6 +79,11 @@ class Correlation:
     def columns(self) -> tuple[str, ...]:
         """The columns that place a row."""
         return (*self.unit, *self.variables)
+
+    @property
+    def holds(self) -> str:
+        """What its variables hold, as in `Notation`."""
+        return NOTATIONS[self.kind].holds
 
     def __str__(self) -> str:
         unit = f" | {':'.join(map(quote, self.unit))}" if self.unit else ""
@@ -169,7 +175,7 @@ class Equation:
         """The columns that only tell its groups, units or species apart."""
         found = [name for f in self.formulas for r in f.random for name in r.factor]
         if own := self.formula.correlation:
-            found += own.variables if own.kind == "phylo" else own.unit
+            found += own.variables if own.holds == "labels" else own.unit
         return tuple(found)
 
     @property

@@ -32,8 +32,7 @@ def first_columns(x: Array, size: int, shares: Array) -> Array:
 
 def from_first_splines(district: District) -> Array:
     """The matrix that takes version 1's `theta` to today's, for a district with all its rows."""
-    change, rows = np.eye(len(district.parameters)), len(district.table)
-    weights = np.ones(rows) if district.weights is None else district.weights
+    change, weights = np.eye(len(district.parameters)), district.rows.weights
     shares = weights / weights.sum()
     for smooth in district.smooths:
         channel = district.channels[smooth.channel]

@@ -13,7 +13,7 @@ from bayes_psem.compiler.labels import group_name
 from bayes_psem.data.days import SavedRules
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, PsemWarning
-from bayes_psem.model import Model
+from bayes_psem.fronts.model import Model
 from bayes_psem.priors import Prior
 from bayes_psem.storage.frames import frame_from, frame_parts
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from bayes_psem.bayes.plan import plan_all
-from bayes_psem.bayes.sampled import Sampled
-from bayes_psem.bayes.settings import Settings
+from bayes_psem.bayes.samplers.sampled import Sampled
+from bayes_psem.bayes.samplers.settings import Settings
+from bayes_psem.bayes.submodels.plan import plan_all
 from bayes_psem.compiler.district import District
-from bayes_psem.effects.draws import Draws
+from bayes_psem.draws import Draws
 from bayes_psem.errors import DataError, PsemError
+from bayes_psem.fronts.bootstrap import Bootstrap
+from bayes_psem.fronts.fit import Fit
+from bayes_psem.fronts.model import Model
+from bayes_psem.fronts.result import Result
+from bayes_psem.likelihood.infinite.thresholds import separation_of
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.thresholds import separation_of
-from bayes_psem.model import Model
 from bayes_psem.numerics import Array
-from bayes_psem.results.base import Result
-from bayes_psem.results.bootstrap import Bootstrap
-from bayes_psem.results.fit import Fit
 from bayes_psem.storage import archive
 from bayes_psem.storage.first_splines import from_first_splines
 from bayes_psem.storage.migrations import saved_version
@@ -184,7 +184,7 @@ def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any])
             ends = [s.shaped("refit_ends", *t.shape) for s, t in zip(stored, thetas, strict=True)]
             return Bootstrap(fit, thetas, ends, restored(record["bootstrap"]))
         return fit
-    from bayes_psem.results.posterior import Posterior
+    from bayes_psem.fronts.posterior import Posterior
 
     settings = Settings(**restored(record["settings"]))
     plans = plan_all(districts, model._priors)

@@ -10,12 +10,33 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from bayes_psem.data.table import Table
+from bayes_psem.data.trees import Tree
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array, Value
+from bayes_psem.spec.statements import Correlation
 
 Whitener = tuple[Callable[[Any], Any], float]
 """A map W of points-by-columns matrices, with W'W the inverse correlation; and log det W."""
+
+
+Fields = tuple[tuple[str, ...], Array, tuple[Extra, ...], tuple[float, ...], Array, Array]
+"""Those that every `Structure` has."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """What a structure is made from.
+
+    `fields` adds its parameters to the district, each given with a starting value.
+    """
+
+    written: Correlation
+    table: Table
+    keys: Array
+    tree: Tree | None
+    fields: Callable[[Sequence[tuple[Extra, float]]], Fields]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +53,24 @@ class Structure(ABC):
     """
 
     kind: ClassVar[str]
+    dense: ClassVar[bool] = True
+    """Whether it works with a matrix of every pair of points."""
     columns: tuple[str, ...]
     keys: Array
     extras: tuple[Extra, ...]
     starts: tuple[float, ...]
     index: Array
     stratum: Array
+
+    @classmethod
+    @abstractmethod
+    def on(cls, points: Points) -> Self:
+        """The structure for some data, or an error that says why they do not suit it."""
+
+    @property
+    def outside(self) -> tuple[Array, ...]:
+        """What it holds that comes from neither the model's text nor its data."""
+        return ()
 
     def take(self, points: Array) -> Self:
         """Some of the points."""

@@ -11,11 +11,13 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.structures.base import Structure
+from bayes_psem.structures.base import Points, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,19 @@ class Phylogenetic(Structure):
     species: Array
     relatedness: Array
     scales: Array | None = None
+
+    @classmethod
+    def on(cls, points: Points) -> Self:
+        written, tree, species = points.written, points.tree, np.unique(points.keys)
+        if tree is None:
+            raise written.at.error("phylo() needs the tree. Pass a Newick or Nexus file as tree=.")
+        names = [points.table.level(written.variables[0], code) for code in species]
+        fields = points.fields([(Extra("lambda", "share"), 0.5)])
+        return cls(*fields, species, tree.correlation(names), tree.scales(names))
+
+    @property
+    def outside(self) -> tuple[Array, ...]:
+        return (self.relatedness,) if self.scales is None else (self.relatedness, self.scales)
 
     def scales_at(self, data: Mapping[str, Value]) -> Value:
         # A row that names no species is taken to be of the mean height.

@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.structures.base import Structure, Whitener, dense
+from bayes_psem.priors import Prior
+from bayes_psem.structures.base import Points, Structure, Whitener, dense
 
 
 def distances(keys: Array) -> Array:
@@ -22,6 +25,14 @@ class Spatial(Structure):
     """Two points correlate by (1 - nugget) exp(-distance / range)."""
 
     kind = "spatial"
+
+    @classmethod
+    def on(cls, points: Points) -> Self:
+        apart = distances(np.unique(points.keys, axis=0))
+        np.fill_diagonal(apart, np.nan)
+        reach = float(np.sqrt(np.median(np.nanmin(apart, axis=0)) * np.nanmedian(apart)))
+        extent = Extra("range", "log", Prior("LogNormal", mu=np.log(reach), sigma=1.2))
+        return cls(*points.fields([(extent, reach), (Extra("nugget", "share"), 0.3)]))
 
     @cached_property
     def _distances(self) -> Array:

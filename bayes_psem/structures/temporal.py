@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from bayes_psem.data.table import Table
+from bayes_psem.errors import DataError
+from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.structures.base import Structure, Whitener
+from bayes_psem.priors import Prior
+from bayes_psem.spec.statements import Correlation
+from bayes_psem.structures.base import Points, Structure, Whitener
 
 
 def lags(keys: Array) -> tuple[Array, Array]:
@@ -24,11 +29,45 @@ def lags(keys: Array) -> tuple[Array, Array]:
     return before, keys[:, -1] - keys[before, -1]
 
 
+def _rho(written: Correlation, table: Table) -> tuple[Extra, float]:
+    keys = np.column_stack([table.values[name] for name in written.columns])
+    before, gaps = lags(keys)
+    follows = before != np.arange(len(keys))
+    if (twice := follows & (gaps == 0)).any():
+        row = int(np.argmax(twice))
+        where = ", ".join(
+            f"{n} {table.level(n, v)}" for n, v in zip(written.columns, keys[row], strict=True)
+        )
+        rows = table.where(np.all(keys == keys[row], axis=1))
+        raise DataError(
+            written.at.mark(
+                f"A time is repeated within a unit: {where}, in {rows}. Name the unit that is "
+                "measured once at each time, as in ar1(year | site:plot)."
+            )
+        )
+    if not follows.any():
+        raise DataError(written.at.mark("No unit has two times, so there is no series."))
+    if gaps[follows].min() == 1 and not np.any(gaps % 1):
+        return Extra("rho", "atanh", Prior("Uniform", lower=-1, upper=1)), 0.3
+    # A negative rho has no fractional power. This prior is uniform over the typical gap.
+    typical = float(np.median(gaps[follows]))
+    if not 0.01 < typical < 1e8:
+        raise DataError(
+            written.at.mark(f"The typical gap in time is {typical:.3g}. Use a unit nearer to it.")
+        )
+    return Extra("rho", "logit", Prior("Beta", alpha=typical, beta=1)), 0.4 ** (1 / typical)
+
+
 @dataclass(frozen=True, eq=False)
 class Temporal(Structure):
     """Points of one unit correlate by rho to the power of the time between them."""
 
     kind = "ar1"
+    dense = False
+
+    @classmethod
+    def on(cls, points: Points) -> Self:
+        return cls(*points.fields([_rho(points.written, points.table)]))
 
     @cached_property
     def _lags(self) -> tuple[Array, Array, Array]:

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from tail_support import FAMILY_LINKS, PAIR_CASES, margin_case, pair_case
 
 import bayes_psem as bp
-from bayes_psem.bayes import symbolic  # noqa: F401 (it gives `ops` their PyTensor versions)
 from bayes_psem.bayes.density import Density
-from bayes_psem.bayes.observed import observed_variable
+from bayes_psem.bayes.submodels import symbolic  # noqa: F401 (it gives `ops` their PyTensor versions)
+from bayes_psem.bayes.submodels.observed import observed_variable
 from bayes_psem.families import FAMILIES
 
 pytestmark = pytest.mark.bayes

@@ -9,8 +9,8 @@ from scipy import stats
 from support import oracle_answers, oracle_data
 
 import bayes_psem as bp
-from bayes_psem.bayes import criteria
-from bayes_psem.bayes.leave_groups import group_log_likelihood
+from bayes_psem.assess.prediction import criteria
+from bayes_psem.assess.prediction.leave_groups import group_log_likelihood
 
 pytestmark = pytest.mark.bayes
 

@@ -8,7 +8,7 @@ from scipy import stats
 from support import EXAMPLES, ORACLES, oracle_data
 
 import bayes_psem as bp
-from bayes_psem.bayes.leave_groups import group_log_likelihood
+from bayes_psem.assess.prediction.leave_groups import group_log_likelihood
 from bayes_psem.bayes.pointwise import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")

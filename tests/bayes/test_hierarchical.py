@@ -9,10 +9,10 @@ from scipy import stats
 from support import oracle_data
 
 import bayes_psem as bp
-from bayes_psem.bayes import nested
 from bayes_psem.bayes.jit.interpret import compute
-from bayes_psem.bayes.plan import plan_all
-from bayes_psem.bayes.submodel import Builder
+from bayes_psem.bayes.submodels import nested
+from bayes_psem.bayes.submodels.builder import Builder
+from bayes_psem.bayes.submodels.plan import plan_all
 
 pytestmark = pytest.mark.bayes
 

@@ -16,8 +16,8 @@ from support import oracle_data
 
 import bayes_psem as bp
 from bayes_psem.bayes.jit.interpret import compute
-from bayes_psem.bayes.submodel import Builder, typical_point
-from bayes_psem.likelihood.rows import log_density
+from bayes_psem.bayes.submodels.builder import Builder, typical_point
+from bayes_psem.likelihood.marginal.row_density import log_density
 
 pytestmark = [
     pytest.mark.bayes,
@@ -112,7 +112,7 @@ def test_new_rows_have_their_own_density_and_draws(text, options):
     keep(submodel, rows)
     part = plan.district.take(rows)
     each = log_density(part, part.etas(theta, effects), part.observed) + part.log_jacobian
-    assert pymc_loglik(submodel, values) == pytest.approx(part.total(each), abs=1e-9)
+    assert pymc_loglik(submodel, values) == pytest.approx(part.rows.total(each), abs=1e-9)
     free = {v.name: values[v.name] for v in submodel.free_RVs}
     assert predict(submodel, free, draws=2).shape[:2] == (2, 5)
 

@@ -12,7 +12,7 @@ from bayes_support import sample
 from support import oracle_data
 
 import bayes_psem as bp
-from bayes_psem.bayes import nuts, sampling, settings
+from bayes_psem.bayes.samplers import jobs, nuts, settings
 
 pytestmark = [
     pytest.mark.bayes,
@@ -35,7 +35,7 @@ pytestmark = [
     ],
 )
 def test_bad_options_are_refused_before_compiling(monkeypatch, options, message):
-    monkeypatch.setattr(sampling, "Job", None)
+    monkeypatch.setattr(jobs, "Job", None)
     with pytest.raises(bp.SpecError, match=message):
         bp.Model("a ~ x", oracle_data()).sample(**options)
 

@@ -15,9 +15,10 @@ from test_features import ROWS, build
 
 import bayes_psem as bp
 from bayes_psem import limits
-from bayes_psem.bayes import density, nuts, sampling, self_check
+from bayes_psem.bayes import density
 from bayes_psem.bayes.jit import lowering, program
-from bayes_psem.bayes.settings import Settings
+from bayes_psem.bayes.samplers import jobs, nuts, self_check
+from bayes_psem.bayes.samplers.settings import Settings
 
 pytestmark = [
     pytest.mark.bayes,
@@ -36,7 +37,7 @@ def uncompiled():
 def fallbacks(model):
     """Why each district would go to PyMC's sampler, as far as is known before sampling."""
     settings = Settings.checked(100, 100, 1, 1, {})
-    return [sampling.Job(plan, settings)._fallback for plan in model._plans]
+    return [jobs.Job(plan, settings)._fallback for plan in model._plans]
 
 
 def plant(monkeypatch, square):
@@ -177,7 +178,7 @@ def test_a_failed_allocation_does_not_end_the_process():
 
 def test_memory_that_runs_out_inside_a_chain_is_noticed(monkeypatch, capfd):
     (plan,) = bp.Model("a ~ x", oracle_data())._plans
-    job = sampling.Job(plan, Settings.checked(100, 10**7, 1, 1, {}))
+    job = jobs.Job(plan, Settings.checked(100, 10**7, 1, 1, {}))
     monkeypatch.setattr(nuts.Run, "_initial", lambda run, seed: np.zeros(3))
     job._density.table[job._density.table == 120] = 2**55
     job.begin(1)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from support import oracle_data
 
 import bayes_psem as bp
-from bayes_psem.bayes.plan import plan_all
+from bayes_psem.bayes.submodels.plan import plan_all
 from bayes_psem.families import FAMILIES
 
 pytestmark = pytest.mark.bayes

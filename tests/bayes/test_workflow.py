@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from support import oracle_data
 
 import bayes_psem as bp
-from bayes_psem.bayes import sampling
+from bayes_psem.bayes.samplers import jobs
 
 pytestmark = pytest.mark.bayes
 TRUE = "a ~ x; b ~ z; c ~ a; a ~~ b; b ~~ c; over ~ x; over: nb; bin ~ x; bin: bernoulli"
@@ -133,7 +133,7 @@ def test_draws_depend_on_the_seed_and_not_on_the_cores():
 
 
 def test_unchanged_and_finished_districts_keep_their_draws(monkeypatch):
-    model, made, build = bp.Model("a ~ x; b ~ z; c ~ a", oracle_data()), [], sampling.Job._best
+    model, made, build = bp.Model("a ~ x; b ~ z; c ~ a", oracle_data()), [], jobs.Job._best
 
     def interrupted(job):
         made.append(job.name)
@@ -141,8 +141,8 @@ def test_unchanged_and_finished_districts_keep_their_draws(monkeypatch):
             raise KeyboardInterrupt
         return build(job)
 
-    monkeypatch.setattr(sampling.Job, "_best", interrupted)
-    monkeypatch.setattr(sampling, "_last_look", lambda job: None)
+    monkeypatch.setattr(jobs.Job, "_best", interrupted)
+    monkeypatch.setattr(jobs, "_last_look", lambda job: None)
     with pytest.raises(KeyboardInterrupt), pytest.warns(bp.PsemWarning, match="1 of 3 districts"):
         sample(model, random_seed=None)
     first = sample(model, random_seed=None).coefs()

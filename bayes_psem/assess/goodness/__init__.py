@@ -1,0 +1,1 @@
+"""Likelihood-ratio tests of a whole model, and of changes to it."""

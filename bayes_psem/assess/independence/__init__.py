@@ -1,0 +1,1 @@
+"""The m-sep test of the independences that a graph implies."""

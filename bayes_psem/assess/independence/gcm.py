@@ -1,0 +1,129 @@
+"""The generalised covariance measure of Shah & Peters (2020), as a test of a claim."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.assess.independence.claim_correlation import standardised
+from bayes_psem.assess.independence.regressions import (
+    Conditioning,
+    Outcome,
+    determined,
+    lacking,
+    trivial,
+    widened,
+)
+from bayes_psem.compiler.build import compile_district
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.design import expand, matrix
+from bayes_psem.data.table import Table
+from bayes_psem.errors import FitError, PsemError
+from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.tails import log_p_chi_square
+
+SMALL = 100
+"""Below this many rows, the p-value comes from permutations."""
+
+PERMUTATIONS = 9_999
+
+
+def _own_residuals(problem: Problem, node: str, given: Conditioning) -> tuple[Table, Array, Array]:
+    """A modelled variable less its own equation's prediction, widened by the conditioning set."""
+    if problem.first.equation_of[node].places:
+        raise FitError(
+            f"The gcm test needs independent rows, and those of '{node}' are correlated."
+        )
+    wide = widened(problem, node, lacking(problem, node, given))
+    optimum = estimate(compile_district(wide, list(wide.first.equation_of)), measure=False)
+    if not optimum.bounded:
+        raise FitError(optimum.failure)
+    district = optimum.district
+    margin, (y, *inputs) = district.margins[0], district.observed[0]
+    p = margin.params(district.etas(optimum.theta, optimum.effects), *inputs)
+    if margin.least_squares:
+        return (
+            district.table,
+            margin.family.observed_mean(y, None) - p["mu"].eta,
+            district.rows.weights,
+        )
+    return district.table, y - margin.family.mean(p), district.rows.weights
+
+
+def _linear_residuals(
+    problem: Problem, group: str | None, node: str, given: frozenset[str], table: Table, w: Array
+) -> Array:
+    """A given variable's columns, less their linear regression on the conditioning set."""
+    spec = problem.specs[group]
+    varying = [name for name in sorted(given) if np.ptp(table.values[name])]
+    others = matrix(expand([(spec.as_predictor(n),) for n in varying], True, table, w), table)
+    own = matrix(expand([(spec.as_predictor(node),)], True, table, w)[1:], table)
+    own = own - np.average(own, axis=0, weights=w)
+    others = others[:, 1:] - np.average(others[:, 1:], axis=0, weights=w) if varying else own[:, :0]
+    others, root = others / np.linalg.norm(others, axis=0), np.sqrt(w)[:, None]
+    left = own - others @ np.linalg.lstsq(others * root, own * root, rcond=1e-10)[0]
+    if np.linalg.norm(left) <= 1e-8 * np.linalg.norm(own):
+        return left.T[:0]
+    return left.T
+
+
+def _statistic(first: Array, second: Array, weights: Array) -> Array:
+    """The squared, studentised mean of the products. `first` may hold many permutations."""
+    products = first[..., None, :] * second
+    mean = products @ weights / weights.sum()
+    centred = products - mean[..., None]
+    covariance = (centred * weights) @ np.swapaxes(centred, -1, -2) / weights.sum()
+    return weights.sum() * np.einsum("...i,...ij,...j", mean, np.linalg.pinv(covariance), mean)
+
+
+def _test(outcome: Outcome, first: Array, second: Array, weights: Array) -> Outcome:
+    statistic, n = float(_statistic(first, second, weights)), float(weights.sum())
+    outcome = replace(outcome, statistic=statistic, n=n, df_test=len(second))
+    if n >= SMALL or np.any(weights % 1):
+        return replace(outcome, test="GCM", log_p=log_p_chi_square(statistic, len(second)))
+    # Sorted first, so that the same permutations are drawn whatever the order of the rows.
+    order = np.lexsort(np.round([*second, first / first.std()], 9))
+    order = np.repeat(order, weights[order].astype(int))
+    shuffled = np.random.default_rng(0).permuted(np.tile(first[order], (PERMUTATIONS, 1)), axis=1)
+    beyond = _statistic(shuffled, second[:, order], np.ones(len(order))) >= statistic * (1 - 1e-9)
+    log_p = float(np.log((beyond.sum() + 1) / (PERMUTATIONS + 1)))
+    return replace(outcome, test="GCM (permutation)", log_p=log_p)
+
+
+def test_covariance(
+    problem: Problem, response: str, tested: str, given: Conditioning
+) -> dict[str | None, Outcome]:
+    """Test, in each group, whether the two variables' residuals covary."""
+    nodes = [node for node in (response, tested) if node in problem.first.equation_of]
+    names = [tested, *problem.columns(nodes), *(name for held in given.values() for name in held)]
+    problem = replace(problem, table=problem.table.complete(names))
+    lines = [widened(problem, n, lacking(problem, n, given)).specs for n in nodes]
+    outcomes = {
+        g: Outcome(response, tested, "; ".join(specs[g].equations[0].main_line for specs in lines))
+        for g in given
+    }
+    try:
+        table, first, weights = _own_residuals(problem, response, given)
+        if tested in nodes:
+            other, residuals, _ = _own_residuals(replace(problem, table=table), tested, given)
+            kept = np.isin(table.rows, other.rows)
+            table, first, weights = other, first[kept], weights[kept]
+        for group, held in given.items():
+            member = problem.members[group]
+            own = member.evaluate(table.values) > 0 if member else np.ones(len(table), dtype=bool)
+            second = (
+                residuals[None, own]
+                if tested in nodes
+                else _linear_residuals(problem, group, tested, held, table.take(own), weights[own])
+            )
+            if not len(second):
+                outcomes[group] = trivial(outcomes[group], determined(tested))
+                continue
+            scores = standardised(table.rows[own], weights[own], first[own], second)
+            outcome = _test(outcomes[group], first[own], second, weights[own])
+            outcomes[group] = replace(outcome, scores=scores)
+    except PsemError as error:
+        return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
+    return outcomes

@@ -1,0 +1,251 @@
+"""The regression behind one direction of a claim, and its tests."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_psem.assess.independence.claim_correlation import Scores, claim_scores, explained_share
+from bayes_psem.assess.independence.linear_claims import t_test
+from bayes_psem.compiler.build import compile_district
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.design import aliased_columns, is_factor
+from bayes_psem.errors import FitError, PsemError
+from bayes_psem.graph.dag import components
+from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
+from bayes_psem.spec import Spec
+from bayes_psem.spec.expressions import Expr
+
+Conditioning = Mapping[str | None, frozenset[str]]
+"""A claim's conditioning set in each group that makes it."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One test of `tested` in the equation of `response`. A failure has only its `note`."""
+
+    response: str
+    tested: str
+    regression: str
+    test: str = ""
+    n: float = np.nan
+    estimate: float = np.nan
+    se: float = np.nan
+    statistic: float = np.nan
+    df_test: float = np.nan
+    df: float = np.nan
+    log_p: float = np.nan
+    note: str = ""
+    scores: Scores | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether there was something to test, and it could not be."""
+        return bool(np.isnan(self.log_p) and self.df_test != 0)
+
+
+SPLINE_SIZE = 5
+
+
+def _as_spline(problem: Problem, term: Expr) -> Expr:
+    """A tested term as a small spline. It is not penalised, so its test keeps its exact level."""
+    size = min(len(problem.table.codes(term.names[0])), SPLINE_SIZE)
+    if size < 3 or is_factor(term, problem.table):
+        return term
+    return Expr("call", "s", (term, Expr("keyword", "k", (Expr("number", str(size)),))))
+
+
+def widened(
+    problem: Problem,
+    response: str,
+    added: Mapping[str | None, list[str]],
+    smooth: str | None = None,
+) -> Problem:
+    """One equation with variables added, beside any that an equality ties to it."""
+    linked = components(problem.first.equation_of, problem.constraints.linked)
+    nodes = next((nodes for nodes in linked if response in nodes), ())
+
+    def change(group: str | None, spec: Spec) -> Spec:
+        extra = [spec.as_predictor(name) for name in added.get(group, ())]
+        extra = [_as_spline(problem, x) if x.names == (smooth,) else x for x in extra]
+        own = spec.equation_of[response].adding(extra)
+        equations = [own, *(spec.equation_of[node] for node in nodes if node != response)]
+        return Spec(tuple(equations))
+
+    return problem.changing(change)
+
+
+def lacking(problem: Problem, response: str, given: Conditioning) -> dict[str | None, list[str]]:
+    """The conditioning variables that each group's equation does not have."""
+    return {g: sorted(held - set(problem.specs[g].parents(response))) for g, held in given.items()}
+
+
+def _compile(problem: Problem) -> District:
+    return compile_district(problem, list(problem.first.equation_of))
+
+
+def _tested(district: District, tested: str, group: str | None) -> Array:
+    channel = district.channels[district.margins[0].channels["mu"]]
+    index = channel.index[[(c.added_for, c.group) == (tested, group) for c in channel.columns]]
+    return np.asarray(index[~district.aliased[index]])
+
+
+def test_direction(
+    problem: Problem, response: str, tested: str, given: Conditioning, test: str
+) -> dict[str | None, Outcome]:
+    """Fit the regression once, and test it in each group."""
+    added = {g: [*names, tested] for g, names in lacking(problem, response, given).items()}
+    wide = widened(problem, response, added, tested if test == "smooth" else None)
+    outcomes = {g: Outcome(response, tested, wide.specs[g].equations[0].main_line) for g in given}
+    try:
+        if test == "wald" and (quick := t_test(problem, response, next(iter(added.values())))):
+            return {None: replace(outcomes[None], **quick)}
+        optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
+    except PsemError as error:
+        return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
+    district, trouble = optimum.district, optimum.failure
+    if scored := bool(trouble and district.margins[0].curve and not district.random):
+        optimum = _own_equation(district)
+    for group, outcome in outcomes.items():
+        index, member = _tested(district, tested, group), problem.members[group]
+        n = district.rows.total(member.evaluate(district.table.values) if member else 1)
+        outcome = replace(outcome, n=n, df_test=len(index))
+        try:
+            if not len(index):
+                outcomes[group] = trivial(outcome, determined(tested))
+                continue
+            if not optimum.bounded:
+                raise FitError(optimum.failure)
+            infinite = bool(np.any(optimum.ends[index] != 0))
+            if scored:
+                outcome = _score(outcome, optimum, index)
+            elif test == "lrt" or optimum.failure or infinite:
+                null = widened(problem, response, added | {group: added[group][:-1]})
+                outcome = _likelihood_ratio(
+                    outcome, optimum, replace(null, table=district.table), index
+                )
+                if test != "lrt" and outcome.df_test:
+                    cause = optimum.failure or _why_infinite(optimum, response)
+                    outcome = replace(
+                        outcome, note=f"The likelihood ratio replaced Wald's test. {cause}"
+                    )
+            else:
+                outcome = _wald(outcome, optimum, index)
+            if not outcome.df_test:
+                outcomes[group] = outcome
+                continue
+            if len(index) == 1 and infinite:
+                outcome = replace(outcome, estimate=float(optimum.ends[index[0]]))
+            elif len(index) == 1 and not trouble:
+                se = float(np.linalg.norm(optimum.root[index]))
+                outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
+            outcome = replace(outcome, scores=claim_scores(optimum, index, member))
+        except PsemError as error:
+            outcome = replace(outcome, log_p=np.nan, note=str(error).splitlines()[-1])
+        outcomes[group] = outcome
+    return outcomes
+
+
+def trivial(outcome: Outcome, why: str) -> Outcome:
+    """The outcome of a claim that has nothing to test."""
+    note = f"It holds trivially, because {why}. It has 0 df, and is left out of C."
+    return replace(outcome, test="none", df_test=0, log_p=np.nan, note=note)
+
+
+def determined(tested: str) -> str:
+    """The usual reason why a claim is trivial."""
+    return f"'{tested}' is constant, or the other terms determine it exactly"
+
+
+def _why_infinite(optimum: Optimum, response: str) -> str:
+    assert optimum.separation
+    return f"Separation: {optimum.separation.reason(response)}."
+
+
+def _own_equation(district: District) -> Optimum:
+    """The optimum with every added coefficient at zero."""
+    added = [
+        i for c in district.channels for k, i in zip(c.columns, c.index, strict=True) if k.added_for
+    ]
+    free = ~np.isin(np.arange(len(district.parameters)), added)
+    try:
+        found = estimate(district.holding(district.fixed, free), measure=False)
+    except PsemError as error:
+        empty = np.zeros((len(free), 0))
+        return Optimum(district, district.fixed, empty, -np.inf, failure=str(error), bounded=False)
+    # The test needs only the fitted curve, which has settled even if its parameters drift.
+    usable = bool(np.isfinite(found.loglik)) and "leaves" not in str(found.failure)
+    return replace(found, district=district, bounded=usable)
+
+
+def _score(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
+    """Neyman's C(alpha) test, as an F test in the curve's linearisation. It needs no wide fit."""
+    share, df = explained_share(optimum, index)
+    statistic = share / (1 - share) * df / len(index)
+    note = "A score test was used, because the curve has no optimum with these variables added."
+    log_p = log_p_f(statistic, len(index), df)
+    return replace(outcome, test="score F", statistic=statistic, df=df, log_p=log_p, note=note)
+
+
+def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem, index: Array) -> Outcome:
+    if optimum.method == "reml":
+        optimum = estimate(optimum.district, measure=False)
+    known = optimum.by_key if optimum.district.smooths else None
+    smaller = estimate(_compile(null), known=known, measure=False)
+    if not (smaller.bounded and optimum.bounded):
+        raise FitError(smaller.failure or optimum.failure)
+    if smaller.separation:
+        # Rows that are certain without the tested variable say nothing of it.
+        channel = optimum.district.channels[optimum.district.margins[0].channels["mu"]]
+        left = ~smaller.separation.certain(smaller.district.margins[0])
+        design, tested = channel.design[left], np.isin(channel.index, index)
+        lost = aliased_columns(np.hstack([design[:, ~tested], design[:, tested]]))
+        outcome = replace(
+            outcome, df_test=len(index) - sum(j >= len(tested) - len(index) for j in lost)
+        )
+        if not outcome.df_test:
+            return trivial(outcome, f"'{outcome.response}' is predicted perfectly without it")
+    statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)
+    log_p = log_p_chi_square(statistic, outcome.df_test)
+    return replace(outcome, test="LRT", statistic=statistic, log_p=log_p)
+
+
+def wald(optimum: Optimum, index: Array, contrasts: Array) -> tuple[float, float]:
+    """The F statistic and its residual df for `contrasts @ theta[index] = 0`.
+
+    The df of several contrasts are combined as in Fai & Cornelius (1996), like lmerTest's. But the
+    uncorrelated contrasts are those that differ most in their df, so no choice of reference level
+    or unit affects them.
+    """
+    scale = np.linalg.norm(contrasts @ optimum.root[index], axis=1, keepdims=True)
+    axes, spreads, _ = np.linalg.svd(contrasts / scale @ optimum.root[index], full_matrices=False)
+    whitened = (axes / spreads).T @ (contrasts / scale)
+    statistic = float(np.mean((whitened @ optimum.theta[index]) ** 2))
+    each = optimum.principal_df(index, whitened)[0]
+    if each.min() > each.max() - 1e-8 or np.isinf(each).all():
+        return statistic, float(each[0])
+    if each.min() <= 2:
+        return statistic, 2.0
+    expected = np.sum(1 / (1 - 2 / each))
+    return statistic, float(2 * expected / (expected - len(each)))
+
+
+def _wald(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
+    statistic, df = wald(optimum, index, np.eye(len(index)))
+    log_p = log_p_f(statistic, len(index), df)
+    if len(index) == 1:
+        name = "Wald z" if np.isinf(df) else "t"
+        statistic = float(np.copysign(np.sqrt(statistic), optimum.theta[index[0]]))
+    else:
+        name, statistic = (
+            ("Wald chi2", statistic * len(index)) if np.isinf(df) else ("F", statistic)
+        )
+    if optimum.district.random and np.isfinite(df):
+        name += " (Satterthwaite)"
+    return replace(outcome, test=name, statistic=statistic, df=df, log_p=log_p)

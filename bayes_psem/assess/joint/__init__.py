@@ -1,0 +1,1 @@
+"""Joint tests of the coefficients of a term or an arrow."""

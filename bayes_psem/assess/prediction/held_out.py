@@ -1,0 +1,93 @@
+"""How well each equation predicts rows that it was not fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.rows import weights_of
+from bayes_psem.data.arithmetic import finite
+from bayes_psem.data.table import Table
+from bayes_psem.draws import Draws
+from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.forward.generation import walks
+from bayes_psem.effects.forward.noise import draw_noise, independent
+from bayes_psem.effects.prediction import unknown_rows
+from bayes_psem.errors import DataError, warn
+from bayes_psem.numerics import Array
+
+
+def held_out(evidence: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
+    """By response, given its observed parents, and allowing for the parameters' uncertainty."""
+    problem, all_draws = evidence.problem, evidence.uncertain(1000)
+    whole = problem.recode(frame, list(problem.table.values))
+    table = whole.complete(whole.values)
+    if not len(table):
+        raise DataError("The held-out data have no complete row.")
+    if len(table) < len(whole):
+        warn(f"{len(whole) - len(table):,} held-out rows were dropped for missing values.")
+    for margin in (margin for draws in all_draws for margin in draws.district.margins):
+        y, trials = finite(margin.response.transform, table), margin.inputs(table.values)[0]
+        if (bad := ~margin.family.supports(y, trials)).any():
+            raise DataError(
+                f"'{margin.node}' takes {margin.family.support}, but not in {table.where(bad)}."
+            )
+    rng, size = np.random.default_rng(0), max(1, 500_000 // len(all_draws[0]))
+    parts = [
+        _rows(problem, all_draws, table.take(np.arange(first, min(first + size, len(table)))), rng)
+        for first in range(0, len(table), size)
+    ]
+    rows, unknown = {}, unknown_rows(evidence, table, (), "existing", False)
+    for node, equation in problem.first.equation_of.items():
+        density, error, covered = np.hstack([part[node] for part in parts])
+        weights, y = weights_of(equation, table), table.values[node]
+        weights = weights * ~unknown.get(node, np.zeros(len(table), dtype=bool))
+        if not weights.any():
+            rows[node] = {"n": 0.0}
+            continue
+        spread = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights)
+        square = np.average(error**2, weights=weights)
+        rows[node] = {
+            "n": weights.sum(),
+            "log_density": density @ weights,
+            "bias": np.average(error, weights=weights),
+            "rmse": np.sqrt(square),
+            "r2": 1 - square / spread if spread else np.nan,
+            "coverage": np.average(covered, weights=weights),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("response")
+
+
+def _rows(
+    problem: Problem, all_draws: Sequence[Draws], table: Table, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Each row's log predictive density, error, and whether its 95% interval holds it."""
+    count = len(all_draws[0])
+    noise = draw_noise(
+        problem,
+        all_draws,
+        table.values,
+        independent(rng, count, len(table)),
+        "existing",
+        apart=True,
+    )
+    found = {node: np.zeros((3, len(table))) for node in noise.scores}
+    for rows, walk in walks(problem, all_draws, table.values, noise):
+        for node in walk.order:
+            margin, raw = walk.margin(node), walk.start[node]
+            with np.errstate(all="ignore"):
+                p = walk.params(node, walk.start)
+                density = margin.family.logpdf(margin.observe(walk.start).y, p)
+                density = logsumexp(np.nan_to_num(density, nan=-np.inf), axis=0) - np.log(count)
+                low, high = np.nanquantile(walk.draw(node, p), [0.025, 0.975], axis=0)
+                error = np.nanmean(walk.mean(node, p), axis=0) - raw
+            found[node][:, rows] = (
+                density + margin.response.log_jacobian(raw),
+                error,
+                (low <= raw) & (raw <= high),
+            )
+    return found

@@ -1,0 +1,1 @@
+"""Running a sampler on a submodel, and checking what it gives."""

@@ -1,0 +1,110 @@
+"""`Rows`: which rows a district has, how often each counts, and which group it is in."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.arithmetic import finite, freeze
+from bayes_psem.data.design import Piece
+from bayes_psem.data.table import Table
+from bayes_psem.errors import DataError, SpecError, listed
+from bayes_psem.numerics import Array, Value
+from bayes_psem.spec import Equation
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A table's rows, each standing for as many as its frequency weight says.
+
+    `groups` holds each group's indicator; a model without groups has the one entry None.
+    """
+
+    table: Table
+    weights: Array
+    groups: Mapping[str | None, Piece | None]
+
+    @classmethod
+    def of(cls, problem: Problem, nodes: Sequence[str]) -> Rows:
+        """The rows that count for responses that are fitted together, and are complete for them."""
+        table = problem.table.complete(problem.columns(nodes))
+        weights = _shared_weights([problem.first.equation_of[node] for node in nodes], table)
+        if weights is None:
+            raise SpecError(
+                f"{listed(nodes)} are fitted together, so a row must count equally often for each. "
+                "Give them the same weights()."
+            )
+        found = cls(table, weights, problem.members)
+        kept = found.take(weights > 0) if found.weighted else found
+        if len(kept) < 2:
+            left = "Only one row" if len(kept) else "No row"
+            cause = " with a weight above 0" * found.weighted
+            raise DataError(f"{left}{cause} is left for {listed(nodes)}.")
+        return kept
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def weighted(self) -> bool:
+        """Whether any row counts other than once."""
+        return bool(np.any(self.weights != 1))
+
+    @property
+    def whole(self) -> bool:
+        """Whether every weight is a whole number."""
+        return not np.any(self.weights % 1)
+
+    @cached_property
+    def count(self) -> float:
+        """The number of rows, each counted as often as its weight says."""
+        total = float(self.weights.sum())
+        return int(total) if total == int(total) else total
+
+    def total(self, values: Value) -> float:
+        """The weighted sum of a value over the rows."""
+        return float(values @ self.weights if np.ndim(values) else values * self.count)
+
+    def inside(self, group: str | None) -> Array:
+        """Which rows belong to a group."""
+        member = self.groups[group]
+        return member.evaluate(self.table.values) > 0 if member else np.ones(len(self), dtype=bool)
+
+    def take(self, index: Array) -> Rows:
+        """Some of the rows."""
+        return replace(self, table=self.table.take(index), weights=self.weights[index])
+
+
+def weights_of(equation: Equation, table: Table) -> Array:
+    """An equation's frequency weights."""
+    ones = np.ones(len(table))
+    if equation.weights is None:
+        return ones
+    weights = finite(freeze(equation.weights, table, ones), table)
+    if (bad := weights < 0).any():
+        raise DataError(
+            f"The weights '{equation.weights.label}' are negative in {table.where(bad)}."
+        )
+    return np.array(weights)
+
+
+def _shared_weights(equations: Sequence[Equation], table: Table) -> Array | None:
+    """None unless a row counts equally often in each of the equations."""
+    first, *others = (weights_of(equation, table) for equation in equations)
+    return first if all(np.array_equal(first, other) for other in others) else None
+
+
+def unit_rows(problem: Problem) -> Table:
+    """The rows, each repeated as often as its weight says if all equations agree on that."""
+    equations = problem.first.equations
+    counted = [name for e in equations if e.weights for name in e.weights.names]
+    table = problem.table.complete(counted)
+    if not counted or (weights := _shared_weights(equations, table)) is None:
+        return problem.table
+    if np.any(weights % 1):
+        return table
+    return table.take(np.repeat(np.arange(len(table)), weights.astype(int)))

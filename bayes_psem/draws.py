@@ -1,0 +1,61 @@
+"""`Draws`: parameter values of one district, from an optimum or from a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_psem.compiler.district import District
+from bayes_psem.numerics import Array, Value
+
+CELLS = 1_000_000
+"""How many draws times rows are worked on at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """`theta` is draws by parameters, and each of `effects` is draws by levels by effects."""
+
+    district: District
+    theta: Array
+    effects: list[Array]
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def take(self, index: slice | Array) -> Draws:
+        """Some of the draws."""
+        return Draws(self.district, self.theta[index], [values[index] for values in self.effects])
+
+    def mean(self) -> Draws:
+        """Their mean, as a single draw."""
+        effects = [values.mean(axis=0, keepdims=True) for values in self.effects]
+        return Draws(self.district, self.theta.mean(axis=0, keepdims=True), effects)
+
+    def thinned(self, count: int) -> Draws:
+        """At most `count` draws, evenly spaced."""
+        return self.take(np.linspace(0, len(self) - 1, min(count, len(self))).astype(int))
+
+    def chunks(self) -> Iterator[Draws]:
+        """The draws in pieces small enough to evaluate on all rows."""
+        size = max(1, CELLS // len(self.district.table))
+        return (self.take(slice(i, i + size)) for i in range(0, len(self), size))
+
+    def etas(self, conditional: bool = True) -> list[Value]:
+        """The channels as draws by rows, with or without the random effects."""
+        return self.district.etas(self.theta, self.effects if conditional else ())
+
+
+def row_mean(district: District, x: Value, within: Value = 1.0) -> Array:
+    """The weighted mean over the rows, for each draw."""
+    weights = district.rows.weights
+    return (x * np.ones(len(weights))) @ (weights * within) / np.sum(weights * within)
+
+
+def row_covariance(district: District, x: Value, y: Value, within: Value = 1.0) -> Array:
+    """The weighted sample covariance over the rows, for each draw."""
+    x, y = (v - row_mean(district, v, within)[..., None] for v in (x, y))
+    count = district.rows.total(np.asarray(within))
+    return row_mean(district, x * y, within) * count / max(count - 1, 1e-300)

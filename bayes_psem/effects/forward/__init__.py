@@ -1,0 +1,1 @@
+"""Generating variables through the graph."""

@@ -1,0 +1,251 @@
+"""Generate variables one after another through the graph, from given noise."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from bayes_psem import limits
+from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.arithmetic import Values
+from bayes_psem.data.table import Table
+from bayes_psem.draws import CELLS, Draws
+from bayes_psem.effects.forward import counts, interpolation
+from bayes_psem.effects.forward.noise import Noise, draw_noise, independent
+from bayes_psem.effects.residuals import fitted
+from bayes_psem.errors import SpecError, warn
+from bayes_psem.families.base import Params
+from bayes_psem.likelihood.marginal.row_density import cut
+from bayes_psem.numerics import Array, Value
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+
+
+def _has_no_mean(draws: Draws, margin: Margin) -> bool:
+    """Whether undoing a response's transformation meets a pole, or tails that are too heavy."""
+    p = fitted(draws.take(slice(1)), margin)[1]
+    with np.errstate(all="ignore"):
+        steps = np.diff(
+            [margin.response.undo(margin.family.quantile(np.array(z), p)) for z in _NODES],
+            axis=0,
+        )
+    if missing := margin.family.power_tails or not (np.all(steps >= 0) or np.all(steps <= 0)):
+        warn(
+            f"As '{margin.response.label}' is modelled, '{margin.node}' has no finite mean, so "
+            "its median is used."
+        )
+    return missing
+
+
+class Walk:
+    """One group's rows. Generated values are draws by rows, on the data's own scale.
+
+    `interpolating` trades a quantile's last digits for speed. `medians` says which of the responses
+    met so far have no mean.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        all_draws: Sequence[Draws],
+        group: str | None,
+        values: Values,
+        noise: Noise,
+    ) -> None:
+        self.spec, self.group, self.start, self.noise = problem.specs[group], group, values, noise
+        self.homes = {m.node: (draws, m) for draws in all_draws for m in draws.district.margins}
+        self.data, self.regenerated = values, list[str]()
+        self._failures = {
+            e.failures.head: e.node
+            for e in self.spec.equations
+            if e.failures and e.failures.kind == "name"
+        }
+        # Whatever reads a column of failures depends on the successes.
+        self.reads = {
+            e.node: {*e.columns, *(self._failures.get(name, name) for name in e.columns)} - {e.node}
+            for e in self.spec.equations
+        }
+        self.needs = {
+            node: sorted(self.homes.keys() & self.reads[node])
+            for node in self.reads
+            if node in self.homes
+        }
+        self.interpolating = False
+        self.medians: dict[str, bool] = {}
+        self._problem, self._ranges = problem, dict[str, tuple[float, float]]()
+        try:
+            self.order = list(TopologicalSorter(self.needs).static_order())
+        except CycleError as error:
+            raise SpecError(
+                f"Offsets or trials close a loop ({' -> '.join(error.args[1])}), so the variables "
+                "cannot be generated in any order."
+            ) from None
+
+    def margin(self, node: str) -> Margin:
+        """A variable's margin."""
+        return self.homes[node][1]
+
+    def below(self, names: Collection[str]) -> list[str]:
+        """The variables that any of `names` acts on, in causal order."""
+        found: list[str] = []
+        for node in self.order:
+            if node not in names and {*names, *found} & self.reads[node]:
+                found.append(node)
+        return found
+
+    def params(self, node: str, values: Values) -> Params:
+        """A variable's distribution, given its parents' `values`."""
+        draws, margin = self.homes[node]
+        channels = draws.district.channels
+        etas: list[Value] = [None] * len(channels)
+        values = {**values} | {
+            name: np.clip(values[name], *ends)
+            for name, ends in self._ranges.items()
+            if name in self.needs[node]
+        }
+        values |= {
+            name: values[name] + self.data[k] - values[k]
+            for name, k in self._failures.items()
+            if k != node and name in values and k in self.data and values[k] is not self.data[k]
+        }
+        for c in margin.channels.values():
+            etas[c] = channels[c].predict(draws.theta, values, self.group)
+        if structure := draws.district.correlation:
+            sigma = margin.channels["sigma"]
+            etas[sigma] = etas[sigma] + np.log(structure.scales_at(values))
+        for effect, drawn in self.noise.effects[node]:
+            etas[effect.channel] = etas[effect.channel] + drawn * effect.column.evaluate(values)
+        # Successes plus failures are the trials of the data, whatever the successes become.
+        own = {node: self.data[node]} if node in self.data else {}
+        return margin.params(etas, *margin.inputs({**values, **own}))
+
+    def draw(self, node: str, p: Params) -> Array:
+        """The variable itself."""
+        margin = self.margin(node)
+        smooth = self.interpolating and interpolation.suits(margin.family, p)
+        quantile = interpolation.quantile if smooth else counts.quantile
+        drawn = margin.response.undo(quantile(margin.family, self.noise.scores[node], p))
+        return np.where(np.isnan(p["mu"].eta), np.nan, drawn)
+
+    def mean(self, node: str, p: Params) -> Array:
+        """Its expected value."""
+        margin = self.margin(node)
+        if not margin.response.transformed:
+            return margin.family.mean(p)
+        if node not in self.medians:
+            self.medians[node] = _has_no_mean(*self.homes[node])
+        if self.medians[node]:
+            return margin.response.undo(margin.family.quantile(np.zeros(1), p))
+        each = (margin.response.undo(margin.family.quantile(np.array(z), p)) for z in _NODES)
+        return np.asarray(sum(w * y for w, y in zip(_WEIGHTS, each, strict=True)) / _WEIGHTS.sum())
+
+    def entangled(self, node: str, generated: Collection[str]) -> bool:
+        """Whether a variable's noise bears on its own parents, so that `mean` would be wrong."""
+        margin, parts = self.margin(node), self.spec.equation_of[node].parts
+        if margin.family.shifts and not margin.response.transformed and not parts:
+            return False  # its noise only adds, and averages to nothing
+        partners = {n for tie in self.spec.ties if node in tie.pair for n in tie.pair} - {node}
+        return any(
+            node in self.below([other]) for other in partners & {*generated, *self.regenerated}
+        )
+
+    def holding(self, nodes: Collection[str]) -> Walk:
+        """The same walk, in which equations read these variables within their observed range."""
+        found, table = copy.copy(self), self._problem.table
+        found._ranges = {}
+        for node in nodes:
+            seen = table.values[node][self._problem.inside(self.group, table.values, len(table))]
+            found._ranges[node] = np.nanmin(seen), np.nanmax(seen)
+        return found
+
+    def regenerating(self, nodes: Collection[str]) -> Walk:
+        """The same walk, with these variables generated in place of their observed values."""
+        found = copy.copy(self)
+        found.regenerated = [node for node in self.order if node in nodes]
+        with np.errstate(all="ignore"):
+            found.start = self.forward(self.start, found.regenerated)
+        return found
+
+    def forward(self, values: Values, nodes: Sequence[str]) -> dict[str, Value]:
+        """`values`, with `nodes` generated in turn."""
+        values = dict(values)
+        for node in nodes:
+            values[node] = self.draw(node, self.params(node, values))
+        return values
+
+
+def walks(
+    problem: Problem, all_draws: Sequence[Draws], values: Values, noise: Noise
+) -> Iterator[tuple[Array, Walk]]:
+    """Each group's rows and walk. Groups go apart, because their causal orders may differ."""
+    count = next(iter(noise.scores.values())).shape[1]
+    for group in problem.specs:
+        if len(rows := np.flatnonzero(problem.inside(group, values, count))) == count:
+            yield rows, Walk(problem, all_draws, group, values, noise)
+        elif len(rows):
+            own = {name: cut(column, rows) for name, column in values.items()}
+            yield rows, Walk(problem, all_draws, group, own, noise.take(rows))
+
+
+def generate(
+    problem: Problem,
+    all_draws: Sequence[Draws],
+    values: Values,
+    noise: Noise,
+    held: Collection[str] = (),
+    forward: bool = True,
+) -> dict[str, Array]:
+    """Every modelled variable but those `held`. Unless `forward`, each sees observed parents."""
+    shape = len(all_draws[0]), next(iter(noise.scores.values())).shape[1]
+    found = {node: np.full(shape, np.nan) for node in noise.scores if node not in held}
+    with np.errstate(all="ignore"):
+        for rows, walk in walks(problem, all_draws, values, noise):
+            nodes = [node for node in walk.order if node in found]
+            made = walk.forward(walk.start, nodes) if forward else {}
+            for node in nodes:
+                found[node][:, rows] = (made or walk.forward(walk.start, [node]))[node]
+    return found
+
+
+def replicates(
+    problem: Problem,
+    all_draws: Sequence[Draws],
+    table: Table,
+    rng: np.random.Generator,
+    groups: str,
+    forward: bool,
+    held: Collection[str] = (),
+) -> dict[str, Array]:
+    """One new value of each modelled variable for each draw and row."""
+    count, found = len(all_draws[0]), []
+    limits.check_memory(
+        2 * count * len(table) * len(problem.first.equations),
+        f"{count:,} replicates of {len(table):,} rows",
+        "Ask for fewer draws.",
+    )
+    size = max(1, CELLS // len(table))
+    for first in range(0, count, size):
+        own = [draws.take(slice(first, first + size)) for draws in all_draws]
+        normal = independent(rng, len(own[0]), len(table))
+        noise = draw_noise(problem, own, table.values, normal, groups)
+        found.append(generate(problem, own, table.values, noise, held, forward))
+    return {node: np.concatenate([part[node] for part in found]) for node in found[0]}
+
+
+def warn_undefined(drawn: Mapping[str, Array], table: Table) -> None:
+    """Say so if values came out undefined in rows whose inputs are complete."""
+    inputs = [x for name, x in table.values.items() if np.isnan(x).any()]
+    complete = ~np.any(np.isnan(inputs), axis=0) if inputs else slice(None)
+    for node, values in drawn.items():
+        if bad := np.sum(~np.isfinite(values[..., complete])):
+            warn(
+                f"{bad / values[..., complete].size:.2%} of the simulated values of '{node}' are "
+                "undefined, because a simulated cause or parameter left the range that its "
+                "equation "
+                "can take. A positive family for a cause under log() or sqrt() avoids that."
+            )
+            return

@@ -1,0 +1,266 @@
+"""Direct, indirect and total effects, and their routes, as rows of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import compress, islice, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_psem import limits
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.arithmetic import evaluate
+from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
+from bayes_psem.effects.mediation import linear, simulation
+from bayes_psem.effects.mediation.g_computation import between
+from bayes_psem.effects.mediation.population import Population, group_rows
+from bayes_psem.errors import SpecError, suggest, warn
+from bayes_psem.numerics import Array
+
+Row = dict[str, Any]
+_PARTS = ("direct", "indirect", "total")
+NUMBERS = (*_PARTS, *(f"{name}_{end}" for name in _PARTS for end in ("se", "lower", "upper")))
+_ASTRAY = 3
+"""How many widths of its 95% interval a draw may lie beyond that, and count towards a mean."""
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """From `low` to `high`. With neither it is a slope, or with `unit` a rise of one."""
+
+    name: str
+    low: float | None = None
+    high: float | None = None
+    unit: bool = False
+
+    @property
+    def ends(self) -> Array | None:
+        """Both values."""
+        return None if self.low is None else np.array([self.low, self.high])
+
+
+def check_variables(problem: Problem, option: str, names: Any) -> None:
+    """Refuse names that are no variables of the fitted model."""
+    known = list(
+        dict.fromkeys(n for s in problem.specs.values() for n in (*s.nodes, *s.covariates))
+    )
+    for name in (name for name in names if name is not None and name not in known):
+        raise SpecError(f"{option}: no observed variable '{name}'. {suggest(str(name), known)}")
+
+
+def _codes(problem: Problem, name: str, values: Any) -> Array:
+    values = list(values) if np.ndim(values) else [values]
+    codes = problem.recode(pd.DataFrame({name: values}), [name]).values[name]
+    if not len(codes) or np.isnan(codes).any():
+        raise SpecError(f"The values of '{name}' cannot be missing.")
+    return codes
+
+
+def _is_steep(problem: Problem, cause: str, nodes: Collection[str]) -> bool:
+    """Whether the cause is under a root or a free power where that is 0, and has no slope, in the
+    equation of one of the `nodes`.
+    """
+    for equation in (spec.equation_of[n] for spec in problem.specs.values() for n in nodes):
+        curves = [equation.formula.nonlinear.expr] if equation.formula.nonlinear else []
+        for node in (n for x in (*curves, *equation.formula.factors()) for n in x.walk()):
+            rooted = node.calls("sqrt") or (node.applies("**") and (node.args[1].number or 0) < 1)
+            plain = rooted and not any(n.calls("scale", "center") for n in node.walk())
+            if (
+                plain
+                and node.args[0].names == (cause,)
+                and 0 in evaluate(node.args[0], problem.table.values)
+            ):
+                return True
+    return False
+
+
+def contrasts_of(problem: Problem, cause: str, values: Any = None) -> list[Contrast]:
+    """A slope for a number; each level against the reference for a factor or a binary variable."""
+    table = problem.table
+    if values is not None:
+        if np.ndim(values) != 1 or len(values) != 2:
+            raise SpecError("values takes two values of the cause, as in values=(0, 10).")
+        low, high = _codes(problem, cause, values)
+        return [Contrast(f"{table.level(cause, high)} - {table.level(cause, low)}", low, high)]
+    codes = table.codes(cause)
+    if (
+        cause in table.levels
+        or set(codes) == {0, 1}
+        or any(cause in s.factors for s in problem.specs.values())
+    ):
+        first = table.level(cause, codes[0])
+        return [Contrast(f"{table.level(cause, c)} - {first}", codes[0], c) for c in codes[1:]]
+    counted = _is_steep(problem, cause, problem.first.equation_of) and not np.any(codes % 1)
+    return [Contrast("one more", unit=True) if counted else Contrast("slope")]
+
+
+def _scale(rows: Population, cause: str, outcome: str, contrast: Contrast) -> float:
+    return (rows.sd(cause, outcome) if contrast.low is None else 1.0) / rows.sd(outcome, outcome)
+
+
+def _settings(problem: Problem, at: Any) -> list[dict[str, float]]:
+    if not isinstance(at or {}, Mapping):
+        raise SpecError("at maps moderators to values, as in at={'soil': ['clay', 'sand']}.")
+    check_variables(problem, "at", at or ())
+    levels = {name: _codes(problem, name, values) for name, values in (at or {}).items()}
+    return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
+
+
+def _numbers(evidence: Evidence, parts: Array) -> Row:
+    """A table's columns, from stacked draws by direct, indirect and total effects."""
+    return {
+        f"{part}_{name}".removesuffix("_estimate"): float(x)
+        for name, values in evidence.summarise(parts).items()
+        for part, x in zip(_PARTS, values, strict=True)
+    }
+
+
+def _caveats(rows: Population, cause: str, outcome: str, parts: Array) -> tuple[Row, list[str]]:
+    """The columns that missing coefficients blank, and notes on those and on infinite ones."""
+    evidence, walk, notes = rows.evidence, rows.lines, []
+    missing, penalised = evidence.caveats(parts)
+    path = between(walk, cause, [outcome])
+    for a, b in product([cause, *path], path):
+        if evidence.undecided(a, b, walk.group):
+            missing |= [True, False, True] if (a, b) == (cause, outcome) else [False, True, True]
+    for chosen, text in ((missing, MISSING), (penalised & ~missing, PENALISED)):
+        if chosen.any():
+            notes.append(f"{', '.join(compress(_PARTS, chosen))}: {text}")
+    if missing.any():
+        warn(
+            f"The effect of '{cause}' on '{outcome}' {MISSING}, so it is shown as missing. If that "
+            "holds only at some levels of another cause, choose the rest with at=."
+        )
+    elif penalised.any():
+        warn(f"The effect of '{cause}' on '{outcome}' is {PENALISED}.")
+    blank = [name for name in NUMBERS if missing[_PARTS.index(name.partition("_")[0])]]
+    return dict.fromkeys(blank, np.nan), notes
+
+
+def _split(direct: Array, total: Array) -> Array:
+    return np.column_stack([direct, total - direct, total])
+
+
+def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -> Row:
+    own, evidence, notes = simulation.Simulation(rows, cause, outcome), rows.evidence, []
+    if contrast.low is not None and contrast.high is not None:
+        average = simulation.contrast(own, contrast.low, contrast.high)
+    else:
+        average = simulation.average_slope(own, contrast.unit)
+        rooted = not contrast.unit and _is_steep(evidence.problem, cause, own.path)
+        if simulation.misleads(average, rooted):
+            average, contrast = simulation.least_squares_slope(own), Contrast("slope")
+            notes.append("least-squares slope of the response curve")
+            warn(
+                f"The response of '{outcome}' to '{cause}' rises or falls so abruptly that a few "
+                "rows would make its average slope. The effect is the least-squares slope of the "
+                f"response curve over the observed '{cause}'. values= contrasts any two values."
+            )
+    average, means = average.drawn()
+    notes += average.notes()
+    parts = _split(*means)
+    row, (blank, caveats) = _numbers(evidence, parts), _caveats(rows, cause, outcome, parts)
+    # A draw goes from all three parts or from none, so that their means still add up.
+    lower, upper = simulation.limits(evidence, parts)
+    room = _ASTRAY * np.maximum(upper - lower, 1e-3 * (upper - lower).max())
+    astray = np.any((parts < lower - room) | (parts > upper + room), axis=1) & (room.max() > 0)
+    if count := int(astray[1:].sum()):
+        astray[0] = False
+        rest = _numbers(evidence, np.where(astray[:, None], np.nan, parts))
+        row |= {name: rest[name] for part in _PARTS for name in (part, f"{part}_se")}
+        what = "estimate and se leave" if evidence.averaged else "se leaves"
+        notes.append(f"{what} out {count} extreme draw{'s' * (count > 1)}")
+        warn(
+            f"For the effect of '{cause}' on '{outcome}', the {notes[-1]} of the parameters, far "
+            "beyond its interval. The interval counts every draw, and is the better guide."
+        )
+    note = "; ".join([*caveats, *notes])
+    return row | blank | {"contrast": contrast.name, "method": "simulation", "note": note}
+
+
+def _effects(
+    rows: Population, cause: str, outcomes: list[str], contrast: Contrast
+) -> Iterator[tuple[str, Row]]:
+    products = linear.products(rows.lines, cause, contrast.ends)
+    for node in outcomes:
+        if node in products:
+            parts = _split(*products[node])
+            note = "; ".join(_caveats(rows, cause, node, parts)[1])
+            yield node, _numbers(rows.evidence, parts) | {"method": "product", "note": note}
+        else:
+            yield node, _simulated(rows, cause, node, contrast)
+
+
+def effect_rows(
+    evidence: Evidence,
+    cause: str | None,
+    outcome: str | None,
+    values: Any,
+    at: Any,
+    standardize: bool,
+) -> Iterator[Row]:
+    """A row for each group, setting of the moderators, cause, contrast and outcome."""
+    problem = evidence.problem
+    check_variables(problem, "effects", (cause, outcome))
+    if values is not None and cause is None:
+        raise SpecError("values needs a cause.")
+    for (group, table), held in product(group_rows(problem), _settings(problem, at)):
+        if cause in held or outcome in held:
+            raise SpecError("at sets moderators, which cannot be the cause or the outcome.")
+        own = Population(evidence, table, held)
+        head = {
+            "group": group,
+            "at": ", ".join(f"{n} = {table.level(n, v)}" for n, v in held.items()),
+        }
+        for x in [cause] if cause else [n for n in problem.specs[group].nodes if n not in held]:
+            outcomes = [node for node in own.lines.below([x]) if outcome in (None, node)]
+            for contrast in contrasts_of(problem, x, values):
+                named = head | {"cause": x, "contrast": contrast.name, "note": ""}
+                for node, row in _effects(own, x, outcomes, contrast):
+                    scale = _scale(own, x, node, contrast) if standardize else 1.0
+                    yield named | row | {"outcome": node} | {k: row[k] * scale for k in NUMBERS}
+                if cause and outcome and not outcomes:
+                    yield (
+                        named
+                        | {"outcome": outcome, "method": "no path"}
+                        | dict.fromkeys(NUMBERS, 0.0)
+                    )
+
+
+def route_rows(
+    evidence: Evidence, cause: str | None, outcome: str | None, standardize: bool
+) -> Iterator[Row]:
+    """A row for each chain of arrows. One that is not linear has no estimate."""
+    problem = evidence.problem
+    check_variables(problem, "routes", (cause, outcome))
+    for group, table in group_rows(problem):
+        own, count = Population(evidence, table, {}), 0
+        for x in [cause] if cause else problem.specs[group].nodes:
+            for contrast in contrasts_of(problem, x):
+                for route, value in islice(
+                    linear.routes(own.lines, x, contrast.ends), limits.ROUTES + 1
+                ):
+                    if (count := count + 1) > limits.ROUTES:
+                        raise SpecError(
+                            f"There are over {limits.ROUTES:,} routes. Name a cause, or use "
+                            "effects()."
+                        )
+                    if outcome in (None, route[-1]):
+                        scale = _scale(own, x, route[-1], contrast) if standardize else 1.0
+                        found = {} if value is None else evidence.summarise(value * scale)
+                        if value is not None and evidence.caveats(value)[0]:
+                            warn(f"The route {' -> '.join(route)} {MISSING}, so it is missing.")
+                        row = {
+                            "group": group,
+                            "cause": x,
+                            "outcome": route[-1],
+                            "contrast": contrast.name,
+                        }
+                        yield (
+                            row
+                            | {"route": " -> ".join(route)}
+                            | {k: float(v) for k, v in found.items()}
+                        )

@@ -1,0 +1,1 @@
+"""Estimates that separation makes infinite: their limit, bounds and finite stand-ins."""

@@ -1,0 +1,161 @@
+"""Finite stand-ins for infinite estimates, from Jeffreys's prior.
+
+The penalty is half the log determinant of X'WX, the information of the separated channels'
+coefficients. For a logit or log link this is Firth's (1993) fit, which is always finite (Kosmidis &
+Firth 2021).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.compiler.aliasing import free_design
+from bayes_psem.compiler.district import District, Margin
+from bayes_psem.errors import FitError, listed
+from bayes_psem.families.links import Linked
+from bayes_psem.likelihood.infinite.separation import Separation, channel_link
+from bayes_psem.likelihood.infinite.thresholds import Widening, thresholds_design
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.prior.penalty import AnyPenalty, Penalised
+from bayes_psem.likelihood.search.coordinates import Coordinates
+from bayes_psem.likelihood.search.findings import Findings, split_information
+from bayes_psem.likelihood.search.maximum import climb, marginal_likelihood
+from bayes_psem.likelihood.search.starts import Start, constrain, find_start
+from bayes_psem.numerics import Array, triangle
+from bayes_psem.numerics.optimise import difference_information
+from bayes_psem.numerics.tape import differentiate
+
+_STEP = 1e-4
+
+
+def _working_weights(district: District, c: int, eta: Array) -> Array:
+    """Each row's information on a channel: binomial for a probability, and Poisson for a count."""
+    link, k = channel_link(district, c), district.nodes.index(district.channels[c].owner)
+    is_mean, weights = district.channels[c].name == "mu", district.rows.weights
+    if is_mean and district.margins[k].family.mean_range[1] > 1:
+        return np.asarray(weights * link.inverse(eta))
+    # (dp/d eta)^2 / (p (1 - p)) is minus the product of the slopes of log p and log(1 - p).
+    up, down = (
+        differentiate(lambda x, part=part: getattr(Linked(link, x[0]), part), [eta])[1][0]  # type: ignore[misc]
+        for part in ("log", "log_rest")
+    )
+    trials = district.observed[k].trials if is_mean else None
+    return np.asarray(-weights * up * down * (1 if trials is None else trials))
+
+
+class _Jeffreys:
+    """A penalty. It reports no curvature, so that errors come from the information alone."""
+
+    def __init__(self, district: District, channels: list[int]) -> None:
+        self.district, self.channels = district, channels
+        ones, free = np.ones((len(district.table), 1)), range(district.n_free)
+        self.design = np.vstack([free_design(district, c, free) * ones for c in channels])
+        self.axes = np.linalg.qr(self.design)[0]
+
+    def stages(self) -> list[_Jeffreys]:
+        return [self]
+
+    def note_bounds(self, theta: Array, found: Findings) -> None:
+        """It has no bounds."""
+
+    def __call__(self, theta: Array) -> tuple[float, Array, Array]:
+        district, ones = self.district, np.ones(len(self.district.table))
+        etas, flat = district.etas(theta), np.zeros((district.n_free,) * 2)
+        behind, here, ahead = (
+            np.concatenate(
+                [_working_weights(district, c, etas[c] + s * ones) for c in self.channels]
+            )
+            for s in (-_STEP, 0.0, _STEP)
+        )
+        root = triangle(self.axes * np.sqrt(here)[:, None])
+        if not np.isfinite(value := np.log(np.abs(root.diagonal())).sum()):
+            return -np.inf, flat[0], flat
+        leverage = np.sum((self.axes @ np.linalg.inv(root)) ** 2, axis=1)
+        return float(value), leverage * (ahead - behind) / (4 * _STEP) @ self.design, flat
+
+
+class _OrdinalJeffreys:
+    """The same for an ordinal equation, whose information sums (dp)(dp)' / p over the levels."""
+
+    def __init__(self, district: District, margin: Margin, start: Start) -> None:
+        self.district, self.margin = district, margin
+        self.steps = 1e-4 * Coordinates(district, start.theta, start.units).basis
+        self.design = thresholds_design(district, margin) @ district.selection
+        self.chain = np.linalg.inv(self.steps[district.representative])
+
+    def stages(self) -> list[_OrdinalJeffreys]:
+        return [self]
+
+    def note_bounds(self, theta: Array, found: Findings) -> None:
+        """It has no bounds."""
+
+    def _value(self, theta: Array) -> float:
+        district, margin = self.district, self.margin
+        p, ones = margin.params(district.etas(theta), None, {}), np.ones(len(district.table))
+        widths = [p[extra.name].value * ones for extra in margin.family.extras]
+        past = p["mu"].eta - np.cumsum([0 * ones, *widths], axis=0)
+        density = (
+            margin.link.inverse(_STEP - abs(past)) - margin.link.inverse(-_STEP - abs(past))
+        ) / (2 * _STEP)
+        slopes = np.diff(density[..., None] * self.design, axis=0, prepend=0, append=0)
+        # Each level's probability, from its nearer tail.
+        lower, upper = (
+            np.diff(margin.link.inverse(s * past), axis=0, prepend=a, append=1 - a)
+            for s, a in ((1, 1), (-1, 0))
+        )
+        chances = np.where(np.vstack([past, -ones]) > 0, upper, -lower)
+        weights = (district.rows.weights) / (chances + 1e-300)
+        root = triangle((slopes * np.sqrt(weights)[..., None]).reshape(-1, district.n_free))
+        return float(np.log(np.abs(root.diagonal())).sum())
+
+    def __call__(self, theta: Array) -> tuple[float, Array, Array]:
+        rises = (
+            np.array([self._value(theta + s) - self._value(theta - s) for s in self.steps.T]) / 2
+        )
+        value = self._value(theta) if np.isfinite(rises).all() else -np.inf
+        return value, rises @ self.chain, 0 * self.chain
+
+
+def jeffreys_fit(
+    optimum: Optimum, separation: Separation
+) -> tuple[Optimum, Callable[[Array], float]]:
+    """The separated channels' coefficients by Jeffreys's prior, with all else as at the limit; and
+    the penalised log-likelihood as a function of `theta`.
+    """
+    district = optimum.district
+    own = np.concatenate([district.channels[c].index for c in separation.targets])
+    kinds = np.array([parameter.kind for parameter in district.parameters])
+    free = np.isin(district.source, district.source[own]) & (kinds != "smooth")
+    if widening := isinstance(separation, Widening):
+        free = separation.steps.any(axis=1)
+    held = replace(district.holding(separation.near(optimum.theta), free), smooths=())
+    with np.errstate(all="ignore"):
+        start = find_start(district)
+        start = Start(constrain(held, start.theta, start.units), start.units)
+        margin = district.margins[district.nodes.index(district.parameters[own[0]].owner)]
+        penalty: AnyPenalty = (
+            _OrdinalJeffreys(held, margin, start)
+            if widening
+            else _Jeffreys(held, [*separation.targets])
+        )
+        found = climb(held, start, penalty=penalty)
+        at = Coordinates(held, found.theta, start.units)
+        objective = Penalised(marginal_likelihood(at), at, penalty)
+        if found.bounded and not found.root.any(axis=0).all():
+            # Under a wide random effect the likelihood need not be curved here, but this is.
+            root, flat = split_information(difference_information(objective, np.zeros(at.size)))
+            found = replace(found, root=at.basis @ root, bounded=not flat.size)
+    if not found.bounded:
+        raise FitError(
+            f"No finite stand-in was found for the infinite estimates of {listed(district.nodes)}. "
+            "Use method='map' or sample()."
+        )
+
+    def height(theta: Array) -> float:
+        with np.errstate(all="ignore"):
+            return objective(at.locate(theta))[0]
+
+    return found, height

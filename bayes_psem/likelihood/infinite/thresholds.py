@@ -1,0 +1,146 @@
+"""Separation at an inner threshold of an ordinal response, where a width is infinite too.
+
+If untreated plots score at most 2 and treated ones at least 2, the treatment's coefficient and the
+width of level 2 grow without end. Each row lies between two thresholds, and each of those is linear
+in the coefficients and the widths. So the geometry is that of `separation`, on twice the rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_psem.compiler.aliasing import undetermined
+from bayes_psem.compiler.district import District, Margin
+from bayes_psem.data.design import aliased_columns
+from bayes_psem.families.ordinal import Ordinal
+from bayes_psem.likelihood.infinite.separation import (
+    Separation,
+    find_separation,
+    idle,
+    silent_copulas,
+)
+from bayes_psem.likelihood.search.starts import Start, find_start
+from bayes_psem.numerics import Array, cones
+
+_FAR = {"logit": 60.0, "probit": 20.0}
+"""How far out the separated thresholds start, which leaves the rest room to move."""
+
+
+@dataclass(frozen=True, eq=False)
+class Widening(Separation):
+    """The limit holds the pivots at `distant` values, since a width's log cannot take a step.
+
+    `finite` is an ordinary starting point, and `sure` marks the rows that become certain.
+    Jeffreys's fit stands in for all of the equation, so `steps` spans that.
+    """
+
+    distant: Array
+    finite: Array
+    sure: Array
+
+    @property
+    def limit(self) -> District:
+        held = np.isin(np.arange(len(self.ends)), np.concatenate([*self.pivots, self.idle]))
+        return self.district.holding(self.distant, ~held)
+
+    def start(self, start: Start) -> Start:
+        own = self.steps.any(axis=1) | (self.limit.source < 0)
+        return Start(np.where(own, self.distant, start.theta), start.units)
+
+    def far(self, theta: Array, effects: list[Array]) -> Array:
+        return theta
+
+    def near(self, theta: Array) -> Array:
+        return np.where(self.steps.any(axis=1), self.finite, theta)
+
+    @property
+    def _logs(self) -> Array:
+        logs = [parameter.link.name == "log" for parameter in self.district.parameters]
+        return np.asarray(self.steps.any(axis=1) & np.array(logs))
+
+    def ways(self, theta: Array) -> Array:
+        return (self.direction * np.exp(-theta * self._logs))[:, None]
+
+    def straightened(self, changes: Array) -> Array:
+        return np.where(self._logs, np.log1p(np.maximum(changes, -0.99)), changes)
+
+    def reason(self, owner: str) -> str:
+        node = self.district.channels[next(iter(self.targets))].owner
+        return f"the causes of '{node}' split its lower levels perfectly from its higher ones"
+
+    def certain(self, margin: Margin) -> Array:
+        return self.sure & (margin.channels["mu"] in self.targets)
+
+
+def thresholds_design(district: District, margin: Margin) -> Array:
+    """Thresholds by rows by `theta`: the predictor less each one, linear in the widths."""
+    found = np.zeros((len(margin.family.extras) + 1, len(district.table), len(district.parameters)))
+    for k, name in enumerate(["mu", *(extra.name for extra in margin.family.extras)]):
+        channel = district.channels[margin.channels[name]]
+        found[k:, :, channel.index] = -channel.design if k else channel.design
+    return found
+
+
+def _widths(district: District, margin: Margin) -> Array:
+    """Which entries of `theta` are the logs of a margin's widths; none if a width has a formula."""
+    own = [district.channels[margin.channels[extra.name]].index for extra in margin.family.extras]
+    found = np.isin(np.arange(len(district.parameters)), np.concatenate(own))
+    return found & all(district.parameters[i].link.name == "log" for i in np.flatnonzero(found))
+
+
+def _widening(district: District, margin: Margin, y: Array) -> Widening | None:
+    assert isinstance(margin.family, Ordinal)
+    widths, mu = _widths(district, margin), district.channels[margin.channels["mu"]]
+    own = widths.copy()
+    own[mu.index] = [not column.penalised for column in mu.columns]
+    free = np.unique(district.source[own & (district.source >= 0)])
+    shared = np.any(np.isin(district.source, free) & ~own)
+    if margin.curve or shared or not np.any(district.source[widths] >= 0):
+        return None
+    # The threshold below each row should fall away from it, and the one above should rise.
+    rank, by_cut = margin.family.positions(y), thresholds_design(district, margin)
+    below, above = np.flatnonzero(rank > 0), np.flatnonzero(rank < len(by_cut))
+    edges = np.vstack([by_cut[rank[below] - 1, below], -by_cut[rank[above], above]])
+    rows, design = np.concatenate([below, above]), edges @ district.selection[:, free]
+    gone = cones.separated(design, np.ones(len(design)))
+    loose = aliased_columns(design[~gone]) if gone.any() else {}
+    steps = district.selection[:, free] @ np.reshape([*loose.values()], (-1, len(free))).T
+    if not steps[widths].any() or (found := cones.limit(edges[gone] @ steps, steps)) is None:
+        return None
+    direction, ends = found
+    finite = find_start(district).theta
+    linear = np.where(widths, np.exp(finite), finite)
+    offsets = np.abs(mu.offset * np.ones(len(y)))[rows[gone]]
+    needed = (_FAR[margin.link.name] + offsets - edges[gone] @ linear) / (edges[gone] @ direction)
+    linear = linear + needed.max() * direction
+    distant, sure = (
+        np.where(widths, np.log(np.abs(linear) + 1e-300), linear),
+        ~np.isin(np.arange(len(y)), rows[~gone]),
+    )
+    silent = silent_copulas(district, {margin.node: sure})
+    unread = [int(i) for index, _ in undetermined(district, silent) for i in index]
+    unread += idle(district, dict.fromkeys(margin.channels.values(), sure))
+    ends[unread], distant[unread] = np.nan, 0.0
+    targets = {margin.channels["mu"]: 1.0 * np.isin(np.arange(len(y)), rows[gone])}
+    pivots = [np.flatnonzero(district.source == free[j]) for j in loose]
+    spanned = district.selection[:, free]
+    return Widening(
+        district, targets, pivots, spanned, direction, ends, unread, distant, finite, sure
+    )
+
+
+def separation_of(district: District) -> Separation | None:
+    """The district's separation of either kind, if it has any."""
+    found = find_separation(district)
+    separated = {district.channels[c].owner for c in found.targets} if found else set()
+    for margin, observed in zip(district.margins, district.observed, strict=True):
+        ordinal = margin.family.ordered and margin.family.extras
+        if (
+            ordinal
+            and separated <= {margin.node}
+            and (own := _widening(district, margin, observed.y))
+        ):
+            return own
+    return found

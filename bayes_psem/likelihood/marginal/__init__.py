@@ -1,0 +1,1 @@
+"""A district's log-likelihood, with any random effects integrated out."""

@@ -1,0 +1,155 @@
+"""The sparse algebra of a district's random effects.
+
+As in lme4, a level's effects are `root @ u` with u standard normal, so a variance of zero is an
+ordinary point. Each row touches one entry of u for each effect of each term: these are its
+*slots*. Nothing here is ever rows by levels.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_psem import limits
+from bayes_psem.compiler.district import District
+from bayes_psem.likelihood.marginal.effect_prior import EffectPrior
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.factor import factor_for
+
+
+class RandomSystem:
+    """The curvature `loadings' W loadings + I` in u, for row curvatures W in `channels`.
+
+    Attributes:
+        index: Slots by rows: the entry of u.
+        loadings: Channels by slots by rows: what that entry is multiplied by.
+    """
+
+    def __init__(self, district: District, channels: Sequence[int]) -> None:
+        self.terms, self.channels = district.random, list(channels)
+        self.count, self._n_theta = len(district.table), len(district.parameters)
+        self.slots: list[slice] = []
+        self.spans: list[slice] = []
+        index: list[Array] = []
+        self.size = 0
+        for term in self.terms:
+            width, start = len(term.effects), self.size
+            self.slots.append(slice(len(index), len(index) + width))
+            index += [start + term.codes * width + j for j in range(width)]
+            self.size += width * len(term.levels)
+            self.spans.append(slice(start, self.size))
+        self.index = np.array(index, dtype=np.int64).reshape(len(index), self.count)
+        limits.check_memory(
+            4 * self.count * len(index) ** 2,
+            f"The {len(index)} random effects of {district.name} on {self.count:,} rows",
+            "Use fewer random slopes, or fewer '~~' among mixed equations.",
+        )
+        self._upper = np.triu_indices(len(index))
+        first, second = self.index[self._upper[0]], self.index[self._upper[1]]
+        self.prior = EffectPrior(self.terms, self.spans, self.size)
+        wanted = np.concatenate([(second * self.size + first).ravel(), self.prior.keys])
+        keys, entry = np.unique(wanted, return_inverse=True)
+        self._entry, self._prior_entry = (
+            entry[: first.size].reshape(first.shape),
+            entry[first.size :],
+        )
+        columns, rows = np.divmod(keys, max(self.size, 1))
+        self._diagonal = np.flatnonzero(rows == columns)
+        self._filled, self._pattern = len(keys), (rows, columns)
+        self.factor = factor_for(rows, columns, self.size)
+        self._pair = np.zeros((len(index), len(index)), dtype=int)
+        self._pair[self._upper] = self._pair.T[self._upper] = np.arange(len(first))
+        self._strata = [t.stratum[t.codes] if len(t.sd) > 1 else slice(None) for t in self.terms]
+
+    def set_parameters(self, theta: Array) -> None:
+        """Make the loadings for new variances."""
+        self._theta = theta
+        self.prior.set_parameters(theta)
+        self.roots = [term.root(theta) for term in self.terms]
+        self.loadings = np.zeros((len(self.channels), *self.index.shape))
+        for term, root, slots, rows in zip(
+            self.terms, self.roots, self.slots, self._strata, strict=True
+        ):
+            for j, effect in enumerate(term.effects):
+                target = self.loadings[self.channels.index(effect.channel), slots]
+                target += root[rows, j].T * term.z[j]
+
+    def spread(self, u: Array) -> Array:
+        """What u adds to each channel in each row."""
+        return np.einsum("csn,sn->cn", self.loadings, u[self.index])
+
+    def gather(self, slopes: Array) -> Array:
+        """The transpose of `spread`."""
+        weights = np.einsum("csn,cn->sn", self.loadings, slopes)
+        return np.bincount(self.index.ravel(), weights.ravel(), self.size).astype(float, copy=False)
+
+    def factorise(self, curvature: Array, ridge: float = 0.0) -> bool:
+        """Factorise for channels-by-channels-by-rows curvatures; False if not positive definite."""
+        self.weighted = np.einsum("cdn,dsn->csn", curvature, self.loadings)
+        products = np.empty(self._entry.shape)
+        for s in range(len(self.index)):
+            block = products[self._pair[s, s] : self._pair[s, -1] + 1]
+            np.einsum("cn,ctn->tn", self.loadings[:, s], self.weighted[:, s:], out=block)
+        entries = np.bincount(self._entry.ravel(), products.ravel(), self._filled).astype(float)
+        entries[self._prior_entry] += self.prior.excess
+        entries[self._diagonal] += 1 + ridge * (1 + np.abs(entries[self._diagonal]))
+        self._entries = entries
+        return self.factor.update(entries)
+
+    def matrix(self) -> Any:
+        """The curvature that was last factorised, as a sparse array."""
+        from scipy import sparse
+
+        upper = sparse.csr_array((self._entries, self._pattern), shape=(self.size, self.size))
+        return upper + sparse.triu(upper, 1, format="csr").T
+
+    def uncertainty(self) -> tuple[Array, Array]:
+        """Each row's covariance of its channels, and the slope of log det / 2 in the loadings."""
+        among = self.factor.inverse_entries()[self._entry][self._pair]
+        carried = np.einsum("csn,stn->ctn", self.loadings, among)
+        covariance = np.einsum("ctn,dtn->cdn", carried, self.loadings)
+        return covariance, np.einsum("csn,stn->ctn", self.weighted, among)
+
+    def chain(self, by_loadings: Array) -> Array:
+        """The gradient in theta, from slopes in the loadings."""
+        gradient = np.zeros(self._n_theta)
+        for term, slots, rows in zip(self.terms, self.slots, self._strata, strict=True):
+            own = [self.channels.index(effect.channel) for effect in term.effects]
+            each = by_loadings[own, slots] * term.z[:, None]
+            if isinstance(rows, slice):
+                by_root = each.sum(axis=-1)[None]
+            else:
+                by_root = np.array([each[..., rows == k].sum(axis=-1) for k in range(len(term.sd))])
+            if len(own) == 1:
+                gradient[term.sd[:, 0]] += by_root[:, 0, 0]
+                continue
+            # The root is analytic in theta, so a complex step gives its derivative exactly.
+            at = np.concatenate([term.sd.ravel(), term.cor.ravel()])
+            stepped = self._theta + 1e-30j * np.eye(self._n_theta)[at]
+            gradient[at] += np.einsum("agij,gij->a", term.root(stepped).imag / 1e-30, by_root)
+        return gradient
+
+    def by_correlations(self, u: Array, shift: Array) -> Array:
+        """The gradient in theta through the levels' correlations. `shift` is the mode's own
+        pull.
+        """
+        if not len(self._prior_entry):
+            return np.zeros(self._n_theta)
+        inverse = self.factor.inverse_entries()[self._prior_entry]
+        return self.prior.gradient(self._theta, inverse, u, shift)
+
+    def effects(self, u: Array) -> tuple[list[Array], list[Array]]:
+        """Each term's effects and their conditional standard deviations, as levels by effects."""
+        inverse = self.factor.inverse_entries()
+        values, spreads = [], []
+        for term, root, slots, span in zip(
+            self.terms, self.roots, self.slots, self.spans, strict=True
+        ):
+            by_level = root[term.stratum]
+            values.append(np.einsum("lij,lj->li", by_level, u[span].reshape(len(term.levels), -1)))
+            a_row = np.unique(term.codes, return_index=True)[1]
+            among = inverse[self._entry[:, a_row]][self._pair[slots, slots]]
+            spreads.append(np.sqrt(np.einsum("lij,jkl,lik->li", by_level, among, by_level)))
+        return values, spreads

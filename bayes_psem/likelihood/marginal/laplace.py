@@ -1,0 +1,190 @@
+"""The marginal log-likelihood by Laplace's method, over all of a district's effects at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayes_psem.likelihood.marginal.effect_system import RandomSystem
+from bayes_psem.likelihood.marginal.row_density import RowLikelihood
+from bayes_psem.likelihood.search.coordinates import Coordinates
+from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics.optimise import difference_information
+
+STEP = 1e-3
+"""For differences of the rows' slopes, in units of a channel."""
+
+
+@dataclass
+class _Mode:
+    """The rows' expansion around the best u.
+
+    `response[r]` is the change of all slopes per unit of random channel r, and `bend` is the
+    second such difference along the last of those channels.
+    """
+
+    u: Array
+    etas: list[Value]
+    value: float
+    slopes: Array
+    response: Array
+    bend: Array
+    remainder: Array
+
+
+class LaplaceLikelihood:
+    """An `Objective` with an analytic gradient, which needs third derivatives of each row only."""
+
+    def __init__(self, coordinates: Coordinates) -> None:
+        district = coordinates.district
+        self.coordinates = coordinates
+        self.rows = RowLikelihood(district, coordinates.active)
+        self.random = sorted({e.channel for term in district.random for e in term.effects})
+        self.system = RandomSystem(district, self.random)
+        self.hessian_cost = 2 * coordinates.size + 4
+        self._at = [coordinates.active.index(channel) for channel in self.random]
+        self._steps = STEP * coordinates.units[self.random]
+        self._mode: _Mode | None = None
+
+    def _etas(self, fixed: list[Value], u: Array) -> list[Value]:
+        etas = list(fixed)
+        for channel, shift in zip(self.random, self.system.spread(u), strict=True):
+            etas[channel] = etas[channel] + shift
+        return etas
+
+    def _response(self, etas: list[Value], slopes: Array) -> tuple[Array, Array]:
+        response = np.empty((len(self.random), *slopes.shape))
+        for r, (channel, step) in enumerate(zip(self.random, self._steps, strict=True)):
+            ahead, behind = (self.rows.shifted(etas, {channel: s}) for s in (step, -step))
+            response[r] = (ahead - behind) / (2 * step)
+        return response, (ahead + behind - 2 * slopes) / step**2
+
+    def _curvature(self, response: Array) -> Array:
+        block = response[:, self._at]
+        return -0.5 * (block + block.transpose(1, 0, 2))
+
+    def _predict(self, fixed: list[Value]) -> Array | None:
+        """The mode under the last expansion, which costs no pass over the densities."""
+        last = self._mode
+        if last is None or not self.system.factorise(self._curvature(last.response)):
+            return None
+        slopes = last.slopes[self._at]
+        for k, channel in enumerate(self.coordinates.active):
+            slopes = slopes + last.response[:, k] * (fixed[channel] - last.etas[channel])
+        return self.system.factor.solve(self.system.gather(slopes))
+
+    def _search(self, fixed: list[Value], u: Array, factorised: bool) -> _Mode | None:
+        """Newton's method, which keeps an old factor for as long as that converges quickly."""
+        system, tolerance = self.system, 1e-15 * max(self.system.size, 100)
+        etas = self._etas(fixed, u)
+        value, slopes = self.rows(etas)
+        before = np.inf
+        for _ in range(100):
+            if not np.isfinite(value):
+                return None
+            gradient = system.gather(slopes[self._at]) - system.prior.times(u)
+            step = system.factor.solve(gradient) if factorised else gradient
+            gain = gradient @ step
+            if not factorised or gain < tolerance or gain > min(0.01 * before, 50.0):
+                response, bend = self._response(etas, slopes)
+                curvature, ridge = self._curvature(response), 0.0
+                while not system.factorise(curvature, ridge):
+                    if (ridge := max(4 * ridge, 0.1)) > 1e4:
+                        return None
+                step, factorised = system.factor.solve(gradient), True
+                gain = gradient @ step
+                if not ridge and (gain < tolerance or 1e-8 > gain > 0.25 * before):
+                    return _Mode(u, etas, value, slopes, response, bend, step)
+            before, height = gain, value - 0.5 * u @ system.prior.times(u)
+            for _ in range(25):
+                moved = u + step
+                etas = self._etas(fixed, moved)
+                value, slopes = self.rows(etas)
+                if value - 0.5 * moved @ system.prior.times(moved) >= height - 1e-11 * abs(height):
+                    break
+                step = step / 3
+            else:
+                return None
+            u = moved
+        return None
+
+    def _third(self, mode: _Mode, covariance: Array) -> Array:
+        """The slopes of -log det / 2 in each channel, with u held."""
+        if len(self.random) == 1:
+            return 0.5 * covariance[0, 0] * mode.bend
+        # Second differences along the columns of each row's root of the covariance.
+        left = covariance / np.outer(self._steps, self._steps)[..., None]
+        total = np.zeros(mode.slopes.shape)
+        for r in range(len(self.random)):
+            column = left[r] / np.sqrt(np.maximum(left[r, r], 1e-300))
+            column[:, left[r, r] <= 1e-12 * covariance[r, r] / self._steps[r] ** 2] = 0.0
+            left = left - column[:, None] * column
+            length = np.sqrt(np.sum(column**2, axis=0))
+            shift = column / np.maximum(length, 1e-300) * self._steps[:, None]
+            ahead, behind = (
+                self.rows.shifted(mode.etas, dict(zip(self.random, s, strict=True)))
+                for s in (shift, -shift)
+            )
+            total += 0.5 * length**2 * (ahead + behind - 2 * mode.slopes)
+        return total
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        at, system = self.coordinates, self.system
+        fixed = at.etas(x)
+        system.set_parameters(at.theta(x))
+        guess = self._predict(fixed)
+        mode = None if guess is None else self._search(fixed, guess, factorised=True)
+        mode = mode or self._search(fixed, np.zeros(system.size), factorised=False)
+        if mode is None:
+            return -np.inf, np.zeros(at.size)
+        self._mode = mode
+        covariance, by_log_det = system.uncertainty()
+        self._held = self._third(mode, covariance)
+        return self._assemble(mode, self._held, by_log_det)
+
+    def _assemble(self, mode: _Mode, third: Array, by_log_det: Array) -> tuple[float, Array]:
+        at, system = self.coordinates, self.system
+        pull = system.gather(third[self._at])
+        # The log determinant moves with the mode, so the mode's own shift enters the gradient.
+        shift = system.factor.solve(pull) + mode.remainder
+        slopes = mode.slopes + third + np.einsum("rn,rkn->kn", system.spread(shift), mode.response)
+        by_loadings = (
+            slopes[self._at][:, None] * mode.u[system.index]
+            + mode.slopes[self._at][:, None] * shift[system.index]
+            - by_log_det
+        )
+        gradient = (
+            at.gradient(slopes)
+            + (system.chain(by_loadings) + system.by_correlations(mode.u, shift)) @ at.basis
+        )
+        value = mode.value + system.prior.half_log_det + pull @ mode.remainder
+        value -= 0.5 * (mode.u @ system.prior.times(mode.u) + system.factor.log_det)
+        return float(value) if np.isfinite(gradient).all() else -np.inf, gradient
+
+    def information(self, x: Array, rough: bool = False) -> Array:
+        """Minus the Hessian."""
+        if not rough or not np.isfinite(self(x)[0]):
+            return difference_information(self, x, rough)
+        return difference_information(self._nearby, x, rough)
+
+    def _nearby(self, x: Array) -> tuple[float, Array]:
+        """The gradient near the last point, with the rows' curvature held: one pass over them."""
+        fixed = self.coordinates.etas(x)
+        self.system.set_parameters(self.coordinates.theta(x))
+        if self._mode is None or (u := self._predict(fixed)) is None:
+            return -np.inf, np.zeros(len(x))
+        value, slopes = self.rows(self._etas(fixed, u))
+        mode = replace(self._mode, u=u, value=value, slopes=slopes, remainder=0 * u)
+        return self._assemble(mode, self._held, self.system.uncertainty()[1])
+
+    def effects(self, x: Array) -> tuple[list[Array], list[Array]]:
+        """The effects' conditional modes and standard deviations."""
+        self(x)
+        assert self._mode is not None
+        return self.system.effects(self._mode.u + self._mode.remainder)
+
+    def precision(self) -> Any:
+        """The conditional precision of u at the last point, as a sparse array."""
+        return self.system.matrix()

@@ -1,0 +1,92 @@
+"""Each row's log density and its derivatives, as functions of the channels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from bayes_psem.compiler.district import District, Observed
+from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.numerics.tape import differentiate
+
+CHUNK = 20_000
+"""Rows per pass, which keeps a tape in the processor's cache and its memory bounded."""
+
+
+def log_density(district: District, etas: Sequence[Value], observed: Sequence[Observed]) -> Value:
+    """Each row's log density given its random effects, less any Jacobian.
+
+    The optimiser and the PyMC submodel of a copula district both call this.
+    """
+    joined = {member for joint in district.joints for member in joint.members}
+    terms, scores = [], {}
+    for i, (margin, (y, *inputs)) in enumerate(zip(district.margins, observed, strict=True)):
+        family, p = margin.family, margin.params(etas, *inputs)
+        if i in joined:
+            scores[i] = family.interval(y, p) if family.censored else family.score(y, p)
+        # Over a sliver the copula is as good as flat, and the margin gives its own probability.
+        sliver = i in joined and family.atom is not None
+        if i in joined and family.slivers:
+            sliver = not ops.never(scores[i][1] - scores[i][0] < ops.SLIVER)
+            scores[i] = ops.widened(*scores[i]) if sliver else scores[i]
+        if i not in joined or not family.discrete or sliver:
+            terms.append(family.logpdf(y, p))
+        if sliver:
+            terms.append(-ops.log_box([scores[i][0]], [scores[i][1]], [[1.0]]))
+    for joint in district.joints:
+        own = [scores[member] for member in joint.members]
+        terms.append(joint.copula.log_density(own, joint.parameters(etas)))
+    return sum(terms[1:], terms[0])
+
+
+def cut(value: Value, rows: slice | Array) -> Value:
+    """Some rows of a value, unless it is the same in all."""
+    return value[..., rows] if np.ndim(value) and np.shape(value)[-1] > 1 else value
+
+
+def cut_observed(observed: Sequence[Observed], rows: slice | Array) -> list[Observed]:
+    """Some rows of each margin's data."""
+    return [
+        Observed(y[rows], cut(trials, rows), {name: x[rows] for name, x in variables.items()})
+        for y, trials, variables in observed
+    ]
+
+
+class RowLikelihood:
+    """A district's weighted log-likelihood and its slope in each of the `active` channels."""
+
+    def __init__(self, district: District, active: Sequence[int]) -> None:
+        self.district, self.active = district, list(active)
+        self.count = len(district.table)
+        self._constant = district.rows.total(district.log_jacobian)
+        size = CHUNK // 10 if district.joints and len(district.margins) > 4 else CHUNK
+        self._chunks = [
+            (rows, cut_observed(district.observed, rows))
+            for rows in (slice(i, i + size) for i in range(0, self.count, size))
+        ]
+
+    def _density(self, etas: list[Value], observed: list[Observed], traced: list[Value]) -> Value:
+        for channel, value in zip(self.active, traced, strict=True):
+            etas[channel] = value
+        return log_density(self.district, etas, observed)
+
+    def __call__(self, etas: Sequence[Value]) -> tuple[float, Array]:
+        """The total, or -inf outside the model's range, and channels-by-rows slopes."""
+        weights, total = self.district.rows.weights, self._constant
+        slopes = np.empty((len(self.active), self.count))
+        for rows, observed in self._chunks:
+            local = list(etas) if len(self._chunks) == 1 else [cut(eta, rows) for eta in etas]
+            inputs = [local[channel] for channel in self.active]
+            density, found = differentiate(partial(self._density, local, observed), inputs)
+            total += density @ weights[rows]
+            for k, slope in enumerate(found):
+                slopes[k, rows] = slope
+        if self.district.rows.weighted:
+            slopes *= weights
+        return float(total) if np.isfinite(total + slopes.sum()) else -np.inf, slopes
+
+    def shifted(self, etas: Sequence[Value], shifts: dict[int, Value]) -> Array:
+        """The slopes after moving some channels."""
+        return self([eta + shifts[c] if c in shifts else eta for c, eta in enumerate(etas)])[1]

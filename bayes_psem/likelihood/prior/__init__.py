@@ -1,0 +1,1 @@
+"""Each parameter's prior, and the penalty that MAP adds."""

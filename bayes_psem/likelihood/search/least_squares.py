@@ -1,0 +1,49 @@
+"""Ordinary least squares, the closed form for one linear Gaussian equation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayes_psem.compiler.district import District
+from bayes_psem.likelihood.marginal.gaussian import normal_responses
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.search.starts import exact_fit
+from bayes_psem.numerics import ops, triangle
+
+
+def is_ordinary(district: District) -> bool:
+    """Whether the district is one unconstrained regression with a constant variance."""
+    margin = district.margins[0]
+    return (
+        len(district.channels) == 2
+        and margin.least_squares
+        and not (district.random or district.correlation or district.smooths)
+        and district.n_free == len(district.parameters)
+        and [p.link.name for p in district.parameters[len(district.channels[0].index) :]] == ["log"]
+    )
+
+
+def ordinary(district: District, restricted: bool) -> Optimum:
+    """What `lm` reports, with sigma by ML unless `restricted`."""
+    channel, n = district.channels[0], district.rows.count
+    (y,), jacobian = normal_responses(district)
+    count = len(channel.index)
+    both = np.empty((len(y), count + 1), order="F")
+    both[:, :count], both[:, count] = channel.design, y - channel.offset
+    if district.rows.weighted:
+        both *= np.sqrt(district.rows.weights)[:, None]
+    upper = triangle(both)
+    squares = upper[count, count] ** 2 if len(upper) > count else 0.0
+    if squares <= n * (1e-14 * y.var() + 1e-28 * np.mean(y**2)):
+        raise exact_fit(district, district.margins[0])
+    inverse, kept = np.linalg.inv(upper[:count, :count]), n - count * restricted
+    log_sigma = 0.5 * np.log(squares / kept)
+    root = np.zeros((count + 1, count + 1))
+    root[:count, :count] = inverse * np.sqrt(squares / (n - count))
+    root[count, count] = 1 / np.sqrt(2 * kept)
+    loglik = jacobian - kept * (log_sigma + 0.5 + ops.LOG_ROOT_2PI)
+    if restricted:
+        loglik -= np.log(np.abs(upper.diagonal()[:count])).sum()
+    theta = np.append(inverse @ upper[:count, count], log_sigma)
+    method = "reml" if restricted else "ml"
+    return Optimum(district, theta, root, float(loglik), method, df_residual=n - count)

@@ -1,0 +1,1 @@
+"""Penalised fits of smooths, and how smooth they should be."""

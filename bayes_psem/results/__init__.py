@@ -1,1 +1,0 @@
-"""`Fit` and `Posterior`, the fronts through which users read results."""

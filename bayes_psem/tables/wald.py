@@ -1,0 +1,130 @@
+"""Rows of estimates, standard errors and intervals from an optimum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from bayes_psem.assess.joint.term_tests import best_determined
+from bayes_psem.draws import Draws
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array
+from bayes_psem.numerics.tails import log_p_f
+from bayes_psem.tables.frames import Row, dependences, tails
+
+
+def point(optimum: Optimum) -> Draws:
+    """The estimates as a single draw."""
+    return Draws(optimum.district, optimum.theta[None], [e[None] for e in optimum.effects])
+
+
+def bent_curves(draws: Draws) -> list[str]:
+    """The responses whose `nl()` is far from linear over mirrored draws."""
+    district, half, found = draws.district, len(draws) // 2, []
+    for margin, observed in zip(district.margins, district.observed, strict=True):
+        if margin.curve:
+            first = draws.theta[: min(half, 50)]
+            centre = (first[0] + draws.theta[half]) / 2
+            with np.errstate(all="ignore"):
+                ahead, here, behind = (
+                    margin.predictor(district.etas(theta), observed.variables)
+                    for theta in (first, centre, 2 * centre - first)
+                )
+                if not np.mean((ahead + behind - 2 * here) ** 2) < 0.25 * np.mean(
+                    (ahead - behind) ** 2
+                ):
+                    found.append(margin.node)
+    return found
+
+
+def _natural_errors(optimum: Optimum) -> Array:
+    """Standard errors on the parameters' own scales, by the delta method."""
+    district, errors = optimum.district, np.linalg.norm(optimum.root, axis=1)
+    steps = 1e-5 * optimum.root.T
+    slopes = (
+        district.natural(optimum.theta + steps) - district.natural(optimum.theta - steps)
+    ) / 2e-5
+    plain = np.array([p.link.name in ("identity", "fold") for p in district.parameters])
+    for term in district.random:
+        plain[term.recoded] = False
+    errors = np.where(plain, errors, np.linalg.norm(slopes, axis=0))
+    errors[list(optimum.unsettled)] = np.nan
+    return errors
+
+
+def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
+    """One row for each entry of `theta`. Intervals are formed where the range is unbounded."""
+    district, rows = optimum.district, []
+    values, errors = district.natural(optimum.theta), _natural_errors(optimum)
+    estimated = optimum.ends == 0
+    for i, (parameter, value, se) in enumerate(
+        zip(district.parameters, values, errors, strict=True)
+    ):
+        row = {name: getattr(parameter, name) for name in ("label", "group", "kind", "owner")}
+        row |= {"estimate": value, "free": bool(district.source[i] >= 0)}
+        z = special.ndtri(tails(level))
+        if not row["free"] or not estimated[i]:
+            row |= {"se": 0.0, "lower": value, "upper": value}
+        elif parameter.is_coefficient:
+            df = optimum.degrees_of_freedom(np.array([i]), np.ones(1))
+            t = z if np.isinf(df) else special.stdtrit(df, tails(level))
+            p = 2 * special.stdtr(min(df, 1e15), -abs(value) / se)
+            row |= {
+                "se": se,
+                "df": df,
+                "p": p,
+                "lower": value + t[0] * se,
+                "upper": value + t[1] * se,
+            }
+        elif np.isfinite(se):
+            with np.errstate(all="ignore"):
+                if parameter.link.name == "fold":
+                    ends = value * np.exp(z * se / value)
+                elif parameter.link.name == "share":
+                    ends = special.expit(special.logit(value) + z * se / (value * (1 - value)))
+                elif parameter.link.name == "angle":
+                    ends = np.tanh(np.arctanh(value) + z * se / (1 - value**2))
+                else:
+                    ends = parameter.link.inverse(
+                        optimum.theta[i] + z * np.linalg.norm(optimum.root[i])
+                    )
+            row |= {"se": se, "lower": ends[0], "upper": ends[1]}
+        rows.append(row)
+    return rows
+
+
+def smooth_rows(optimum: Optimum) -> Iterator[Row]:
+    """Each smooth's effective df, and a Wald test of its best determined part (after Wood 2013)."""
+    district = optimum.district
+    for smooth in district.smooths:
+        index = np.array([smooth.index[0] - 1, *smooth.index])
+        free = index[district.source[index] >= 0]
+        first = district.representative[district.source[free]]
+        edf = len(first) - float(np.asarray(optimum.shrunk)[first].sum())
+        rank = int(np.clip(np.ceil(edf - 0.05), 1, len(free)))
+        z = best_determined(optimum.root[free], free != index[0])[:rank] @ optimum.theta[free]
+        p = np.exp(log_p_f(np.mean(z**2), rank, optimum.df_residual))
+        yield {
+            "label": smooth.label,
+            "group": smooth.group,
+            "k": len(index) + 1,
+            "edf": edf,
+            "p": p,
+        }
+
+
+def dependence_rows(optimum: Optimum, parameters: list[Row]) -> list[Row]:
+    """Each `~~`, from the rows of all parameters, with Wald's test of independence."""
+    rows = []
+    for found in dependences(optimum.district):
+        own, family = parameters[found.index], found.copula.family
+        row = found.row | own | {"tau": found.copula.sign * float(family.tau(own["estimate"]))}
+        if own.get("se", 0) > 0 and family.one_sided:
+            row["p"] = special.ndtr((family.independence - own["estimate"]) / own["se"])
+        elif own.get("se", 0) > 0:
+            z = optimum.theta[found.index] / np.linalg.norm(optimum.root[found.index])
+            row["p"] = 2 * special.ndtr(-abs(z))
+        rows.append(row)
+    return rows

@@ -63,6 +63,7 @@ class Units:
         district, points, divergences = self.plan.district, points.copy(), 0
         weights = np.ones(len(district.table)) if district.weights is None else district.weights
         units = points.index[every | (points["k"] > k_limit(len(self.draws)))]
+        doubts: dict[str, None] = {}
         for unit in units:
             inside = self._inside(district.table.rows, unit)
             plan = self.plan.reweighted(
@@ -71,9 +72,13 @@ class Units:
             done: dict[Plan, Sampled] = {}
             sample_districts([plan], self.settings, available_cores(), False, done.__setitem__)
             draws, divergences = done[plan].draws, divergences + done[plan].divergences
+            if why := done[plan].fallback:
+                doubts[f"A refit of '{district.name}' fell back to PyMC's sampler ({why})."] = None
+            if why := done[plan].doubt:
+                doubts[f"A refit of '{district.name}' may be wrong, because {why}."] = None
             density = self._density(Draws(self.draws.district, draws.theta, draws.effects), unit)
             exact = logsumexp(density) - np.log(len(density))
             points.loc[unit, "p"] += points.loc[unit, "elpd"] - exact
             points.loc[unit, ["elpd", "k"]] = exact, np.nan
         note = f"The refits of '{district.name}' had {divergences} divergences."
-        return points, [note] * bool(divergences)
+        return points, [*doubts, *[note] * bool(divergences)]

@@ -339,7 +339,9 @@ class Builder:
         name = names("_".join(part.nodes), "copula" if part.joints else "response")
         rows = RowDistribution(part)
         gapped = not self.district.gaps.keys().isdisjoint(part.nodes)
-        if not self._open and (gapped or rows.wide):
+        # A row of weight 0 may have any density, which could not be taken off again below.
+        left_out = part.weights is not None and not part.weights.all()
+        if not self._open and (gapped or rows.wide or left_out):
             pm.Potential(name, self._total(part, etas))
             return
         if part.joints:
@@ -362,7 +364,8 @@ class Builder:
             weights = weights * ~self.district.gaps[node]
         rows, y = RowDistribution(part), [self.values[node] for node in part.nodes]
         density = rows.density(y, rows.pack(etas, self.values))
-        return pt.sum(held(weights) * density)
+        counts = held(weights)
+        return pt.sum(pt.switch(counts > 0, counts * density, 0.0))
 
     def _integrated(self, etas: list[Value]) -> None:
         district, margin = self.district, self.district.margins[0]

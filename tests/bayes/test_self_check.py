@@ -220,6 +220,22 @@ def test_no_prior_falls_back(prior):
     assert fallbacks(bp.Model("a ~ x + z", oracle_data(), priors={"slopes": prior})) == [""]
 
 
+def test_a_site_that_is_left_out_raises_no_false_alarm():
+    frame = oracle_data("mixed").query("site < 's07' and plot == 'p1'")
+    (plan,) = bp.Model("count ~ x + (1 | site); count: poisson", frame)._plans
+    for site in frame.site.unique():
+        without = plan.reweighted(1.0 * (frame.site != site).to_numpy())
+        assert not sampling.Job(without, Settings.checked(100, 100, 1, 1, {}))._fallback
+
+
+def test_a_refit_that_falls_back_says_so(monkeypatch):
+    posterior = sample(bp.Model("a ~ 1", oracle_data()[:6].assign(g=[0, 1] * 3)), **SHORT)
+    monkeypatch.setattr(density, "compiled", fail(RuntimeError("bad IR")))
+    with pytest.warns(bp.PsemWarning) as seen:
+        posterior.loo(by="g", refit="all")
+    assert sum("refit of 'a' fell back" in str(warning.message) for warning in seen) == 1
+
+
 def test_huge_origins_and_a_variance_fixed_at_zero_raise_no_false_alarm():
     frame = oracle_data("mixed").assign(a=lambda d: 1e9 + d.a, x=lambda d: 5e6 + 1e-2 * d.x)
     assert fallbacks(bp.Model("a ~ x + (1 + x | site)", frame)) == [""]

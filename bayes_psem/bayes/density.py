@@ -1,16 +1,22 @@
-"""A PyMC model's log density as machine code, in coordinates where the posterior is round."""
+"""A PyMC model's log density as machine code, in coordinates where the posterior is round.
+
+The sampler moves a position u, and the unconstrained variables are x = start + C u. With H minus
+the Hessian of the log density at the start, C C' = inv(H), so that u is about standard normal.
+With many effects, C has a column only for each top-level parameter (`_columns`), which carries the
+effects along by -inv(H_ee) H_et, and is the identity among the effects (`_plain`).
+"""
 
 from __future__ import annotations
 
 import ctypes
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from llvmlite.binding import ExecutionEngine
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_psem import limits
@@ -30,9 +36,9 @@ _EXPAND = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_size_t] * 2, *[ctypes.c_vo
 _COMPILING = threading.Lock()
 
 
-def _engine(text: str) -> Any:
+def _engine(text: str) -> ExecutionEngine:
     """Compile in a thread, since LLVM is deaf to Ctrl-C and can take many seconds."""
-    future: Future[Any] = Future()
+    future: Future[ExecutionEngine] = Future()
 
     def work() -> None:
         try:
@@ -55,12 +61,12 @@ class Density:
     posterior's spread.
     """
 
-    def __init__(self, model: Any, start: Mapping[str, Array] | Unconstrained) -> None:
+    def __init__(self, model: pm.Model, start: Mapping[str, Array] | Unconstrained) -> None:
         self.space = start if isinstance(start, Unconstrained) else Unconstrained(model, start)
         self.size = self.space.size
         self._compile(model)
 
-    def _compile(self, model: Any) -> None:
+    def _compile(self, model: pm.Model) -> None:
         program, everything = Program(), Domain(self.size)
         f, step = program.apply, Node("argument", (), everything, payload="%x", moving=True)
         self._head = program.data([], kind=np.int64)
@@ -104,7 +110,9 @@ class Density:
         self.table = self._sources.filled()
         self._logp, self._expand = _LOGP(self.logp), _EXPAND(self.expand)
 
-    def _run(self, function: Any, sizes: int, position: Array, *outputs: Array) -> None:
+    def _run(
+        self, function: Callable[..., int], sizes: int, position: Array, *outputs: Array
+    ) -> None:
         arrays = np.ascontiguousarray(position, dtype=float), *outputs, self.table
         function(*[self.size] * sizes, *(array.ctypes.data for array in arrays))
         self.check_memory()

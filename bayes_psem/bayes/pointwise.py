@@ -1,4 +1,8 @@
-"""Each row's log-likelihood under each draw, a few rows at a time."""
+"""Each row's log-likelihood under each draw, a few rows at a time.
+
+A correlated row is taken given all the others. For standardised residuals z with precision Q, its
+density is sqrt(Q_ii) phi((Q z)_i / sqrt(Q_ii)) (Buerkner, Gabry & Vehtari 2021).
+"""
 
 from __future__ import annotations
 

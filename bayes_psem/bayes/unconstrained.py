@@ -7,26 +7,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pymc as pm
+from pymc.logprob.transforms import Transform
 
 from bayes_psem.bayes.jit.interpret import Interpreted, compute
+from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.numerics import Array
 
 
 class Unconstrained:
     """The variables lie end to end. The first `top` numbers are those that `start` gives.
 
-    Parameters
-    ----------
-    model : pymc.Model
-        Every variable that is no scalar has dims.
-    start : mapping of str to ndarray
-        The top-level variables' values. The others start at zero on the unconstrained scale.
+    The others start at zero. Every variable that is no scalar must have dims.
     """
 
-    def __init__(self, model: Any, start: Mapping[str, Array]) -> None:
+    def __init__(self, model: pm.Model, start: Mapping[str, Array]) -> None:
         self.model = model
         self.shapes = {
             v.name: tuple(len(model.coords[d]) for d in model.named_vars_to_dims.get(v.name, ()))
@@ -43,23 +40,23 @@ class Unconstrained:
         return {name: x.reshape((*x.shape[:-1], *shape)) for (name, shape), x in parts}
 
     @cached_property
-    def _transforms(self) -> dict[Any, Any]:
+    def _transforms(self) -> dict[Tensor, Transform]:
         return {v: own for v in self.model.free_RVs if (own := self.model.rvs_to_transforms[v])}
 
     @cached_property
-    def _forward(self) -> dict[Any, Any]:
+    def _forward(self) -> dict[Tensor, Tensor]:
         moved = {v: own.forward(v, *v.owner.inputs) for v, own in self._transforms.items()}
         return {v: moved.get(v, v) for v in self.model.free_RVs}
 
     @cached_property
-    def backward(self) -> dict[Any, Any]:
+    def backward(self) -> dict[Tensor, Tensor]:
         """Each variable as a graph of its unconstrained value and the earlier variables."""
         x = self.model.rvs_to_values
         moved = {v: own.backward(x[v], *v.owner.inputs) for v, own in self._transforms.items()}
         return {v: moved.get(v, x[v]) for v in self.model.free_RVs}
 
     @cached_property
-    def log_slopes(self) -> dict[Any, Any]:
+    def log_slopes(self) -> dict[Tensor, Tensor]:
         """For each transformed variable, a graph whose sum is the log Jacobian of `backward`."""
         x = self.model.rvs_to_values
         return {v: own.log_jac_det(x[v], *v.owner.inputs) for v, own in self._transforms.items()}

@@ -226,7 +226,7 @@ def test_a_site_that_is_left_out_raises_no_false_alarm():
     (plan,) = bp.Model("count ~ x + (1 | site); count: poisson", frame)._plans
     for site in frame.site.unique():
         without = plan.reweighted(1.0 * (frame.site != site).to_numpy())
-        assert not sampling.Job(without, Settings.checked(100, 100, 1, 1, {}))._fallback
+        assert not jobs.Job(without, Settings.checked(100, 100, 1, 1, {}))._fallback
 
 
 def test_a_refit_that_falls_back_says_so(monkeypatch):

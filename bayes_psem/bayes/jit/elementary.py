@@ -1,5 +1,8 @@
 """exp and log as plain arithmetic in LLVM's text. A loop that calls libm cannot be vectorised.
 
+    exp(x) = 2^k exp(r),  x = k log 2 + r,  with exp(r) by its Taylor series
+    log(x) = k log 2 + 2 atanh(s),  x = 2^k m,  s = (m - 1) / (m + 1),  with atanh by its series
+
 Both are accurate to a few units in the last place, and treat values under 1e-307 as zero.
 """
 

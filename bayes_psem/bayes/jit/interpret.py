@@ -7,16 +7,17 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import toposort
 
+from bayes_psem.bayes.tensors import Tensor, Tensors
 from bayes_psem.numerics import Array
 
 _MOST_OPERANDS = 31
 """From this many inputs on, PyTensor cannot run an elementwise operation in Python."""
 
 
-def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """One node's outputs."""
     if len(inputs) >= _MOST_OPERANDS and hasattr(node.op, "scalar_op"):
         # Only sums, products and the like take so many, and they can be taken two at a time.
@@ -34,12 +35,12 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     return [cell[0] for cell in storage]
 
 
-def root_value(variable: Any) -> Any:
+def root_value(variable: Tensor) -> Any:
     """The value of a constant or a shared variable."""
     return variable.data if isinstance(variable, Constant) else variable.get_value(borrow=True)
 
 
-def _function_of(node: Any) -> Callable[[Sequence[Any]], Sequence[Any]]:
+def _function_of(node: Apply) -> Callable[[Sequence[Any]], Sequence[Any]]:
     """As `perform`, but straight to NumPy's own function where that gives the same."""
     name, count, _ = getattr(getattr(node.op, "scalar_op", None), "nfunc_spec", None) or ("", 0, 0)
     floats = all(x.dtype == "float64" for x in node.outputs) if name else False
@@ -55,9 +56,9 @@ def _function_of(node: Any) -> Callable[[Sequence[Any]], Sequence[Any]]:
 class Interpreted:
     """A graph as a function of some `inputs`. What depends on none of them is computed once."""
 
-    def __init__(self, outputs: Sequence[Any], inputs: Sequence[Any]) -> None:
+    def __init__(self, outputs: Tensors, inputs: Tensors) -> None:
         self._outputs, self._inputs, self._steps = outputs, inputs, list[Any]()
-        self._fixed: dict[Any, Any] = {}
+        self._fixed: dict[Tensor, Any] = {}
         moving = set(inputs)
         for node in toposort(outputs, blockers=list(inputs)):
             for x in (x for x in node.inputs if x not in moving and x not in self._fixed):
@@ -79,7 +80,7 @@ class Interpreted:
         return [np.asarray(known[x] if x in known else root_value(x)) for x in self._outputs]
 
 
-def compute(outputs: Sequence[Any], given: Mapping[Any, Array] | None = None) -> list[Array]:
+def compute(outputs: Tensors, given: Mapping[Tensor, Array] | None = None) -> list[Array]:
     """The outputs' values."""
     given = given or {}
     return Interpreted(outputs, list(given))(list(given.values()))

@@ -7,18 +7,19 @@ their positions, and so becomes a `gather` or a `scatter`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 
 from bayes_psem.bayes.jit.calls import kernel_function, spatial_function
 from bayes_psem.bayes.jit.interpret import perform, root_value
 from bayes_psem.bayes.jit.program import SLOPES, Domain, Node, Program, Unsupported, indices
+from bayes_psem.bayes.tensors import Tensor, Tensors
 from bayes_psem.numerics import Array
 
 _RENAMED = {"truediv": "div", "switch": "where", "and": "mul"}
@@ -43,11 +44,11 @@ _UNCHANGED = ("SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", 
 _SELECTING = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Alloc")
 
 
-def _single(variable: Any) -> bool:
+def _single(variable: Tensor) -> bool:
     return all(getattr(variable.type, "broadcastable", ()))
 
 
-def _inlined(apply: Any) -> Any:
+def _inlined(apply: Apply) -> Any:
     """An operation's inner graph on its own inputs. PyTensor 3 freezes such graphs."""
     inputs = dict(zip(apply.op.inner_inputs, apply.inputs, strict=True))
     if hasattr(apply.op.fgraph, "bind"):
@@ -56,24 +57,24 @@ def _inlined(apply: Any) -> Any:
 
 
 class _Lowering:
-    def __init__(self, program: Program, given: Mapping[Any, tuple[Node, Array]]) -> None:
+    def __init__(self, program: Program, given: Mapping[Tensor, tuple[Node, Array]]) -> None:
         self.program, self.f = program, program.apply
         self.nodes = {variable: node for variable, (node, _) in given.items()}
-        self.values: dict[Any, Any] = {variable: value for variable, (_, value) in given.items()}
+        self.values: dict[Tensor, Any] = {variable: value for variable, (_, value) in given.items()}
         self.moving = set(given)
-        self.literal: set[Any] = set()
+        self.literal: set[Tensor] = set()
 
-    def value(self, variable: Any) -> Any:
+    def value(self, variable: Tensor) -> Any:
         if variable not in self.values:
             self.values[variable] = root_value(variable)
             if isinstance(variable, Constant) and _single(variable):
                 self.literal.add(variable)
         return self.values[variable]
 
-    def shape(self, variable: Any) -> tuple[int, ...]:
+    def shape(self, variable: Tensor) -> tuple[int, ...]:
         return np.shape(self.value(variable))
 
-    def node(self, variable: Any) -> Node:
+    def node(self, variable: Tensor) -> Node:
         if variable not in self.nodes:
             value = np.asarray(self.value(variable))
             written = variable in self.literal and _single(variable)
@@ -84,17 +85,17 @@ class _Lowering:
             )
         return self.nodes[variable]
 
-    def domain(self, variable: Any) -> Domain | None:
+    def domain(self, variable: Tensor) -> Domain | None:
         return None if _single(variable) else Domain(int(np.prod(self.shape(variable))))
 
-    def index(self, positions: Any, like: Any) -> Node:
+    def index(self, positions: Any, like: Tensor) -> Node:
         return self.program.data(positions, _single(like), np.int64)
 
-    def equate(self, variable: Any, known: Any) -> None:
+    def equate(self, variable: Tensor, known: Tensor) -> None:
         self.values[variable], self.nodes[variable] = self.value(known), self.node(known)
         self.moving |= {variable} if known in self.moving else set()
 
-    def run(self, outputs: Sequence[Any]) -> None:
+    def run(self, outputs: Tensors) -> None:
         for apply in toposort(outputs, blockers=list(self.values)):
             if hasattr(apply.op, "inner_outputs") and not hasattr(apply.op, "info"):
                 inner = _inlined(apply)
@@ -115,7 +116,7 @@ class _Lowering:
                 else:
                     self.nodes[apply.outputs[0]] = node
 
-    def _rewrite(self, kind: str, apply: Any) -> Node | None:
+    def _rewrite(self, kind: str, apply: Apply) -> Node | None:
         program, op, (x, *rest), out = self.program, apply.op, apply.inputs, apply.outputs[0]
         fixed_rest = self.moving.isdisjoint(rest)
         if kind == "Elemwise":
@@ -151,7 +152,7 @@ class _Lowering:
                 )
         return self._product(apply) if kind == "Dot" else None
 
-    def _elementwise(self, apply: Any) -> Node | None:
+    def _elementwise(self, apply: Apply) -> Node | None:
         name, out = (
             type(apply.op.scalar_op).__name__.lower().removeprefix("scalar"),
             apply.outputs[0],
@@ -173,7 +174,7 @@ class _Lowering:
             return _COMPOSED[name](self.f, *args)
         return self.f(name, *args) if name in _DIRECT else None
 
-    def _reduce(self, kind: str, apply: Any) -> Node | None:
+    def _reduce(self, kind: str, apply: Apply) -> Node | None:
         (x,), out, program = apply.inputs, apply.outputs[0], self.program
         node, over, domain = self.node(x), self.domain(x), self.domain(out)
         if over is None:
@@ -192,7 +193,7 @@ class _Lowering:
             self.f("eq" if kind == "All" else "neq", found, 0) if kind in ("All", "Any") else found
         )
 
-    def _join(self, apply: Any) -> Node | None:
+    def _join(self, apply: Apply) -> Node | None:
         out, total = apply.outputs[0], self.program.number(0)
         parts = [x for x in apply.inputs if x.ndim or type(apply.op).__name__ == "MakeVector"]
         if (domain := self.domain(out)) is None:
@@ -211,7 +212,7 @@ class _Lowering:
             )
         return total
 
-    def _product(self, apply: Any) -> Node | None:
+    def _product(self, apply: Apply) -> Node | None:
         left = apply.inputs[0] in self.moving
         vector, matrix = apply.inputs if left else apply.inputs[::-1]
         if matrix in self.moving or matrix.ndim != 2 or _single(apply.outputs[0]):
@@ -222,7 +223,7 @@ class _Lowering:
         data = self.program.data(self.value(matrix))
         return self.program.product(self.node(vector), data, (rows, columns), left)
 
-    def _kernel(self, apply: Any) -> Node:
+    def _kernel(self, apply: Apply) -> Node:
         program, (stacked,) = self.program, apply.inputs
         joined = type(stacked.owner.op).__name__ == "Join"
         rows = [x for x in stacked.owner.inputs if x.ndim] if joined else [stacked]
@@ -232,7 +233,7 @@ class _Lowering:
         value, *slopes = program.call(function, inputs, [domain] * (len(rows) + 1))
         return program.custom(value, inputs, lambda a: [self.f("times", a, s) for s in slopes])
 
-    def _spatial(self, apply: Any) -> Node:
+    def _spatial(self, apply: Apply) -> Node:
         program, op = self.program, apply.op
         given = [(self.node(x), self.domain(x)) for x in apply.inputs]
         domains = [*map(self.domain, apply.outputs)]
@@ -247,16 +248,16 @@ class _Lowering:
 
         return program.custom(found[0], inputs[:2], pullback)
 
-    def _in_python(self, apply: Any) -> None:
+    def _in_python(self, apply: Apply) -> None:
         """Refuse an operation that only Python could run, one chain at a time."""
         raise Unsupported(f"the operation {apply.op} has no compiled form")
 
 
 def lower(
     program: Program,
-    outputs: Sequence[Any],
-    given: Mapping[Any, tuple[Node, Array]],
-    defined: Mapping[Any, Any],
+    outputs: Tensors,
+    given: Mapping[Tensor, tuple[Node, Array]],
+    defined: Mapping[Tensor, Tensor],
 ) -> list[Node]:
     """The outputs as nodes.
 

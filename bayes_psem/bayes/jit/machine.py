@@ -332,7 +332,7 @@ class Writer:
 
 
 @cache
-def compiled(text: str) -> Any:
+def compiled(text: str) -> binding.ExecutionEngine:
     """An engine that holds a module's machine code for the life of the process."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()

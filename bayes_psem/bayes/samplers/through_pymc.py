@@ -93,7 +93,7 @@ def _with_jax(sampler: str, options: Mapping[str, Any]) -> tuple[Any, int]:
 
 def sample_with(
     sampler: str,
-    model: Any,
+    model: pm.Model,
     start: Mapping[str, Array],
     seed: int,
     cores: int,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -26,6 +25,7 @@ from bayes_psem.bayes.submodels.observed import (
 from bayes_psem.bayes.submodels.plan import Block, Plan
 from bayes_psem.bayes.submodels.symbolic import as_constants, double_precision, held
 from bayes_psem.bayes.submodels.variables import Informed, gap_variable, prior_variable, transformed
+from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import Channel, District, RandomTerm
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.likelihood.estimate import posterior_mode
@@ -90,7 +90,7 @@ class Builder:
 
     def __init__(
         self,
-        model: Any,
+        model: pm.Model,
         plan: Plan,
         typical: Optimum | None,
         tiers: Sequence[nested.Tier] = (),
@@ -102,7 +102,7 @@ class Builder:
         self.whitened = whitened
         self._to_theta = plan.priors.to_theta
 
-    def build(self) -> Any:
+    def build(self) -> pm.Model:
         """The model, with the district in it."""
         plan, district = self.plan, self.district
         coordinates = [
@@ -113,7 +113,7 @@ class Builder:
         self.model.add_coords({k: v for k, v in coordinates if k not in self.model.coords})
         with self.model, double_precision():
             self._ones = pt.ones((self.values.count,))
-            self._variables: list[Any] = []
+            self._variables: list[Tensor] = []
             for block in plan.blocks:
                 curved = block.parameters[0].kind == "smooth"
                 self._variables.append(
@@ -151,7 +151,7 @@ class Builder:
         correlations = block.parameters[0].link.name == "atanh"
         return size**-0.5 if correlations and size > _MANY else 1.0
 
-    def _curves(self, block: Block) -> Any:
+    def _curves(self, block: Block) -> Tensor:
         """The curved coefficients of smooths, each normal with its smooth's deviation."""
         own, sds = self.district.penalised
         sds, at = sds[np.isin(own, block.free)], self.district.representative[block.free]
@@ -170,7 +170,7 @@ class Builder:
             default_transform=transform,
         )
 
-    def _structure_values(self, structure: Structure) -> list[Any]:
+    def _structure_values(self, structure: Structure) -> list[Tensor]:
         several = len(structure.index) > 1
         found = [self._entries(index) for index in structure.index.T]
         return [own[structure.stratum] if several else own[:1].sum(keepdims=True) for own in found]
@@ -217,7 +217,7 @@ class Builder:
             drawn = gap_variable(name, dims, margin, column[~mask], drawable=self._open)
             self.values.impute(node, drawn)
 
-    def _unsized(self, variables: list[Any]) -> list[Any]:
+    def _unsized(self, variables: list[Tensor]) -> list[Tensor]:
         """Each block's variable, with a power law's size turned back into its amplitude."""
         found, blocks = list(variables), self.plan.blocks
         for k, block in enumerate(blocks):
@@ -227,7 +227,7 @@ class Builder:
                     found[k] = found[k] * pt.exp(-(shift if block.coordinate else shift[0]))
         return found
 
-    def _entries(self, index: Array) -> Any:
+    def _entries(self, index: Array) -> Tensor:
         """Parameters on their own scales, by position in theta."""
         district = self.district
         fixed = [district.parameters[i].link.inverse(district.fixed[i]) for i in index]
@@ -237,7 +237,7 @@ class Builder:
                 total = total + pt.sum(held(shares) * variable, axis=1)
         return total
 
-    def _uncentred(self, index: Array) -> Any:
+    def _uncentred(self, index: Array) -> Tensor:
         """As `_entries`, but with random terms' parameters those of the user's own columns."""
         stated: dict[int, Value] = {}
         for term in self.district.random:
@@ -272,7 +272,7 @@ class Builder:
                 terms.append(value * pt.dot(held(shares[:, 0]), design))
         return sum(terms[1:], terms[0]) if terms else pt.zeros(())
 
-    def _by_level(self, k: int, index: Array) -> Any:
+    def _by_level(self, k: int, index: Array) -> Tensor:
         """One parameter of a term, for each level or once for all."""
         if len(index) > 1:
             return self._entries(index)[
@@ -340,7 +340,7 @@ class Builder:
         rows = RowDistribution(part)
         gapped = not self.district.gaps.keys().isdisjoint(part.nodes)
         # A row of weight 0 may have any density, which could not be taken off again below.
-        left_out = part.weights is not None and not part.weights.all()
+        left_out = not part.rows.weights.all()
         if not self._open and (gapped or rows.wide or left_out):
             pm.Potential(name, self._total(part, etas))
             return
@@ -357,7 +357,7 @@ class Builder:
             again = (self.values.weights() - 1) * pm.logp(variable, data, warn_rvs=False)
             pm.Potential(names(f"{name}_repeats"), again.sum())
 
-    def _total(self, part: District, etas: list[Value]) -> Any:
+    def _total(self, part: District, etas: list[Value]) -> Tensor:
         """The responses' log density. A gap that has no variable counts for nothing."""
         weights = part.rows.weights
         for node in self.district.gaps.keys() & set(part.nodes) - self.plan.gaps.keys():
@@ -375,7 +375,7 @@ class Builder:
         p = margin.params(etas, *margin.inputs(self.values))
         weights = held(district.rows.weights)
 
-        def total(values: Any, tier: nested.Tier) -> Any:
+        def total(values: Tensor, tier: nested.Tier) -> Tensor:
             return pt.zeros((held(tier.size),))[held(tier.codes)].inc(values)
 
         residual, precision = y - p["mu"].eta, pt.exp(-2 * p["sigma"].log)
@@ -391,7 +391,7 @@ class Builder:
         pm.Potential(self.plan.names(margin.node, "response"), logp + sum(gains))
 
 
-def pymc_models(plans: Sequence[Plan], joint: bool) -> Any:
+def pymc_models(plans: Sequence[Plan], joint: bool) -> pm.Model | dict[str, pm.Model]:
     """A model for each district by name, or one for all."""
     shared, models = Submodel(model=None), {}
     for plan in plans:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from numpy.typing import ArrayLike
 from pymc.util import treelist
 
 from bayes_psem.bayes.submodels.symbolic import double_precision
+from bayes_psem.bayes.tensors import Tensor, Tensors
 from bayes_psem.errors import DataError, SpecError, listed
 
 _ENTERED: list[AbstractContextManager[None]] = []
@@ -23,17 +25,21 @@ class _Observed(treelist):
     then listed twice, the model would have no density.
     """
 
-    def __iadd__(self, more: Any) -> Any:
+    def __iadd__(self, more: Tensors) -> Tensors:
         return [*self, *(variable for variable in more if variable not in self)]
 
 
 class Submodel(pm.Model):
     """A PyMC model that computes in double precision, and whose data may be set by label.
 
-    Attributes:
-        factor_codes: For the data of each factor, the code of each label.
-        indexed_dims: For each grouping factor's index, the dimension that it points into.
-        gapped: The data in which NaN marks a missing value.
+    Attributes
+    ----------
+    factor_codes : dict
+        For the data of each factor, the code of each label.
+    indexed_dims : dict
+        For each grouping factor's index, the dimension that it points into.
+    gapped : set of str
+        The data in which NaN marks a missing value.
     """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
@@ -43,26 +49,26 @@ class Submodel(pm.Model):
         self.indexed_dims: dict[str, str] = {}
         self.gapped: set[str] = set()
 
-    def __enter__(self) -> Any:
+    def __enter__(self) -> pm.Model:
         _ENTERED.append(double_precision())
         _ENTERED[-1].__enter__()
         return super().__enter__()
 
-    def __exit__(self, *raised: Any) -> None:
+    def __exit__(self, *raised: object) -> None:
         super().__exit__(*raised)
         _ENTERED.pop().__exit__(None, None, None)
 
-    def logp(self, *arguments: Any, **options: Any) -> Any:
+    def logp(self, *arguments: Any, **options: Any) -> Tensor:
         """As `pm.Model.logp`, in double precision."""
         with double_precision():
             return super().logp(*arguments, **options)
 
-    def dlogp(self, *arguments: Any, **options: Any) -> Any:
+    def dlogp(self, *arguments: Any, **options: Any) -> Tensor:
         """As `pm.Model.dlogp`, in double precision."""
         with double_precision():
             return super().dlogp(*arguments, **options)
 
-    def d2logp(self, *arguments: Any, **options: Any) -> Any:
+    def d2logp(self, *arguments: Any, **options: Any) -> Tensor:
         """As `pm.Model.d2logp`, in double precision."""
         with double_precision():
             return super().d2logp(*arguments, **options)
@@ -77,7 +83,7 @@ class Submodel(pm.Model):
         return super().logp_dlogp_function(*arguments, **options)
 
     def set_data(
-        self, name: str, values: Any, coords: Mapping[str, Sequence[Any]] | None = None
+        self, name: str, values: ArrayLike, coords: Mapping[str, Sequence[object]] | None = None
     ) -> None:
         """Give a data variable new values. `pm.set_data` calls this.
 

@@ -1,4 +1,9 @@
-"""PyMC variables whose values are correlated by a `Structure`."""
+"""PyMC variables whose values are correlated by a `Structure`.
+
+    log p(y) = sum_i (log phi(w_i) - log sd_i) + log det W,  w = W (y - mean) / sd
+
+for the standard normal density phi and the structure's whitening map W.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +16,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_psem.bayes.submodels.observed import log_jacobian
 from bayes_psem.bayes.submodels.symbolic import double_precision
+from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import Margin
 from bayes_psem.numerics import Array, ops
 from bayes_psem.structures import Structure
@@ -25,7 +31,7 @@ class Correlated:
         self.structure, self.margin = structure, margin
         self.logged = bool(margin and margin.family.logged)
 
-    def logp(self, value: Any, mean: Any, sd: Any, *values: Any) -> Any:
+    def logp(self, value: Tensor, mean: Tensor, sd: Tensor, *values: Tensor) -> Tensor:
         """The joint log density."""
         with double_precision():
             y = self.margin.response.apply(value) if self.margin else value
@@ -48,8 +54,8 @@ class Correlated:
         return self.margin.response.undo(y) if self.margin else y
 
     def variable(
-        self, name: str, dims: str, mean: Any, sd: Any, values: list[Any], **options: Any
-    ) -> Any:
+        self, name: str, dims: str, mean: Tensor, sd: Tensor, values: list[Tensor], **options: Any
+    ) -> Tensor:
         """In the current model."""
         ones = np.ones(len(self.structure.keys))
         values = [pt.atleast_1d(value) for value in values]
@@ -69,13 +75,13 @@ class Whitened(Transform):
     def __init__(self, structure: Structure) -> None:
         self.structure, self._first = structure, -len(structure.extras)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.structure.whiten(inputs[self._first :], value / inputs[self._first - 1])[0]
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return inputs[self._first - 1] * self.structure.colour(inputs[self._first :], value)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return (
             pt.log(inputs[self._first - 1]).sum()
             - self.structure.whiten(inputs[self._first :], value)[1]

@@ -15,8 +15,8 @@ from bayes_psem.bayes.submodels.symbolic import Kernel
 from bayes_psem.numerics import kernels
 
 
-def _called_back(function: Callable[..., Any], shape: tuple[int, ...], *inputs: Any) -> Any:
-    def call(*arrays: Any) -> Any:
+def _called_back(function: Callable[..., Any], shape: tuple[int, ...], *inputs: jax.Array) -> Any:
+    def call(*arrays: jax.Array) -> Any:
         return function(*(np.array(x, dtype=float) for x in arrays))
 
     out = jax.ShapeDtypeStruct(shape, jnp.float64)
@@ -26,7 +26,7 @@ def _called_back(function: Callable[..., Any], shape: tuple[int, ...], *inputs: 
 @jax_funcify.register(Kernel)
 def _kernel(op: Kernel, **_: Any) -> Callable[..., Any]:
     @jax.custom_jvp
-    def kernel(arguments: Any) -> Any:
+    def kernel(arguments: jax.Array) -> Any:
         count, rows = arguments.shape
         out = _called_back(getattr(kernels, op.kernel), (count + 1, rows), arguments)
         return out[0], out[1:]
@@ -41,7 +41,7 @@ def _kernel(op: Kernel, **_: Any) -> Callable[..., Any]:
 
 @jax_funcify.register(SpatialMap)
 def _spatial(op: SpatialMap, **_: Any) -> Callable[..., Any]:
-    def mapped(x: Any, values: Any, distances: Any) -> Any:
+    def mapped(x: jax.Array, values: jax.Array, distances: jax.Array) -> Any:
         n = op.points
         near = (1 - values[1]) * jnp.exp(-distances.reshape(n, n) / values[0])
         root = jnp.linalg.cholesky(jnp.where(jnp.eye(n, dtype=bool), 1.0, near))

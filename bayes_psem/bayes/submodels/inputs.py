@@ -7,8 +7,6 @@ The checks are part of the graph, so that they outlast `pm.do`.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -16,60 +14,61 @@ from pytensor.raise_op import CheckAndRaise
 
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.bayes.submodels.symbolic import held
+from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.errors import DataError, listed
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
 
 
-def required(value: Any, condition: Any, message: str) -> Any:
+def required(value: Tensor, condition: Tensor, message: str) -> Tensor:
     """`value`, whose evaluation raises a `DataError` unless `condition` holds throughout."""
     # PyTensor writes the message into C source as it stands.
     plain = message.encode("ascii", "replace").decode().translate(str.maketrans('"\\\n\r', "'/  "))
     return CheckAndRaise(DataError, plain)(value, pt.all(condition))
 
 
-def has_gaps(data: Any, mask: Array) -> Any:
+def has_gaps(data: Tensor, mask: Array) -> Tensor:
     """Whether a column holds NaN just where `mask` says. Their lengths may differ."""
     own = pt.as_tensor(np.append(mask, False))[pt.minimum(pt.arange(data.shape[0]), len(mask))]
     return pt.all(pt.eq(pt.isnan(data), own)) & pt.eq(pt.isnan(data).sum(), mask.sum())
 
 
-class Inputs(dict[str, Any]):
+class Inputs(dict[str, Tensor]):
     """The data's columns as `pm.Data`, each made when it is first read."""
 
-    def __init__(self, model: Any, plan: Plan) -> None:
+    def __init__(self, model: pm.Model, plan: Plan) -> None:
         self.model, self.plan, self.district = model, plan, plan.district
         self.rows = plan.rows[0]
 
-    def __missing__(self, column: str) -> Any:
+    def __missing__(self, column: str) -> Tensor:
         name = self.plan.names(f"{column}_data", self.rows)
         if name not in self.model.named_vars:
             pm.Data(name, self.district.table.values[column], dims=self.rows)
         return self.model[name]
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Tensor:
         """The number of rows."""
         return self.model.dim_lengths[self.rows]
 
-    def codes(self, k: int) -> Any:
+    def codes(self, k: int) -> Tensor:
         """Each row's level of a random term."""
         return held(self.district.random[k].codes)
 
-    def tied_to_levels(self, k: int, value: Any) -> Any:
+    def tied_to_levels(self, k: int, value: Tensor) -> Tensor:
         """A value that was made for a random term's own levels."""
         return value
 
-    def weights(self) -> Any:
+    def weights(self) -> Tensor:
         """Each row's weight."""
         return held(self.district.rows.weights)
 
-    def impute(self, node: str, drawn: Any) -> None:
+    def impute(self, node: str, drawn: Tensor) -> None:
         """Put a variable in a column's gaps."""
         mask, column = self.district.gaps[node], self.district.table.values[node]
         self[node] = held(column * ~mask)[held(np.flatnonzero(mask))].inc(drawn)
 
-    def responses(self, name: str, nodes: tuple[str, ...], dims: tuple[str, ...]) -> Any:
+    def responses(self, name: str, nodes: tuple[str, ...], dims: tuple[str, ...]) -> Tensor:
         """The data of an observed variable: a column, or with two `dims` one for each node."""
         y = np.column_stack([self.column(node) for node in nodes])
         return self._data(self.plan.names(f"{name}_observed"), y if dims[1:] else y[:, 0], dims)
@@ -79,7 +78,7 @@ class Inputs(dict[str, Any]):
         values = self.district.table.values[node]
         return np.where(self.district.gaps.get(node, False), np.nan, values)
 
-    def _data(self, name: str, values: Array, dims: tuple[str, ...] | None) -> Any:
+    def _data(self, name: str, values: Array, dims: tuple[str, ...] | None) -> Tensor:
         if name not in self.model.named_vars:
             # `pm.Data` refuses NaN, though its variable can hold it.
             data = pm.Data(name, np.nan_to_num(values), dims=dims)
@@ -92,15 +91,15 @@ class Inputs(dict[str, Any]):
 class OpenInputs(Inputs):
     """Data that users may replace, in a `Submodel`."""
 
-    def __init__(self, model: Any, plan: Plan) -> None:
+    def __init__(self, model: pm.Model, plan: Plan) -> None:
         super().__init__(model, plan)
-        self._imputed: dict[str, Any] = {}
+        self._imputed: dict[str, Tensor] = {}
         columns = [column for channel in self.district.channels for column in channel.columns]
         columns += [effect.column for term in self.district.random for effect in term.effects]
         pieces = [p for column in columns for p in (*column.pieces, column.within) if p]
         self._factors = {p.expr.head for p in pieces if p.level is not None}
 
-    def __missing__(self, column: str) -> Any:
+    def __missing__(self, column: str) -> Tensor:
         name, table = self.plan.names(f"{column}_data", self.rows), self.district.table
         data = self._by_row(self._data(name, self.column(column), (self.rows,)))
         if column in self._factors or column in table.levels:
@@ -124,7 +123,7 @@ class OpenInputs(Inputs):
         return data
 
     @property
-    def count(self) -> Any:
+    def count(self) -> Tensor:
         count, structure = super().count, self.district.correlation
         if structure is None:
             return count
@@ -136,11 +135,11 @@ class OpenInputs(Inputs):
             "predictors may change in those rows.",
         )
 
-    def _by_row(self, data: Any) -> Any:
+    def _by_row(self, data: Tensor) -> Tensor:
         message = f"'{data.name}' needs one value for each '{self.rows}'. Set it with the others."
         return required(data, pt.eq(data.shape[0], self.count), message)
 
-    def codes(self, k: int) -> Any:
+    def codes(self, k: int) -> Tensor:
         term, dim = self.district.random[k], self.plan.levels[k][0]
         name = self.plan.names(f"{dim}_index", self.rows, term.codes.tobytes())
         codes = self._by_row(self._data(name, term.codes, (self.rows,)))
@@ -152,7 +151,7 @@ class OpenInputs(Inputs):
             f"predict for new levels, give '{dim}' new coordinates.",
         )
 
-    def tied_to_levels(self, k: int, value: Any) -> Any:
+    def tied_to_levels(self, k: int, value: Tensor) -> Tensor:
         term, dim = self.district.random[k], self.plan.levels[k][0]
         if term.structure is None and len(term.sd) == 1:
             return value
@@ -163,16 +162,16 @@ class OpenInputs(Inputs):
             f"'{dim}' must keep its {len(term.levels)} levels, because each has {reason}.",
         )
 
-    def weights(self) -> Any:
+    def weights(self) -> Tensor:
         # With no dimension, so that predictions for new rows need no weights.
         name = self.plan.names(f"{'_'.join(self.district.nodes)}_weights")
         data = self._by_row(self._data(name, self.district.rows.weights.astype(float), None))
         return required(data, data >= 0, f"'{name}' holds a negative weight.")
 
-    def impute(self, node: str, drawn: Any) -> None:
+    def impute(self, node: str, drawn: Tensor) -> None:
         self._imputed[node] = drawn
 
-    def stand_ins(self, node: str) -> Any:
+    def stand_ins(self, node: str) -> Tensor:
         """A possible value for each row, which in a gap that is imputed is its variable."""
         values = held(self.district.table.values[node])
         if node in self._imputed:

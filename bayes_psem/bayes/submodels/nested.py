@@ -3,6 +3,13 @@
 A level's rows say of its intercept only a precision and a pull. Integrating the intercept out
 leaves another such pair for the level above, so a whole hierarchy takes one pass from the leaves
 to the root, and one pass back draws the effects exactly.
+
+For an intercept b ~ Normal(0, sd^2) with the likelihood exp(pull b - precision b^2 / 2), and
+shrink = 1 / (1 + sd^2 precision), the integral over b has the log
+
+    (log(shrink) + (sd pull)^2 shrink) / 2,
+
+the level above sees (precision shrink, pull shrink), and b is normal with variance sd^2 shrink.
 """
 
 from __future__ import annotations

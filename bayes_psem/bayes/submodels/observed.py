@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 
 from bayes_psem.bayes.submodels.inputs import OpenInputs, has_gaps, required
 from bayes_psem.bayes.submodels.symbolic import double_precision
+from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import District, Observed
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.errors import DataError
@@ -35,7 +36,7 @@ def independent_parts(district: District) -> Iterator[District]:
             yield replace(district, margins=(margin,), joints=())
 
 
-def log_jacobian(transformed: Any, raw: Any) -> Any:
+def log_jacobian(transformed: Tensor, raw: Tensor) -> Tensor:
     """The log slope of a response's transformation."""
     return 0.0 if transformed is raw else pt.log(pt.abs(pt.grad(transformed.sum(), raw)))
 
@@ -80,7 +81,7 @@ class RowDistribution:
             inputs.append((trials, {name: next(rest) for name in names}))
         return etas, inputs
 
-    def density(self, responses: Sequence[Any], packed: Sequence[Any]) -> Any:
+    def density(self, responses: Sequence[Tensor], packed: Sequence[Tensor]) -> Tensor:
         """Each row's log density; -inf where the parameters are out of range."""
         etas, inputs = self._unpack(packed)
         observed, jacobian = [], 0.0
@@ -98,7 +99,7 @@ class RowDistribution:
         stacks, kinds = parameters[:2], self._by_row
         return [stacks[kind][..., kinds[:k].count(kind)] for k, kind in enumerate(kinds)]
 
-    def logp(self, value: Any, *parameters: Any) -> Any:
+    def logp(self, value: Tensor, *parameters: Tensor) -> Tensor:
         """Each row's log density."""
         count = len(self.part.margins)
         with double_precision():
@@ -116,8 +117,8 @@ class RowDistribution:
         return np.stack(drawn, axis=-1) if self.part.joints else drawn[0]
 
     def variable(
-        self, name: str, dims: tuple[str, ...], data: Any, etas: Sequence[Value], values: Values
-    ) -> Any:
+        self, name: str, dims: tuple[str, ...], data: Tensor, etas: Sequence[Value], values: Values
+    ) -> Tensor:
         """The observed variable, in the current model."""
         part, packed = self.part, self.pack(etas, values)
         cores, out = ["()"] * len(packed), "()"
@@ -148,7 +149,7 @@ class GappedRows(RowDistribution):
         assert isinstance(values, OpenInputs)
         return [*super().pack(etas, values), *map(values.stand_ins, self.part.nodes)]
 
-    def density(self, responses: Sequence[Any], packed: Sequence[Any]) -> Any:
+    def density(self, responses: Sequence[Tensor], packed: Sequence[Tensor]) -> Tensor:
         own = len(packed) - len(responses) - (bool(self.part.joints) and not self.wide)
         filled = []
         for node, y, stand_in in zip(self.part.nodes, responses, packed[own:], strict=False):
@@ -168,10 +169,10 @@ def observed_variable(
     part: District,
     name: str,
     dims: tuple[str, ...],
-    data: Any,
+    data: Tensor,
     etas: Sequence[Value],
     values: Values,
-) -> Any:
+) -> Tensor:
     """PyMC's own distribution where it has one, and otherwise a `CustomDist`.
 
     To make a diagram, PyMC draws from the priors. Its own distributions then fail on a count's

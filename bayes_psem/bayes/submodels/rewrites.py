@@ -8,18 +8,16 @@ the rewrite here does.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
 
 @node_rewriter([pt.true_div])
-def bayes_psem_zero_quotient(fgraph: Any, node: Any) -> list[Any] | None:
+def bayes_psem_zero_quotient(fgraph: object, node: Apply) -> list[pt.TensorVariable] | None:
     """0 / x is zeros, in the shape of its operands."""
     numerator, denominator = node.inputs
     if not isinstance(numerator, Constant) or np.any(numerator.data):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
+from bayes_psem.bayes.tensors import Tensor, Tensors
 from bayes_psem.numerics import Array, spatial_kernels
 from bayes_psem.structures.spatial import Spatial, distances
 
@@ -36,7 +36,7 @@ class SpatialMap(Op):
         n = self.points
         return (n, 2) if self.kernel.endswith("_slopes") else (n + 1, n * n)
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: Tensor) -> Apply:
         outputs = [pt.tensor(dtype="float64", shape=(size,)) for size in self.sizes]
         return Apply(self, [pt.as_tensor(x).astype("float64") for x in inputs], outputs)
 
@@ -45,10 +45,10 @@ class SpatialMap(Op):
         out = getattr(spatial_kernels, self.kernel)(np.concatenate(inputs))
         return np.split(out, self.sizes[:1])
 
-    def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         outputs[0][0], outputs[1][0] = self.evaluate(*inputs)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         slopes = SpatialMap(f"{self.kernel}_slopes", self.points)(*inputs, *outputs, cotangents[0])
         return [*slopes, grad_undefined(self, 2, inputs[2])]
 
@@ -67,7 +67,7 @@ def _in_numba(op: SpatialMap, **_: Any) -> tuple[Any, int]:
     return kernel, zlib.crc32(Path(spatial_kernels.__file__).read_bytes())
 
 
-def spatial_map(structure: Spatial, forward: bool, values: Sequence[Any], x: Any) -> Any:
+def spatial_map(structure: Spatial, forward: bool, values: Tensors, x: Tensor) -> Tensors:
     """`Spatial.colour` or `Spatial.whiten`, with the latter's log determinant."""
     between = pt.constant(distances(structure.keys).ravel(), dtype="float64")
     op = SpatialMap("colour" if forward else "whiten", len(structure.keys))

@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayes_psem.bayes.submodels import rewrites  # noqa: F401
 from bayes_psem.bayes.submodels.spatial import spatial_map
-from bayes_psem.numerics import Array, kernels, ops
+from bayes_psem.bayes.tensors import Tensor, Tensors
+from bayes_psem.numerics import Array, Value, kernels, ops
 
 
 class Kernel(Op):
@@ -34,12 +36,12 @@ class Kernel(Op):
     def __init__(self, kernel: str) -> None:
         self.kernel = kernel
 
-    def make_node(self, arguments: Any) -> Any:
+    def make_node(self, arguments: Tensor) -> Apply:
         return Apply(
             self, [pt.as_tensor(arguments).astype("float64")], [pt.dvector(), pt.dmatrix()]
         )
 
-    def perform(self, node: Any, inputs: list[Array], outputs: list[list[Array]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], outputs: list[list[Array]]) -> None:
         out = getattr(kernels, self.kernel)(np.ascontiguousarray(inputs[0]))
         outputs[0][0], outputs[1][0] = out[0], out[1:]
 
@@ -47,7 +49,7 @@ class Kernel(Op):
         (shape,) = arguments[-1]
         return [(shape[1],), tuple(shape)]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(self, inputs: Tensors, outputs: Tensors, cotangents: Tensors) -> Tensors:
         return [cotangents[0] * outputs[1]]
 
     L_op = pullback  # its name before PyTensor 3
@@ -65,7 +67,7 @@ def _kernel_in_numba(op: Kernel, **_: Any) -> tuple[Any, int]:
     return kernel, zlib.crc32(Path(kernels.__file__).read_bytes())
 
 
-def _kernel(name: str, *arguments: Any) -> Any:
+def _kernel(name: str, *arguments: Value) -> Tensor:
     full = pt.broadcast_arrays(*(pt.as_tensor(x).astype("float64") for x in arguments))
     value = Kernel(name)(pt.stack([x if x.ndim == 1 else x.ravel() for x in full]))[0]
     if full[0].ndim != 1:
@@ -74,7 +76,7 @@ def _kernel(name: str, *arguments: Any) -> Any:
     return pt.specify_broadcastable(value, *single) if single else value
 
 
-def _log_sum_points(x: Any) -> Any:
+def _log_sum_points(x: Tensor) -> Tensor:
     top = x.max(axis=0)
     return top + pt.log(pt.exp(x - top).sum(axis=0))
 
@@ -101,7 +103,7 @@ def as_constants() -> Iterator[None]:
         _AS_CONSTANTS.reset(token)
 
 
-def held(value: Any) -> Any:
+def held(value: ArrayLike) -> Tensor:
     """A number or array as an input of the graph, so that compiled code serves other values."""
     array = np.asarray(value)
     array = array if array.dtype.kind in "iu" else array.astype(float)

@@ -1,4 +1,13 @@
-"""A submodel's free variables, with transformations that give NUTS a simple geometry."""
+"""A submodel's free variables, with transformations that give NUTS a simple geometry.
+
+An effect b ~ Normal(mu, sigma^2) is sampled as z in
+
+    b = (mu + sigma^2 pull) shrink + sigma sqrt(shrink) z,  shrink = 1 / (1 + sigma^2 information),
+
+which lies between the centred and non-centred forms of Papaspiliopoulos, Roberts & Skold (2007).
+A correlation r has the LKJ density, in proportion to (1 - r^2)^(eta - 1) (Lewandowski, Kurowicka &
+Joe 2009).
+"""
 
 from __future__ import annotations
 
@@ -12,6 +21,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_psem.bayes.submodels.plan import Block
 from bayes_psem.bayes.submodels.symbolic import held
+from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import Margin
 from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array
@@ -26,13 +36,13 @@ class Scaled(Transform):
     name = "scaled"
     ndim_supp = 0
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return (value - inputs[-2]) / (0.2 * inputs[-1])
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return inputs[-2] + 0.2 * inputs[-1] * value
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.log(0.2 * inputs[-1]) + pt.zeros_like(value)
 
 
@@ -53,7 +63,7 @@ class Informed(Transform):
     def __init__(self, information: Array, pull: Array, resizable: bool = False) -> None:
         self.information, self.pull, self.resizable = information, pull, resizable
 
-    def _moments(self, value: Any, mu: Any, sigma: Any) -> tuple[Any, Any]:
+    def _moments(self, value: Tensor, mu: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
         # Constants, because PyMC lets no new input into the graph through a transformation.
         information, pull = (
             pt.as_tensor(np.append(x, 0.0))[pt.minimum(pt.arange(value.shape[-1]), len(x))]
@@ -64,15 +74,15 @@ class Informed(Transform):
         shrink = 1 / (1 + sigma**2 * information)
         return (mu + sigma**2 * pull) * shrink, sigma * pt.sqrt(shrink)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(value, *inputs[-2:])
         return (value - mean) / sd
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         mean, sd = self._moments(value, *inputs[-2:])
         return mean + sd * value
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.log(self._moments(value, *inputs[-2:])[1])
 
 
@@ -83,13 +93,13 @@ class Narrowed(Interval):
         super().__init__(lower, upper)
         self.stride = np.float64(stride)
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return super().forward(value, *inputs) / self.stride
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return super().backward(value * self.stride, *inputs)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return super().log_jac_det(value * self.stride, *inputs) + np.log(self.stride)
 
 
@@ -103,19 +113,19 @@ class Located(Transform):
         self.link, values = link, link.apply(seen)
         self.centre, self.scale = pt.as_tensor([values.mean()]), pt.as_tensor([values.std()])
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return (self.link.apply(value) - self.centre) / self.scale
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.link.inverse(self.centre + self.scale * value)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         eta = Linked(self.link, self.centre + self.scale * value)
         ends = (self.link.lower == 0, "log"), (self.link.upper == 1, "log_rest")
         return sum((getattr(eta, name) for has, name in ends if has), pt.zeros_like(value))
 
 
-def gap_variable(name: str, dims: str, margin: Margin, seen: Array, drawable: bool) -> Any:
+def gap_variable(name: str, dims: str, margin: Margin, seen: Array, drawable: bool) -> Tensor:
     """A response's missing values. Their density comes from the equations that they are in.
 
     PyMC starts a flat variable at 0, which may be out of range, and draws from every variable to
@@ -136,7 +146,7 @@ def gap_variable(name: str, dims: str, margin: Margin, seen: Array, drawable: bo
     )  # fmt: skip
 
 
-def _lkj_logp(value: Any, eta: Any) -> Any:
+def _lkj_logp(value: Tensor, eta: Tensor) -> Tensor:
     constant = pt.gammaln(eta + 0.5) - pt.gammaln(eta) - 0.5 * np.log(np.pi)
     return pt.switch(pt.abs(value) < 1, constant + (eta - 1) * pt.log1p(-(value**2)), -np.inf)
 
@@ -145,11 +155,11 @@ def _lkj_random(eta: Array, rng: Any = None, size: Any = None) -> Array:
     return 2 * rng.beta(eta, eta, size) - 1
 
 
-def prior_variable(block: Block, stride: float = 1.0) -> Any:
+def prior_variable(block: Block, stride: float = 1.0) -> Tensor:
     """A block's variable, in the current model. `stride` is the unit of a bounded one's steps."""
     dims, kind = block.coordinate[0] if block.coordinate else None, block.priors[0].name
 
-    def gather(values: list[float]) -> Any:
+    def gather(values: list[float]) -> Tensor:
         return held(values if dims else values[0])
 
     arguments = {
@@ -169,20 +179,20 @@ def prior_variable(block: Block, stride: float = 1.0) -> Any:
     return getattr(pm, kind)(block.name, **arguments, dims=dims)
 
 
-def transformed(sd: Any, partial: Any, matrix: Array) -> list[Any]:
+def transformed(sd: Tensor, partial: Tensor, matrix: Array) -> list[Tensor]:
     """The standard deviations, then the partial correlations, of `matrix @ effects`.
 
     This is `numerics.polar` for PyTensor: the rows of the new root are made orthogonal in turn.
     """
     size, rows = len(matrix), []
     for i in range(size):
-        left, row = sd[i], list[Any]()
+        left, row = sd[i], list[Tensor]()
         for j in range(i):
             r = partial[i * (i - 1) // 2 + j]
             left, row = left * pt.sqrt(1 - r**2), [*row, left * r]
         rows.append(pt.stack([*row, left, *[0.0 * left] * (size - i - 1)]))
     root = pt.dot(held(matrix), pt.stack(rows))
-    sds, partials, axes = [], [], list[Any]()
+    sds, partials, axes = [], [], list[Tensor]()
     for i in range(size):
         rest = root[i]
         sds.append(pt.sqrt(pt.sum(rest**2)))

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bayes_psem.errors import DataError, FitError, PsemError, PsemWarning, SpecError
+from bayes_psem.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayes_psem.data.read import read_data
@@ -14,14 +15,12 @@ if TYPE_CHECKING:
     from bayes_psem.fronts.comparison import compare
     from bayes_psem.fronts.fit import Fit
     from bayes_psem.fronts.graph import Graph
+    from bayes_psem.fronts.loading import load
     from bayes_psem.fronts.model import Model
     from bayes_psem.fronts.posterior import Posterior
     from bayes_psem.fronts.power import power
     from bayes_psem.numerics import ops
     from bayes_psem.priors import Prior
-    from bayes_psem.storage.results import load
-
-__version__ = "0.1.0"
 
 __all__ = [
     "DataError",
@@ -55,7 +54,7 @@ _HOMES = {
     "Posterior": "fronts.posterior",
     "Prior": "priors",
     "compare": "fronts.comparison",
-    "load": "storage.results",
+    "load": "fronts.loading",
     "power": "fronts.power",
     "read_data": "data.read",
 }

@@ -31,7 +31,8 @@ def least_ess(traces):
 
 def ours(case, data):
     import bayes_psem as bp
-    import bayes_psem.tables.sampling
+    import bayes_psem.fronts.posterior
+    import bayes_psem.inference.sampling
 
     text = {"keeley": "; ".join(KEELEY), "shipley": SHIPLEY_TEXT, "copula": COPULA}[case]
 

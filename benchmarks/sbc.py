@@ -47,7 +47,7 @@ def ranks(study, seed):
     (text, priors), rng = STUDIES[study], np.random.default_rng(seed)
     truth, x = {label: p.quantile(rng.random()) for label, p in priors.items()}, rng.normal(size=32)
     model = bp.Model(text, {"x": x, **study(truth, x, rng)}, priors=priors)
-    (draws,) = model.sample(396, 200, 1, 1, seed, progressbar=False)._central
+    (draws,) = model.sample(396, 200, 1, 1, seed, progressbar=False)._fitted.central
     values = dict(
         zip(draws.district.parameters, draws.district.natural(draws.theta[::4]).T, strict=True)
     )

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from argparse import ArgumentParser
 
-from bayes_psem import __version__
 from bayes_psem.cli import reading
+from bayes_psem.version import __version__
 
 
 def _json(command: ArgumentParser) -> None:

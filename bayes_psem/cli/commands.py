@@ -6,13 +6,12 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from bayes_psem.cli import reading
 from bayes_psem.data.read import read_model
 from bayes_psem.errors import FitError, PsemError, warn
+from bayes_psem.fronts.graph import Graph
 from bayes_psem.fronts.model import Model
-from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.report.records import plain
 
 
@@ -21,7 +20,7 @@ def _model(options: Namespace) -> Model:
     return Model(text, data, group=options.group, missing=options.missing, tree=options.tree)
 
 
-def _print_json(record: Any) -> None:
+def _print_json(record: object) -> None:
     print(json.dumps(record, indent=2, allow_nan=False))
 
 
@@ -30,7 +29,7 @@ def _repeat_notes(*notes: str) -> None:
         warn(note)
 
 
-def _write(result: Any, options: Namespace) -> None:
+def _write(result: object, options: Namespace) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
     sys.stdout.flush()
     for name in ("save", "plot", "report"):
@@ -41,7 +40,7 @@ def _write(result: Any, options: Namespace) -> None:
 def fit(options: Namespace) -> None:
     """Print the summary, with both tests."""
     result = _model(options).fit(options.method)
-    _repeat_notes(*result._tests.notes)
+    _repeat_notes(*result._fitted.tests.notes)
     if options.json:
         _print_json(result.to_dict())
     else:
@@ -56,18 +55,19 @@ def sample(options: Namespace) -> None:
     model, result = _model(options), None
     try:
         result = model.fit()
-        _repeat_notes(*result._tests.notes)
+        _repeat_notes(*result._fitted.tests.notes)
     except FitError as error:
         warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
     posterior = model.sample(
         options.draws, options.tune, options.chains, options.cores, options.seed,
         progressbar=sys.stderr.isatty(),
     )  # fmt: skip
-    _repeat_notes(*(note for note in posterior_notes(posterior) if note not in model.notes))
+    draws = posterior._fitted
+    _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
     if options.json:
         _print_json((result.to_dict() if result else {}) | {"posterior": posterior.to_dict()})
     elif result:
-        print(result.summary(), posterior_summary(posterior, after_fit=True), sep="\n\n")
+        print(result.summary(), posterior_summary(draws, after_fit=True), sep="\n\n")
     else:
         print(posterior.summary())
     _write(posterior, options)
@@ -77,13 +77,13 @@ def graph(options: Namespace) -> None:
     """Print what the graph alone says."""
     from bayes_psem.report.graphs import graph_record, graph_summary
 
-    found = CausalGraph(read_model(options.model))
+    found = Graph(read_model(options.model))
     if options.export:
         print(getattr(found, f"to_{options.export}")())
     elif options.json:
-        _print_json(graph_record(found))
+        _print_json(graph_record(found.causal))
     else:
-        print(graph_summary(found))
+        print(graph_summary(found.causal))
     _write(found, options)
 
 

@@ -5,11 +5,14 @@ from __future__ import annotations
 import io
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from bayes_psem.errors import SpecError, printable
 from bayes_psem.files import write_whole
@@ -25,12 +28,14 @@ def text(name: object) -> str:
     return printable(str(name)).replace("$", r"\$")
 
 
-def new_figure(width: float, height: float, **options: Any) -> Any:
+def new_figure(width: float, height: float, **options: Any) -> Figure:
     """An empty figure of this many inches."""
     return pyplot.figure(figsize=(width, height), facecolor="white", **options)
 
 
-def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.2, 2.7)) -> tuple[Any, Any]:
+def panels(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.2, 2.7)
+) -> tuple[Figure, list[Axes]]:
     """A figure and its axes, row by row."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
@@ -42,14 +47,14 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.2, 2.7))
     return figure, axes
 
 
-def label(axes: Any, x: object = "", y: object = "", title: object = "") -> None:
+def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> None:
     """Name a panel's axes."""
     axes.set_xlabel(text(x), fontsize=9)
     axes.set_ylabel(text(y), fontsize=9)
     axes.set_title(text(title), fontsize=9.5, loc="left")
 
 
-def render(figure: Any, kind: str) -> bytes:
+def render(figure: Figure, kind: str) -> bytes:
     """The figure as a file's bytes. Text in a PDF stays text, as journals ask."""
     buffer = io.BytesIO()
     with mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "bayes_psem"}):
@@ -59,7 +64,7 @@ def render(figure: Any, kind: str) -> bytes:
     return buffer.getvalue()
 
 
-def finish(figure: Any, path: Target) -> Any:
+def finish(figure: Figure, path: Target) -> Figure:
     """Save the figure if there is a path, and return it."""
     if path is not None or "inline" in mpl.get_backend():
         pyplot.close(figure)  # a notebook would show it twice
@@ -69,3 +74,11 @@ def finish(figure: Any, path: Target) -> Any:
             raise SpecError(f"Cannot draw to '{path}': the name must end in .png, .svg or .pdf.")
         write_whole(path, render(figure, kind))
     return figure
+
+
+def as_svg(figures: Mapping[str, Figure]) -> dict[str, bytes]:
+    """Each figure's SVG, for a page. The figures are closed."""
+    images = {title: render(figure, "svg") for title, figure in figures.items()}
+    for figure in figures.values():
+        pyplot.close(figure)
+    return images

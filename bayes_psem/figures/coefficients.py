@@ -7,14 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy import special
 
+from bayes_psem.effects import prediction, residuals
+from bayes_psem.effects.mediation import decomposition
+from bayes_psem.effects.mediation.population import group_rows
+from bayes_psem.errors import SpecError
 from bayes_psem.figures.canvas import BAND, INK, MODEL, PALETTE, label, new_figure, panels, text
 from bayes_psem.figures.diagram import lettering
+from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
+from bayes_psem.report import reading
+from bayes_psem.tables.coefficients import Standardize, coefs
 
 
-def forest(table: pd.DataFrame, about: str, key: Sequence[str]) -> Any:
+def _forest(table: pd.DataFrame, about: str, key: Sequence[str]) -> Figure:
     """`table` has `label`, `estimate`, `lower`, `upper` and a footnote's `mark`, and may have
     `group`. The sentences of `key` go beneath.
     """
@@ -56,7 +65,7 @@ def forest(table: pd.DataFrame, about: str, key: Sequence[str]) -> Any:
     return figure
 
 
-def _remark(axes: Any, y: float, value: float, mark: str, colour: str) -> None:
+def _remark(axes: Axes, y: float, value: float, mark: str, colour: str) -> None:
     """Words for an estimate that has no place on the axis, and a footnote's mark."""
     low, high = axes.get_xlim()
     style: dict[str, Any] = {"color": colour, "fontsize": 7.5, "textcoords": "offset points"}
@@ -84,9 +93,9 @@ class Curve(NamedTuple):
     fitted: Mapping[str, Array]
 
 
-def response_curves(
+def _response_curves(
     cause: str, outcome: str, curves: Sequence[Curve], levels: Sequence[str]
-) -> Any:
+) -> Figure:
     """A line and a band for a number, or points and bars for a factor with `levels`."""
     figure, (axes,) = panels(1, size=(4.6, 3.5))
     for k, (group, x, y, grid, fitted) in enumerate(curves):
@@ -112,7 +121,7 @@ def response_curves(
     return figure
 
 
-def residual_checks(responses: Mapping[str, tuple[Array, Array]]) -> Any:
+def _residual_checks(responses: Mapping[str, tuple[Array, Array]]) -> Figure:
     """For each response's predictor and quantile residuals: a normal plot, and one against the
     other.
     """
@@ -138,3 +147,58 @@ def residual_checks(responses: Mapping[str, tuple[Array, Array]]) -> Any:
             )
         label(right, "linear predictor")
     return figure
+
+
+def slope_figure(fitted: Fitted, standardize: Standardize, level: float) -> Figure:
+    """The forest plot of a result's slopes."""
+    table = coefs(fitted, standardize, level).reset_index()
+    raw, finite = table["std_estimate"].isna().all(), np.isfinite(table["estimate"])
+    if not raw:
+        shown = table["std_estimate"].notna() | (~finite & (table["std_method"] != ""))
+        table = table.assign(
+            estimate=table["std_estimate"].where(finite, table["estimate"]),
+            lower=table["std_lower"],
+            upper=table["std_upper"],
+        )[shown]
+    table = table[~table["label"].str.endswith(" ~ 1")]
+    if table.empty:
+        raise SpecError("The model has no slopes to draw.")
+    about = f"{'' if raw else 'standardised '}slope, with {level:.0%} interval"
+    marks, notes = reading.footnotes(table["note"])
+    key = [*notes, *filter(None, map(reading.scale_sentence, fitted.scales.values()))]
+    if raw:
+        key += [reading.reference_sentence(*found) for found in fitted.references.items()]
+    return _forest(table.assign(mark=marks), about, key)
+
+
+def effect_figure(fitted: Fitted, cause: str, outcome: str, level: float) -> Figure:
+    """The data, and the outcome's mean when the cause is set to each value."""
+    problem, curves = fitted.problem, []
+    decomposition.check_variables(problem, "plot_effect", (cause, outcome))
+    if outcome not in problem.first.equation_of or cause == outcome:
+        raise SpecError(
+            f"The outcome '{outcome}' must have an equation, and differ from the cause."
+        )
+    codes = problem.table.codes(cause)
+    factor = decomposition.contrasts_of(problem, cause)[0].low is not None
+    for group, table in group_rows(problem):
+        x = table.values[cause]
+        seen = ~np.isnan(x)
+        grid = codes if factor else np.linspace(np.nanmin(x), np.nanmax(x), 25)
+        fitted = prediction.response_curve(fitted.evidence(level), table, cause, outcome, grid)
+        curves.append(Curve(str(group), x[seen], table.values[outcome][seen], grid, fitted))
+    levels = [problem.table.level(cause, code) for code in codes] if factor else []
+    event = fitted.scales[outcome].event if outcome in problem.table.levels else ""
+    title = f"P({outcome} = {event})" if event else problem.table.title(outcome)
+    along = cause if factor else problem.table.title(cause)
+    return _response_curves(along, title, curves, levels)
+
+
+def residual_figure(fitted: Fitted) -> Figure:
+    """Each response's quantile residuals."""
+    found, rng = {}, np.random.default_rng(0)
+    for node in fitted.problem.first.equation_of:
+        point, margin = residuals.home_of(fitted.points, node)
+        scores = residuals.quantile_residuals(point, margin, rng)
+        found[node] = np.ravel(residuals.fitted(point, margin)[1]["mu"].eta + 0 * scores), scores
+    return _residual_checks(found)

@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from matplotlib.figure import Figure
 
 from bayes_psem.errors import warn
 from bayes_psem.figures.diagram import options
 from bayes_psem.figures.diagram.arrange import arrange
 from bayes_psem.figures.diagram.draw import draw
-from bayes_psem.figures.diagram.link_values import MINUS, Estimates, Path
+from bayes_psem.figures.diagram.link_values import MINUS, LinkValues, Path
 from bayes_psem.figures.diagram.parts import Box, Link, Panel, Shape
+from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
-
-if TYPE_CHECKING:
-    from bayes_psem.fronts.result import Result
-    from bayes_psem.graph.causal import CausalGraph
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.tables import coefficients
+from bayes_psem.tables.coefficients import Standardize
 
 Description = tuple[list[Panel], list[str]]
 """The panels, and the sentences of the key."""
@@ -27,18 +29,23 @@ DAGGER = "\u2020"
 
 
 def result_figure(
-    result: Result, labels: Any, positions: Any, hide: Any, shade: Any, standardize: Any
-) -> Any:
+    fitted: Fitted,
+    labels: object,
+    positions: object,
+    hide: object,
+    shade: object,
+    standardize: Standardize,
+) -> Figure:
     """The diagram of a fit or a posterior."""
-    return _figure(describe_result(result, labels, hide, shade, standardize), positions)
+    return _figure(describe_result(fitted, labels, hide, shade, standardize), positions)
 
 
-def graph_figure(graph: CausalGraph, labels: Any, positions: Any, shade: Any) -> Any:
+def graph_figure(graph: CausalGraph, labels: object, positions: object, shade: object) -> Figure:
     """The diagram of a graph, with no estimates."""
     return _figure(describe_graph(graph, labels, shade), positions)
 
 
-def _figure(description: Description, positions: Any) -> Any:
+def _figure(description: Description, positions: object) -> Figure:
     panels, key = description
     names = dict.fromkeys(box.name for panel in panels for box in panel.boxes)
     scenes = arrange(panels, options.read_positions(positions, names))
@@ -75,7 +82,7 @@ def _legend(panels: Sequence[Panel]) -> list[str]:
     return [sentence for sentence, needed in used.items() if needed]
 
 
-def describe_graph(graph: CausalGraph, labels: Any = None, shade: Any = False) -> Description:
+def describe_graph(graph: CausalGraph, labels: object = None, shade: object = False) -> Description:
     """A graph's boxes and links."""
     titles = options.read_labels(labels, graph.nodes)
     tints = _tints(graph.districts, []) if options.read_shade(shade) else {}
@@ -112,44 +119,48 @@ def _r2_note(row: Mapping[str, Any] | None) -> str:
     return f"{note} ({both:.2f})" if mixed else note
 
 
-def _scale_notes(result: Result, node: str) -> list[str]:
+def _scale_notes(fitted: Fitted, node: str) -> list[str]:
     """A response's event or transformation, and a factor's reference level."""
-    scale, notes = result._scales.get(node), []
+    scale, notes = fitted.scales.get(node), []
     if scale and (scale.event or scale.fitted_as):
         notes.append(f"event: {scale.event}" if scale.event else f"fitted as {scale.fitted_as}")
-    if levels := dict.fromkeys(result._references.get(node, {}).values()):
+    if levels := dict.fromkeys(fitted.references.get(node, {}).values()):
         notes.append(f"reference: {' or '.join(levels)}")
     return notes
 
 
-def _paths(estimates: Estimates, graph: CausalGraph, group: str | None) -> list[Path]:
+def _paths(estimates: LinkValues, graph: CausalGraph, group: str | None) -> list[Path]:
     """Every path of one group's fitted model."""
     spec, biased, paths = estimates.problem.specs[group], observed_model(graph).not_causal, []
     for a, b in [(parent, node) for node in spec.nodes for parent in spec.parents(node)]:
         path = estimates.arrow(a, b, group)
         if (a, b) in biased:
             link = replace(path.link, label=path.link.label + DAGGER)
-            path = Path(link, path.size, (*path.notes, f"{DAGGER}: not a causal effect."))
+            path = replace(path, link=link, notes=(*path.notes, f"{DAGGER}: not a causal effect."))
         paths.append(path)
     return paths + [estimates.tie(tie.a, tie.b, group) for tie in spec.ties]
 
 
 def describe_result(
-    result: Result,
-    labels: Any = None,
-    hide: Any = 0.0,
-    shade: Any = False,
-    standardize: Any = "scale",
+    fitted: Fitted,
+    labels: object = None,
+    hide: object = 0.0,
+    shade: object = False,
+    standardize: Standardize = "scale",
 ) -> Description:
     """The boxes and links of the model that was fitted, in a panel for each group."""
-    problem, graphs = result._problem, result.model._prepared.graphs
+    problem, graphs = fitted.problem, fitted.model.graphs
     names = [name for graph in graphs.values() for name in graph.nodes]
     names += [name for spec in problem.specs.values() for name in spec.covariates]
     titles = options.read_labels(labels, dict.fromkeys([*names, *filter(None, [problem.group])]))
     (least, sure), shade = options.read_hide(hide), options.read_shade(shade)
-    estimates, r2 = Estimates(result, standardize, titles), result.r2().to_dict("index")
+    estimates, r2 = (
+        LinkValues(fitted, standardize, titles),
+        coefficients.r2(fitted).to_dict("index"),
+    )
     panels, notes, hidden, mixed = [], [], 0, False
     districts: list[frozenset[str]] = []
+    scales: set[str] = set()
     for group, spec in problem.specs.items():
         graph, level = graphs[group], problem.group_values[group]
         paths = _paths(estimates, graph, group)
@@ -157,11 +168,12 @@ def describe_result(
         shown = [path for path in strong if not (sure and path.link.uncertain)]
         hidden += len(paths) - len(shown)
         notes += [note for path in shown for note in path.notes]
+        scales.update(sentence for path in shown for sentence in path.scale)
         tints, boxes = _tints(graph.districts, districts) if shade else {}, []
         for node in spec.nodes:
             row = r2.get(node if group is None else (level, node)) if spec.parents(node) else None
             mixed |= "(" in (explained := _r2_note(row))
-            note = "\n".join(filter(None, [*_scale_notes(result, node), explained]))
+            note = "\n".join(filter(None, [*_scale_notes(fitted, node), explained]))
             boxes.append(Box(node, titles[node], note, "box", tints.get(node)))
         links = [path.link for path in shown]
         for latent, effects in _common_causes(graph).items():
@@ -169,12 +181,11 @@ def describe_result(
             links += [Link(latent, effect, faint=True) for effect in effects]
         title = "" if problem.group is None else f"{titles[problem.group]}: {level}"
         panels.append(Panel(tuple(boxes), tuple(links), title))
-    key = [*sorted(set(notes), key=lambda note: (not note.startswith(("Numbers", "Raw")), note))]
-    key += _legend(panels)
+    key = [*sorted(scales), *sorted(set(notes)), *_legend(panels)]
     if mixed:
         key.append("R²: marginal (conditional).")
     if hidden:
         why = "uncertain" if sure else f"weaker than {least:g}"
         key.append(f"Not shown: {hidden} path{'s' * (hidden > 1)}, {why}.")
-    method = METHODS.get(getattr(result, "method", ""))
+    method = METHODS.get(fitted.method)
     return panels, [method, *key] if method else key

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bayes_psem.errors import SpecError
 from bayes_psem.figures.canvas import PALETTE, label, panels, text
 
 
-def rate_figure(table: pd.DataFrame, alpha: float, of_fit: Sequence[str]) -> Any:
+def rate_figure(table: pd.DataFrame, alpha: float, of_fit: Sequence[str]) -> Figure:
     """For each model, a panel of its tests of fit and one of its paths."""
     parts = [
         (f"{model}: {title}", own)

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
-from bayes_psem.compiler.district import Margin
+from bayes_psem.bayes.submodels.plan import Plan
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.rows import unit_rows
 from bayes_psem.data.table import Table
 from bayes_psem.figures.canvas import BAND, INK, MODEL, label, panels, text
+from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.numerics import Array
+from bayes_psem.seeds import Seed
+from bayes_psem.tables.prior import prior_replicates
+
+if TYPE_CHECKING:
+    from bayes_psem.inference.posterior_draws import PosteriorDraws
 
 
-def _densities(axes: Any, y: Array, drawn: Array, name: str) -> None:
+def _densities(axes: Axes, y: Array, drawn: Array, name: str) -> None:
     ends = np.nanquantile(np.where(np.isfinite(drawn), drawn, np.nan), [0.02, 0.98])
     reach = 3 * np.ptp(y)
     low, high = (
@@ -36,7 +46,7 @@ def _densities(axes: Any, y: Array, drawn: Array, name: str) -> None:
     label(axes, name, "density")
 
 
-def _rootogram(axes: Any, y: Array, drawn: Array, name: str, levels: Sequence[str]) -> None:
+def _rootogram(axes: Axes, y: Array, drawn: Array, name: str, levels: Sequence[str]) -> None:
     step = max(1, int(np.ceil((y.max() + 2) / 30)))
     edges = np.arange(0, max(y.max() + 2 * step, len(levels) + 1), step) - 0.5
     middles = edges[:-1] + step / 2
@@ -50,7 +60,7 @@ def _rootogram(axes: Any, y: Array, drawn: Array, name: str, levels: Sequence[st
     label(axes, name, "square root of the frequency")
 
 
-def _calibration(axes: Any, y: Array, drawn: Array, name: str) -> None:
+def _calibration(axes: Axes, y: Array, drawn: Array, name: str) -> None:
     chance = np.nanmean(drawn, axis=0)
     bins = np.array_split(np.argsort(chance), int(np.clip(len(y) // 20, 2, 10)))
     x = [chance[rows].mean() for rows in bins]
@@ -63,13 +73,13 @@ def _calibration(axes: Any, y: Array, drawn: Array, name: str) -> None:
     label(axes, f"predicted probability of {name}", "observed share")
 
 
-def replicate_figure(
-    margins: Sequence[Margin],
-    pairs: Sequence[tuple[str, str]],
-    table: Table,
-    drawn: Mapping[str, Array],
-) -> Any:
+def _figure(
+    problem: Problem, plans: Sequence[Plan], table: Table, drawn: Mapping[str, Array]
+) -> Figure:
     """A panel for each response, and one for each dependent pair."""
+    by_node = {margin.node: margin for plan in plans for margin in plan.district.margins}
+    margins = [by_node[node] for node in problem.first.equation_of]
+    pairs = [(t.a, t.b) for plan in plans for joint in plan.district.joints for t in joint.ties]
     figure, axes = panels(len(margins) + len(pairs))
     for one, margin in zip(axes, margins, strict=False):
         node = margin.node
@@ -87,16 +97,24 @@ def replicate_figure(
             _densities(one, y, own, table.title(node))
     for one, (a, b) in zip(axes[len(margins) :], pairs, strict=True):
         copies = max(1, 2000 // len(table))
-        one.plot(
-            drawn[a][:copies].ravel(),
-            drawn[b][:copies].ravel(),
-            ".",
-            color=MODEL,
-            alpha=0.2,
-            ms=3,
-            mew=0,
-        )
+        x, y = drawn[a][:copies].ravel(), drawn[b][:copies].ravel()
+        one.plot(x, y, ".", color=MODEL, alpha=0.2, ms=3, mew=0)
         one.plot(table.values[a], table.values[b], ".", color=INK, ms=4, mew=0)
         label(one, table.title(a), table.title(b), "dependent errors")
     axes[0].legend(frameon=False, fontsize=8)
     return figure
+
+
+def prior_figure(model: PreparedModel, kind: str, random_seed: Seed) -> Figure:
+    """The data against replicates from the priors."""
+    _, drawn = prior_replicates(model, 200, kind, random_seed)
+    return _figure(model.problem, model.plans, model.problem.table, drawn)
+
+
+def posterior_figure(
+    posterior: PosteriorDraws, kind: str, groups: str, random_seed: Seed
+) -> Figure:
+    """The data against replicates from the posterior."""
+    table = unit_rows(posterior.problem)
+    drawn = posterior.replicates(posterior.for_checks(), table, kind, groups, random_seed)
+    return _figure(posterior.problem, posterior.plans, table, drawn)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from matplotlib.figure import Figure
 from scipy import stats
 
+from bayes_psem.assess.goodness.copula_choice import check_pair
+from bayes_psem.effects.residuals import pair_scores
 from bayes_psem.figures.canvas import BAND, INK, MODEL, label, panels
+from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
 
 _SHARES = np.linspace(0.05, 0.95, 37)
@@ -21,7 +23,7 @@ def concentration(first: Array, second: Array) -> Array:
     return np.where(_SHARES <= 0.5, below, above)
 
 
-def tail_figure(names: tuple[str, str], scores: Array, replicates: Array, copula: str) -> Any:
+def _tail_figure(names: tuple[str, str], scores: Array, replicates: Array, copula: str) -> Figure:
     """`scores` is 2 by rows, and `replicates` is 2 by draws by rows from the fitted copula."""
     figure, (left, right) = panels(2, size=(3.8, 3.4))
     left.scatter(*scores, s=9, color=INK, alpha=0.55, linewidths=0)
@@ -36,3 +38,12 @@ def tail_figure(names: tuple[str, str], scores: Array, replicates: Array, copula
     other = "the same" if sign > 0 else "the opposite"
     label(right, f"quantile of {names[0]}", f"share also in {other} tail", "Tail dependence")
     return figure
+
+
+def dependence_figure(fitted: Fitted, a: str, b: str) -> Figure:
+    """Two variables' residuals, against replicates from their fitted copula."""
+    check_pair(fitted.problem, a, b)
+    ties = [t for spec in fitted.problem.specs.values() for t in spec.ties if t.pair == {a, b}]
+    scores = pair_scores(fitted.points, a, b, np.random.default_rng(0))
+    copula = ties[0].copula_text if ties else "independent"
+    return _tail_figure((a, b), *scores, copula)

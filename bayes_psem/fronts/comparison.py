@@ -3,33 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import combinations
-from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayes_psem.assess.goodness.comparable import check_comparable
-from bayes_psem.assess.goodness.nesting import is_nested, tests_a_variance
-from bayes_psem.errors import DataError, SpecError, choose, warn
-from bayes_psem.fronts.fit import Fit, fit
+from bayes_psem.errors import SpecError
 from bayes_psem.fronts.result import Result
+from bayes_psem.tables.comparison import ranking
 
 
 def compare(results: Mapping[str, Result], criterion: str | None = None) -> pd.DataFrame:
-    """Rank models of the same variables on the same rows, best first.
+    """Rank models of the same variables on the same rows.
 
-    Args:
-        results: Fits, or posteriors, by name.
-        criterion: `"aicc"` (the default), `"aic"` or `"bic"` for fits; `"loo"` (the default) or
-            `"waic"` for posteriors.
+    Parameters
+    ----------
+    results : mapping of str to Fit, or of str to Posterior
+        Two or more results, by name.
+    criterion : str, optional
+        ``"aicc"`` (the default), ``"aic"`` or ``"bic"`` for fits; ``"loo"`` (the default) or
+        ``"waic"`` for posteriors.
 
-    Returns:
-        A frame with each model's criteria, its difference from the best (`delta`), its `weight`,
-        its own tests of fit, and a `note`. A fit that is nested in others has the likelihood-ratio
-        test against the smallest of them. A posterior has `delta_se`, the standard error of
-        `delta`.
+    Returns
+    -------
+    pandas.DataFrame
+        By model, best first: its criteria, its difference from the best (``delta``), its
+        ``weight``, its own tests of fit, and a ``note``. A fit that is nested in others has the
+        likelihood-ratio test against the smallest of them. A posterior has ``delta_se``, the
+        standard error of ``delta``.
+
+    Raises
+    ------
+    SpecError
+        If the models explain different variables, or fits are mixed with posteriors.
+    DataError
+        If they use different rows.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
+    >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+    >>> fits = {text: bp.Model(text, data).fit() for text in ("y ~ x", "y ~ m")}
+    >>> bp.compare(fits).index.tolist()
+    ['y ~ m', 'y ~ x']
     """
     if not isinstance(results, Mapping) or len(results) < 2:
         raise SpecError(
@@ -37,120 +51,4 @@ def compare(results: Mapping[str, Result], criterion: str | None = None) -> pd.D
         )
     if not all(isinstance(result, Result) for result in results.values()):
         raise SpecError("compare takes the results of fit() or sample(), not models.")
-    fits = {name: result for name, result in results.items() if isinstance(result, Fit)}
-    if 0 < len(fits) < len(results):
-        raise SpecError("AIC and LOO are on different scales. Compare fits, or posteriors.")
-    check_comparable({name: result.model for name, result in results.items()})
-    notes = _equivalents(results)
-    if fits:
-        table = _fits(fits, choose("criterion", criterion or "aicc", ("aic", "aicc", "bic")), notes)
-    else:
-        table = _posteriors(
-            results, choose("criterion", criterion or "loo", ("loo", "waic")), notes
-        )
-    table["note"] = [" ".join(notes[name]) for name in table.index]
-    return table.rename_axis("model")
-
-
-def _equivalents(results: Mapping[str, Result]) -> dict[str, list[str]]:
-    notes: dict[str, list[str]] = {name: [] for name in results}
-    for pair in combinations(results, 2):
-        one, two = (results[name].model._prepared.graphs for name in pair)
-        edges = [
-            [(set(g.directed), set(map(frozenset, g.bidirected))) for g in graphs.values()]
-            for graphs in (one, two)
-        ]
-        differ = one.keys() == two.keys() and edges[0] != edges[1]
-        if differ and all(one[group].markov_equivalent(two[group]) for group in one):
-            for name, other in (pair, pair[::-1]):
-                notes[name].append(
-                    f"Markov equivalent to '{other}': no test of independence can tell them apart."
-                )
-    return notes
-
-
-def _weights(delta: pd.Series) -> pd.Series:
-    relative = np.exp(-delta / 2)
-    return relative / relative.sum()
-
-
-def _fits(fits: dict[str, Fit], criterion: str, notes: dict[str, list[str]]) -> pd.DataFrame:
-    rows: dict[str, dict[str, Any]] = {}
-    for name, one in fits.items():
-        if one._asked == "reml":
-            warn(f"'{name}' was refitted by ML, since REML cannot compare fixed terms.")
-            one = fits[name] = fit(one.model, "ml")
-        if one.method != "ml":
-            notes[name].append(f"Its likelihood is at the {one.method.upper()} estimate.")
-        tests = one._tests
-        rows[name] = {
-            key: getattr(one, key) for key in ("loglik", "n_params", "aic", "aicc", "bic")
-        }
-        rows[name] |= {"delta": np.nan, "weight": np.nan, "msep_p": tests.msep.p_adjusted}
-        rows[name]["chi_square_p"] = tests.chi_square.p if tests.chi_square else np.nan
-        notes[name] += tests.notes
-    for name in fits:
-        rows[name] |= _likelihood_ratio(name, fits, notes[name])
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    if np.isinf(table[criterion]).all():
-        raise DataError("AICc is infinite for every model: there are too few rows to rank them.")
-    table["delta"] = table[criterion] - table[criterion].min()
-    table["weight"], table.attrs["criterion"] = _weights(table["delta"]), criterion
-    return table.sort_values("delta", kind="stable")
-
-
-def _likelihood_ratio(name: str, fits: Mapping[str, Fit], notes: list[str]) -> dict[str, Any]:
-    small = fits[name]
-    districts = {key: one.model._prepared.districts for key, one in fits.items()}
-    larger = [
-        key
-        for key, one in fits.items()
-        if one.method == small.method == "ml"
-        and one.n_params > small.n_params
-        and is_nested(districts[name], districts[key])
-    ]
-    if not larger:
-        return {"against": ""} | dict.fromkeys(("lrt", "lrt_df", "lrt_p"), np.nan)
-    key = min(larger, key=lambda key: (fits[key].n_params, -fits[key].loglik))
-    statistic, df = (
-        max(2 * (fits[key].loglik - small.loglik), 0),
-        fits[key].n_params - small.n_params,
-    )
-    if tests_a_variance(districts[name], districts[key]):
-        notes.append("Its test is of a variance at zero, so the p-value is too large.")
-    return {"against": key, "lrt": statistic, "lrt_df": df, "lrt_p": special.chdtrc(df, statistic)}
-
-
-def _units(result: Result) -> dict[str, tuple[bytes, bytes]]:
-    """The rows and values of each response that LOO runs over."""
-    tables = {node: d.district.table for d in result._central for node in d.district.nodes}
-    return {node: (t.rows.tobytes(), t.values[node].tobytes()) for node, t in tables.items()}
-
-
-def _posteriors(
-    results: Mapping[str, Any], criterion: str, notes: dict[str, list[str]]
-) -> pd.DataFrame:
-    from bayes_psem.assess.prediction.criteria import standard_error
-
-    found = {name: getattr(posterior, criterion)() for name, posterior in results.items()}
-    best = max(found, key=lambda name: found[name].elpd)
-    rows = {}
-    for name, own in found.items():
-        (first, counts), (second, _) = found[best].by_row(), own.by_row()
-        if _units(results[best]) != _units(results[name]):
-            raise DataError(
-                f"'{best}' and '{name}' have their rows in different places, so cannot be compared "
-                "row by row. Give both the same data frame."
-            )
-        rows[name] = {
-            "elpd": own.elpd,
-            "se": own.se,
-            "p": own.p,
-            "delta": found[best].elpd - own.elpd,
-        }
-        rows[name] |= {"delta_se": standard_error(first - second, counts), "weight": np.nan}
-        rows[name]["msep_p"] = results[name].model._default_msep.p_adjusted
-        notes[name] += own.notes
-    table = pd.DataFrame.from_dict(rows, orient="index")
-    table["weight"], table.attrs["criterion"] = _weights(2 * table["delta"]), criterion
-    return table.sort_values("delta", kind="stable")
+    return ranking({name: result._fitted for name, result in results.items()}, criterion)

@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-import copy
-import textwrap
 from collections.abc import Iterable, Mapping
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from bayes_psem.assess.goodness.bootstrap_p import FishersCOf, calibrate
-from bayes_psem.assess.independence.msep import MSep, msep
-from bayes_psem.bayes.samplers.reuse import Kept
-from bayes_psem.bayes.submodels.plan import Plan, plan_all
-from bayes_psem.compiler.aliasing import alias_warnings
-from bayes_psem.compiler.centring import origin_warnings
-from bayes_psem.compiler.labels import group_name
-from bayes_psem.compiler.prepare import Options, prepare
-from bayes_psem.data.frames import own_frame
-from bayes_psem.data.trees import read_tree
-from bayes_psem.errors import SpecError, suggest, warn, whole
-from bayes_psem.fronts.fit import Fit, fit
-from bayes_psem.graph.causal import CausalGraph
-from bayes_psem.likelihood.prior.choices import resolve_priors
-from bayes_psem.likelihood.prior.defaults import as_priors_read
+import pandas as pd
+
+from bayes_psem.assess.independence.msep import MSep
+from bayes_psem.bayes.samplers.settings import Settings
+from bayes_psem.errors import SpecError
+from bayes_psem.fronts.fit import Fit
+from bayes_psem.fronts.graph import Graph
+from bayes_psem.inference.goodness import msep_test
+from bayes_psem.inference.optima import find_optima
+from bayes_psem.inference.prepared import PreparedModel, Text
+from bayes_psem.parallel import Workers
 from bayes_psem.priors import Prior
-from bayes_psem.seeds import read_seed
-from bayes_psem.spec.updates import revised
+from bayes_psem.seeds import Seed
 from bayes_psem.tables import prior
+from bayes_psem.tables.comparison import ladder
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from matplotlib.figure import Figure
 
     from bayes_psem.figures.canvas import Target
     from bayes_psem.fronts.posterior import Posterior
@@ -38,33 +31,57 @@ if TYPE_CHECKING:
 class Model:
     """A piecewise structural equation model, with its data.
 
+    Parameters
+    ----------
+    text : str or mapping
+        The model, or ``{group level: text}`` where the groups' graphs differ.
+    data : data frame or path
+        A pandas or polars frame, a mapping of columns, or a file. The model keeps its own copy.
+    family : mapping of str to str, optional
+        Families by response, as declarations in the text would give them.
+    priors : mapping, optional
+        A `Prior` by label or by kind, for MAP and sampling.
+    group : str, optional
+        A column whose levels each get their own parameters.
+    group_equal : iterable of str, default ()
+        Labels or kinds (``"slopes"``, ``"intercepts"``, ``"dispersions"``, ``"random"``,
+        ``"dependence"``) that are the same in all groups.
+    equal : iterable of pairs, default ()
+        Pairs of labels whose parameters are equal.
+    fixed : mapping, optional
+        Values by label, for parameters that are not to be estimated.
+    missing : {"drop", "district", "impute"}, default "drop"
+        ``"drop"`` uses the rows that are complete on the model's columns, and ``"district"`` each
+        district's or claim's own. ``"impute"`` samples the gaps in modelled variables.
+    tree : path or data frame, optional
+        For ``phylo()``: a Newick or Nexus file, or a covariance frame labelled by species.
+
+    Attributes
+    ----------
+    text : str or dict
+        The text that was given.
+    notes : tuple of str
+        What was dropped, added or found doubtful when the model was made.
+
+    Raises
+    ------
+    SpecError
+        If the text or an option is wrong.
+    DataError
+        If the data cannot be read, or do not suit the model.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
     >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
-    >>> Model("m ~ x; y ~ m; y: poisson", data).msep().df
-    2
-
-    Args:
-        text: The model, or `{group level: text}` where the groups' graphs differ.
-        data: A pandas or polars frame, or a file's path. The model keeps its own copy.
-        family: Families by response, as declarations in the text would give them.
-        priors: `Prior`s by label or by kind, for MAP and sampling.
-        group: A column whose levels each get their own parameters.
-        group_equal: Labels or kinds (`"slopes"`, `"intercepts"`, `"dispersions"`, `"random"`,
-            `"dependence"`) that are the same in all groups.
-        equal: Pairs of labels whose parameters are equal.
-        fixed: Values by label.
-        missing: `"drop"` uses the rows that are complete on the model's columns, and
-            `"district"` each district's or claim's own. `"impute"` samples the gaps in modelled
-            variables.
-        tree: For `phylo()`: a Newick or Nexus file, or a covariance frame labelled by species.
-
-    Attributes:
-        notes: What was dropped, added or found doubtful when the model was made.
+    >>> bp.Model("m ~ x; y ~ m; y: poisson", data)
+    Model(2 districts, 6 rows)
     """
 
     def __init__(
         self,
-        text: str | Mapping[Any, str],
-        data: Any,
+        text: Text,
+        data: object,
         *,
         family: Mapping[str, str] | None = None,
         priors: Mapping[Any, Prior] | None = None,
@@ -73,46 +90,42 @@ class Model:
         equal: Iterable[Iterable[Any]] = (),
         fixed: Mapping[Any, float] | None = None,
         missing: str = "drop",
-        tree: Any = None,
+        tree: object = None,
     ) -> None:
-        self.text = dict(text) if isinstance(text, Mapping) else text
-        self._frame = own_frame(data)
-        self._options = copy.deepcopy(
-            Options(
-                family,
-                priors,
-                group,
-                _listed(group_equal),
-                _listed(equal),
-                fixed,
-                missing,
-                read_tree(tree),
-            )
+        self._prepared = PreparedModel(
+            text,
+            data,
+            family=family,
+            priors=priors,
+            group=group,
+            group_equal=group_equal,
+            equal=equal,
+            fixed=fixed,
+            missing=missing,
+            tree=tree,
         )
-        self._prepared = prepare(self.text, self._frame, self._options)
-        self._priors = resolve_priors(priors, self._prepared.districts)
-        self._kept = Kept()
-        warnings = list(self._prepared.warnings)
-        for district in self._prepared.districts:
-            warnings += alias_warnings(district)
-            warnings += origin_warnings(as_priors_read(district, self._priors))
-        self.notes = (*warnings, *self._prepared.notes)
-        for message in warnings:
-            warn(message)
+        self.text, self.notes = self._prepared.text, self._prepared.notes
+
+    @classmethod
+    def _of(cls, prepared: PreparedModel) -> Model:
+        """The front of a model that is already prepared."""
+        model = cls.__new__(cls)
+        model._prepared, model.text, model.notes = prepared, prepared.text, prepared.notes
+        return model
 
     @property
-    def graph(self) -> CausalGraph:
-        """The causal graph."""
+    def graph(self) -> Graph:
+        """The causal `Graph`. If the groups' graphs differ, use `graphs`."""
         first, *others = self._prepared.graphs.values()
-        if any(other._spec != first._spec for other in others):
+        if any(other.spec != first.spec for other in others):
             raise SpecError("The groups have different graphs. Each is in model.graphs.")
-        return first
+        return Graph(first)
 
     @property
-    def graphs(self) -> dict[Any, CausalGraph]:
-        """Each group's graph, by level."""
+    def graphs(self) -> dict[Any, Graph]:
+        """Each group's `Graph`, by level."""
         levels = self._prepared.problem.group_values
-        return {levels[group]: graph for group, graph in self._prepared.graphs.items()}
+        return {levels[group]: Graph(graph) for group, graph in self._prepared.graphs.items()}
 
     def msep(
         self,
@@ -122,120 +135,196 @@ class Model:
         *,
         drop: Iterable[Any] = (),
         p_values: Mapping[Any, float] | None = None,
-        random_seed: Any = None,
-        workers: Any = None,
+        random_seed: Seed = None,
+        workers: Workers = None,
         progressbar: bool = True,
     ) -> MSep:
         """Test each independence that the graph implies, and combine them in Fisher's C.
 
-        Args:
-            test: `"wald"` (t or F for Gaussian equations), `"lrt"`, `"smooth"` or `"gcm"`.
-            direction: Where a claim can be tested both ways, its p is their geometric mean.
-                `"conserve"` takes the smaller, and `["y1 <- y2"]` makes `y1` the response.
-            bootstrap: The number of data sets, simulated from the ML fit, to take the p-value from.
-            drop: Claims to leave out, as pairs of names or as `"a _||_ b"`.
-            p_values: Your own p-values for some claims, keyed in the same way.
-            workers: A number of cores, a Dask client or a scheduler's address.
+        Parameters
+        ----------
+        test : {"wald", "lrt", "smooth", "gcm"}, default "wald"
+            The test of each claim. Wald's is t or F for Gaussian equations.
+        direction : "conserve" or list of str, optional
+            Where a claim can be tested both ways, its p is by default their geometric mean.
+            ``"conserve"`` takes the smaller, and ``["y1 <- y2"]`` makes ``y1`` the response.
+        bootstrap : int, default 0
+            The number of data sets, simulated from the ML fit, to take the p-value from.
+        drop : iterable, default ()
+            Claims to leave out, as pairs of names or as ``"a _||_ b"``.
+        p_values : mapping, optional
+            Your own p-values for some claims, keyed in the same way.
+        random_seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        workers : int, str or distributed.Client, optional
+            A number of cores, a Dask scheduler's address or a Dask client. By default all cores
+            are used, once the work is long enough for that to pay.
+        progressbar : bool, default True
+            Whether to show progress.
+
+        Returns
+        -------
+        MSep
+            With ``statistic`` (Fisher's C), ``df``, ``p``, ``p_adjusted`` and the ``claims``.
+
+        See Also
+        --------
+        Fit.chi_square : The test by likelihood ratio.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+        >>> bp.Model("m ~ x; y ~ m; y: poisson", data).msep().df
+        2
         """
-        problem, graphs = self._prepared.problem, self._prepared.graphs
-        options = test, _listed(direction), _listed(drop), p_values
-        if options == ("wald", None, (), None) and (workers is None or bootstrap):
-            result = self._default_msep
-        else:
-            result = msep(problem, graphs, *options, workers)
-        if whole("bootstrap", bootstrap, 0):
-            if p_values or any(graph.selections for graph in graphs.values()):
-                raise SpecError(
-                    "The bootstrap can simulate neither selection nor supplied p-values."
-                )
-            statistic, seed = FishersCOf(problem, graphs, options), read_seed(random_seed)
-            result = calibrate(
-                result, statistic, self.fit()._points, bootstrap, seed, workers, progressbar
-            )
-        for note in result._warnings:
-            warn(note)
-        return result
+        options = test, direction, drop, p_values
+        return msep_test(self._prepared, options, bootstrap, random_seed, workers, progressbar)
 
-    @cached_property
-    def _default_msep(self) -> MSep:
-        return msep(self._prepared.problem, self._prepared.graphs)
-
-    def fit(self, method: str = "ml", *, workers: Any = None) -> Fit:
+    def fit(self, method: str = "ml", *, workers: Workers = None) -> Fit:
         """Find each district's optimum.
 
-        Args:
-            method: `"ml"`; `"map"`, which adds the log prior; `"reml"` for Gaussian districts;
-                or `"ifm"`, which fits margins first and copulas second.
-            workers: A number of cores, a Dask client or a scheduler's address, for the districts.
+        Parameters
+        ----------
+        method : {"ml", "map", "reml", "ifm"}, default "ml"
+            Maximum likelihood; the same with the log prior added; restricted likelihood for
+            Gaussian districts; or margins first and copulas second.
+        workers : int, str or distributed.Client, optional
+            A number of cores, a Dask scheduler's address or a Dask client. By default all cores
+            are used, once the work is long enough for that to pay.
 
-        Raises:
-            FitError: If some district has no optimum, or it was not found.
+        Returns
+        -------
+        Fit
+            The estimates, with their tables, tests and figures.
+
+        Raises
+        ------
+        FitError
+            If some district has no optimum, or it was not found.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+        >>> bp.Model("m ~ x; y ~ m", data).fit().coefs().index.tolist()
+        ['m ~ 1', 'm ~ x', 'y ~ 1', 'y ~ m']
         """
-        return fit(self, method, workers)
+        return Fit(self, find_optima(self._prepared, method, workers))
 
-    def update(self, text: str | Mapping[Any, str] = "", remove: Any = (), **options: Any) -> Model:
-        """A new model on the same data, with statements added or replaced.
+    def update(self, text: Text = "", remove: Any = (), **options: Any) -> Model:
+        """Make a new model of the same data, with statements added, replaced or removed.
 
-        Args:
-            text: A statement replaces the one about the same response, pair or name. A mapping
-                changes only some groups.
-            remove: Statements to take out, such as `"a ~~ b"`.
-            options: New values for `Model`'s keyword arguments.
+        Parameters
+        ----------
+        text : str or mapping, default ""
+            A statement replaces the one about the same response, pair or name. A mapping changes
+            only some groups.
+        remove : str or iterable of str, default ()
+            Statements to take out, such as ``"a ~~ b"``.
+        **options
+            New values for `Model`'s keyword arguments.
+
+        Returns
+        -------
+        Model
+            The new model. This one is unchanged.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+        >>> bp.Model("m ~ x; y ~ m", data).update("y ~ m + x").msep().df
+        0
         """
-        current = dict(vars(self._options))
-        for name in options.keys() - current.keys():
-            raise SpecError(f"update has no option '{name}'. {suggest(name, current)}")
-        new, declared = revised(self.text, text, remove, list(self.graphs), group_name)
-        current["family"] = {
-            k: v for k, v in (current["family"] or {}).items() if k not in declared
-        }
-        model = Model(new, self._frame, **current | options)
-        model._kept = self._kept.handed_on()
-        return model
+        return self._of(self._prepared.updated(text, remove, **options))
 
     def ladder(self) -> pd.DataFrame:
-        """The constraints of Douma & Shipley (2021), added one kind at a time.
+        """Add the constraints of Douma & Shipley (2021), one kind at a time.
 
-        The groups share their graph, then also their slopes, intercepts and variances. Each step
-        has its criteria, its tests of fit and a likelihood-ratio test against the step before.
+        The groups share their graph, then also their slopes, intercepts and variances.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each step, as in `compare`: its criteria, its tests of fit and a
+            likelihood-ratio test against the step before.
         """
-        from bayes_psem.fronts.comparison import compare
-
-        if self._options.group is None:
-            raise SpecError("A ladder of constraints needs groups. Name their column with group=.")
-        kinds = ("slopes", "intercepts", "dispersions", "random", "dependence")
-        steps = {"graph": (), "slopes": kinds[:1], "intercepts": kinds[:2], "variances": kinds}
-        fits = {name: self.update(group_equal=equal).fit() for name, equal in steps.items()}
-        return compare(fits).loc[list(steps)]
-
-    @cached_property
-    def _plans(self) -> list[Plan]:
-        return plan_all(self._prepared.sampled, self._priors)
+        return ladder(self._prepared)
 
     def priors(self) -> pd.DataFrame:
-        """Each free parameter's prior, its central 95%, and whether it is the default."""
-        return prior.prior_table(self)
+        """Tabulate the priors in force.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label, each free parameter's ``prior``, its central 95% as ``lower`` and ``upper``,
+            whether it is the ``default``, and what it is ``on``.
+        """
+        return prior.prior_table(self._prepared)
 
     def prior_predictive(
-        self, draws: int = 500, kind: str = "conditional", random_seed: Any = None
+        self, draws: int = 500, kind: str = "conditional", random_seed: Seed = None
     ) -> Any:
-        """Draws from the priors and replicates of the data, for ArviZ.
+        """Draw parameters from the priors, and a replicate of the data for each draw.
 
-        `kind` is as in `Posterior.posterior_predictive`.
+        Parameters
+        ----------
+        draws : int, default 500
+            The number of draws.
+        kind : {"conditional", "forward"}, default "conditional"
+            ``"conditional"`` draws each response given its observed parents, which checks its
+            equation. ``"forward"`` draws through the graph, which checks the whole system.
+        random_seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Whichever the installed ArviZ takes, with the prior, its replicates and the data.
         """
-        return prior.prior_predictive(self, draws, kind, random_seed)
+        return prior.prior_predictive(self._prepared, draws, kind, random_seed)
 
     def plot_prior_predictive(
-        self, path: Target = None, kind: str = "conditional", random_seed: Any = None
-    ) -> Any:
-        """The data against replicates from the priors."""
-        return prior.plot_prior_predictive(self, path, kind, random_seed)
+        self, path: Target = None, kind: str = "conditional", random_seed: Seed = None
+    ) -> Figure:
+        """Draw the data against replicates from the priors.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+        kind : {"conditional", "forward"}, default "conditional"
+            ``"conditional"`` draws each response given its observed parents, which checks its
+            equation. ``"forward"`` draws through the graph, which checks the whole system.
+        random_seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each response, and one for each dependent pair.
+        """
+        from bayes_psem.figures import canvas, replicates
+
+        return canvas.finish(replicates.prior_figure(self._prepared, kind, random_seed), path)
 
     def to_pymc(self, joint: bool = False) -> Any:
-        """One `pm.Model` for each district, by name; with `joint`, one that holds them all."""
+        """Build the PyMC submodels.
+
+        Parameters
+        ----------
+        joint : bool, default False
+            Whether to put all districts in one model.
+
+        Returns
+        -------
+        dict of str to pymc.Model, or pymc.Model
+            A model for each district, by name; with `joint`, the one that holds them all.
+        """
         from bayes_psem.bayes.submodels.builder import pymc_models
 
-        return pymc_models(self._plans, joint)
+        return pymc_models(self._prepared.plans, joint)
 
     def sample(
         self,
@@ -243,38 +332,44 @@ class Model:
         tune: int = 1000,
         chains: int = 4,
         cores: int | None = None,
-        random_seed: Any = None,
+        random_seed: Seed = None,
         progressbar: bool = True,
         **kwargs: Any,
     ) -> Posterior:
         """Sample each district's PyMC submodel with NUTS.
 
-        Further keywords, such as `target_accept`, go to nutpie, or to the sampler that
-        `nuts_sampler` names: "pymc", "numpyro" or "blackjax". Districts that an interrupted call
-        finished, or that `update` left unchanged, keep their draws if the arguments are the same.
+        Districts that an interrupted call finished, or that `update` left unchanged, keep their
+        draws if the arguments are the same.
+
+        Parameters
+        ----------
+        draws : int, default 1000
+            The number of draws kept from each chain.
+        tune : int, default 1000
+            The number of tuning draws of each chain, which are not kept.
+        chains : int, default 4
+            The number of chains.
+        cores : int, optional
+            The number of cores to use; by default, all.
+        random_seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        progressbar : bool, default True
+            Whether to show progress.
+        **kwargs
+            Further keywords, such as ``target_accept``, go to nutpie, or to the sampler that
+            ``nuts_sampler`` names: ``"pymc"``, ``"numpyro"`` or ``"blackjax"``.
+
+        Returns
+        -------
+        Posterior
+            The draws, with their tables, checks and figures.
         """
-        from bayes_psem.bayes.samplers.settings import Settings
-        from bayes_psem.tables.sampling import sample
+        from bayes_psem.fronts.posterior import Posterior
+        from bayes_psem.inference.sampling import sample
 
-        return sample(
-            self, Settings.checked(draws, tune, chains, random_seed, kwargs), cores, progressbar
-        )
-
-    def _described(self) -> str:
-        """The model's text, and the options that are not at their defaults."""
-        texts = self.text if isinstance(self.text, dict) else {None: self.text}
-        parts = [
-            f"# group {k}\n" * (k is not None) + textwrap.dedent(v).strip()
-            for k, v in texts.items()
-        ]
-        chosen = [f"# {k}={v!r}" for k, v in vars(self._options).items() if v and v != "drop"]
-        return "\n\n".join(filter(None, [*parts, "\n".join(chosen)]))
+        settings = Settings.checked(draws, tune, chains, random_seed, kwargs)
+        return Posterior(self, sample(self._prepared, settings, cores, progressbar))
 
     def __repr__(self) -> str:
         prepared = self._prepared
         return f"Model({len(prepared.districts)} districts, {len(prepared.problem.table)} rows)"
-
-
-def _listed(value: Any) -> Any:
-    """An option that could be read only once, as a list."""
-    return list(value) if hasattr(value, "__next__") else value

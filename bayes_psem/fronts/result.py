@@ -1,35 +1,419 @@
-"""`Result`: all that `Fit` and `Posterior` share, with its figures and report."""
+"""`Result`: all that `Fit` and `Posterior` share."""
 
 from __future__ import annotations
 
 import os
-from abc import abstractmethod
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import pandas as pd
 
-from bayes_psem.assess.goodness.copula_choice import check_pair
-from bayes_psem.effects import prediction, residuals
-from bayes_psem.effects.mediation import decomposition
-from bayes_psem.effects.mediation.population import group_rows
-from bayes_psem.effects.residuals import pair_scores
-from bayes_psem.errors import SpecError
 from bayes_psem.files import write_whole
-from bayes_psem.report import reading
-from bayes_psem.tables.meaning import Meaning
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.report.document import Summary
+from bayes_psem.seeds import Seed
+from bayes_psem.tables import coefficients, effects, residuals
+from bayes_psem.tables.coefficients import Standardize
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from bayes_psem.figures.canvas import Target
-    from bayes_psem.report.document import Summary
+    from bayes_psem.fronts.model import Model
 
 
-class Result(Meaning):
-    """A fitted model. Each figure is matplotlib's, and `path` saves it as PNG, SVG or PDF."""
+class Result(ABC):
+    """A fitted model, with its tables, predictions, figures and report.
+
+    In a multigroup model, every table has the group in its index or as its first column.
+
+    Attributes
+    ----------
+    model : Model
+        The model that was fitted.
+    notes : tuple of str
+        Every warning, and whatever else a reader should know.
+    """
+
+    def __init__(self, model: Model, fitted: Fitted) -> None:
+        self.model, self.notes, self._fitted = model, fitted.notes, fitted
 
     @abstractmethod
     def summary(self) -> Summary:
-        """The verdict on fit and the estimates; in a notebook, as HTML."""
+        """Summarise the result.
+
+        Returns
+        -------
+        Summary
+            The verdict on fit and the estimates; in a notebook, as HTML.
+        """
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows used, weights counted; the largest, if the districts differ."""
+        return self._fitted.n_obs
+
+    def coefs(self, standardize: Standardize = "scale", level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the path coefficients and intercepts.
+
+        Parameters
+        ----------
+        standardize : str or mapping, default "scale"
+            ``"scale"`` (by standard deviations), ``"range"``, a mapping of variables to relevant
+            (lowest, highest) ranges, ``"latent-linear"``, ``"menard"`` or ``"none"``. Only slopes
+            on numeric terms are standardised.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label: ``estimate``, ``lower`` and ``upper``; the same standardised, as
+            ``std_estimate``, ``std_lower`` and ``std_upper``, with their ``std_method``; and a
+            ``note``, which says why if an estimate is NaN or infinite. A fit adds ``se``, ``df``
+            and ``p``, and a posterior ``sd``, ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+
+        See Also
+        --------
+        parameters : Also the dispersions, variances and correlations.
+        term_tests : One test for all of a term's coefficients.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+        >>> fit = bp.Model("m ~ x; y ~ m", data).fit()
+        >>> print(round(fit.coefs().loc["m ~ x", "estimate"], 2))
+        0.91
+        """
+        return coefficients.coefs(self._fitted, standardize, level)
+
+    def term_tests(self, by: str = "term") -> pd.DataFrame:
+        """Test all the coefficients of each term together.
+
+        The tests are of type II: a term is adjusted for every other, except those that contain it
+        (`a:b` contains `a`, and `I(x**2)` contains `x`). So they depend on no reference level and
+        on no variable's origin.
+
+        Parameters
+        ----------
+        by : {"term", "arrow"}, default "term"
+            With ``"arrow"``, test all the terms that use one cause, as the diagram does.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each term (``y ~ soil``) or arrow (``soil -> y``), by group if there are
+            groups, with ``statistic``, ``df``, ``df_residual``, ``p``, ``p_adjusted``, ``test``
+            and ``note``. A term with nothing left to test has 0 df and no ``p``. For a bootstrap
+            or a posterior, ``p`` is the share of draws that lie farther out than 0 does.
+
+        See Also
+        --------
+        coefs : Each coefficient on its own.
+        """
+        return coefficients.joint_tests(self._fitted, by)
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate every top-level parameter, on its own scale.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label: ``estimate``, ``se``, ``lower``, ``upper``, the parameter's ``kind``, whether
+            it is ``free``, and a ``note``. A posterior has ``sd`` in place of ``se``, and adds
+            ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+        """
+        return coefficients.parameters(self._fitted, level)
+
+    def dependence(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the dependent errors.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``a ~~ b``, with its ``copula``, the copula's own parameter as
+            ``estimate`` with its error and interval, and Kendall's ``tau``. In a vine, ``given``
+            names the variables that the pair's copula is conditional on.
+        """
+        return coefficients.dependence(self._fitted, level)
+
+    def thresholds(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each ordinal response's cuts.
+
+        P(y <= a level) is the inverse link of its cut less the slopes' sum.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cut (``y: low | high``), with ``estimate``, ``se``, ``lower`` and
+            ``upper``.
+        """
+        return coefficients.thresholds(self._fitted, level)
+
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Predict the effect of each level of each grouping factor.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``response``, ``label``, ``factor``, ``level``, ``estimate``, ``lower`` and ``upper``.
+            A fit gives the conditional mode, with its standard deviation given the parameters as
+            ``se``. A posterior gives the mean and ``sd``.
+        """
+        return coefficients.random_effects(self._fitted, level)
+
+    def r2(self) -> pd.DataFrame:
+        """Tabulate the share of each response's variation that is explained.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By response: ``r2`` (marginal), ``r2_conditional`` (with the random effects) and
+            ``method``. A posterior gives the Bayesian R², with its 95% interval as ``lower`` and
+            ``upper``.
+        """
+        return coefficients.r2(self._fitted)
+
+    def effects(
+        self,
+        cause: str | None = None,
+        outcome: str | None = None,
+        *,
+        standardize: bool = False,
+        values: Sequence[Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate direct, indirect and total effects, on each outcome's own scale.
+
+        An effect is the average slope per unit of a numeric cause, or a contrast with the reference
+        level of a factor or binary cause. Dates and durations count in days, but `values` and `at`
+        take them as dates and durations.
+
+        Parameters
+        ----------
+        cause, outcome : str, optional
+            Keep only this cause, or this outcome. By default, every pair that arrows connect.
+        standardize : bool, default False
+            Whether to count in standard deviations.
+        values : sequence, optional
+            Two values of the cause to contrast.
+        at : mapping, optional
+            Values of moderators, as in ``{"soil": ["clay", "sand"]}``. Each gets its own rows.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cause``, ``outcome``, ``contrast``, and ``direct``, ``indirect`` and ``total`` with
+            their intervals. ``method`` says whether an effect is a product of coefficients.
+            ``note`` says where mediators were held within their observed range, or a least-squares
+            slope replaces the average one, so that a few extreme values do not make the effect.
+
+        See Also
+        --------
+        routes : The effect along each chain of arrows.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+        >>> fit = bp.Model("m ~ x; y ~ m", data).fit()
+        >>> fit.effects("x", "y")["indirect"].round(2).tolist()
+        [1.29]
+        """
+        return effects.effects(self._fitted, cause, outcome, standardize, values, at, level)
+
+    def routes(
+        self,
+        cause: str | None = None,
+        outcome: str | None = None,
+        *,
+        standardize: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate the effect along each chain of arrows.
+
+        Parameters
+        ----------
+        cause, outcome : str, optional
+            Keep only this cause, or this outcome. By default, every pair that arrows connect.
+        standardize : bool, default False
+            Whether to count in standard deviations.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``cause``, ``outcome``, ``contrast``, ``route``, and the product of its coefficients as
+            ``estimate``, with ``se``, ``lower`` and ``upper``. It is NaN unless the route is
+            linear.
+        """
+        return effects.routes(self._fitted, cause, outcome, standardize, level)
+
+    def predict(
+        self,
+        data: object = None,
+        do: Mapping[str, Any] | None = None,
+        *,
+        kind: str = "forward",
+        groups: str = "existing",
+        interval: str = "mean",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Predict each modelled variable's expected value in each row.
+
+        Parameters
+        ----------
+        data : data frame or path, optional
+            Rows with the given variables; by default, those that were fitted.
+        do : mapping, optional
+            Values that variables are set to, whatever their causes.
+        kind : {"forward", "conditional"}, default "forward"
+            Whether to go through the whole graph, or to use each response's observed parents.
+        groups : {"existing", "new"}, default "existing"
+            ``"existing"`` uses the effects of levels that were fitted, and averages over any
+            others. ``"new"`` averages over all, and needs no grouping columns.
+        interval : {"mean", "observation"}, default "mean"
+            Whether the interval is that of the mean, or of a new observation.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``y``, ``y_lower`` and ``y_upper`` for each modelled variable ``y``. Those of a date are
+            dates, those of a duration are durations, and those of an ordinal response are on the
+            scale of its scores.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
+        >>> fit = bp.Model("m ~ x; y ~ m", data).fit()
+        >>> fit.predict({"x": [3.5]})["y"].round(1).tolist()
+        [3.0]
+        """
+        return effects.predict(self._fitted, data, do, kind, groups, interval, level)
+
+    def simulate(
+        self,
+        data: object = None,
+        do: Mapping[str, Any] | None = None,
+        random_seed: Seed = None,
+        *,
+        groups: str = "new",
+    ) -> pd.DataFrame:
+        """Draw each modelled variable anew, at the estimates or at one posterior draw.
+
+        Parameters
+        ----------
+        data : data frame or path, optional
+            Rows with the given variables; by default, those that were fitted.
+        do : mapping, optional
+            Values that variables are set to, whatever their causes.
+        random_seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        groups : {"new", "existing"}, default "new"
+            Whether to draw other random effects, or to keep those of the fitted levels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows, with the modelled variables replaced.
+        """
+        return effects.simulate(self._fitted, data, do, random_seed, groups)
+
+    def held_out(self, data: object) -> pd.DataFrame:
+        """Score how well each response is predicted in other rows, given its observed parents.
+
+        Parameters
+        ----------
+        data : data frame or path
+            Rows that were not fitted, with all the model's variables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By response: the summed ``log_density``, the ``bias``, ``rmse`` and ``r2`` of the
+            predicted mean, and the share of rows that their 95% prediction interval covers.
+        """
+        return effects.held_out_scores(self._fitted, data)
+
+    def residuals(self, kind: str = "quantile", random_seed: Seed = 0) -> pd.DataFrame:
+        """Compute each response's residuals, given the random effects.
+
+        Parameters
+        ----------
+        kind : {"quantile", "response", "pearson"}, default "quantile"
+            Quantile residuals are standard normal if the family is right. The others are on the
+            scale that the equation writes.
+        random_seed : int or numpy.random.Generator, default 0
+            For the quantile residuals of discrete responses, which are randomised.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows by responses, with the data's own index.
+        """
+        return residuals.by_response(self._fitted, kind, random_seed)
+
+    def partial_residuals(self, label: str | tuple[Any, str]) -> pd.DataFrame:
+        """Compute a term and its response, each less the equation's other terms.
+
+        For an ordinary Gaussian equation, the slope of one on the other is the term's coefficient.
+
+        Parameters
+        ----------
+        label : str or tuple
+            A slope, such as ``"rich ~ cover"``, or a group's level and a slope.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The term as ``x``, and the response as ``y`` on the link's scale.
+        """
+        return residuals.partial_residuals(self._fitted, label)
+
+    def partial_correlations(self, level: float = 0.95) -> pd.DataFrame:
+        """Correlate each slope's partial residuals, and each ``~~``'s Pearson residuals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By label: ``estimate``, ``lower`` and ``upper``. The intervals are Fisher's, which take
+            the rows as independent.
+        """
+        return residuals.partial_correlations(self._fitted, level)
 
     def plot(
         self,
@@ -39,117 +423,149 @@ class Result(Meaning):
         positions: Mapping[str, tuple[float, float]] | None = None,
         hide: float | str = 0.0,
         shade: bool = False,
-        standardize: Any = "scale",
-    ) -> Any:
-        """The path diagram, as a matplotlib figure. `path` saves it as PNG, SVG or PDF.
+        standardize: Standardize = "scale",
+    ) -> Figure:
+        """Draw the path diagram.
 
-        Args:
-            labels: Other names for variables.
-            positions: Where to put some variables' centres, in inches.
-            hide: Leave out paths weaker than this. `"uncertain"` hides those that may be 0.
-            shade: Whether to tint each district of several variables.
-            standardize: As in `coefs`.
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+        labels : mapping, optional
+            Other names for variables.
+        positions : mapping, optional
+            Where to put some variables' centres, as (x, y) in inches.
+        hide : float or "uncertain", default 0
+            Leave out paths weaker than this, or those that may be 0.
+        shade : bool, default False
+            Whether to tint each district of several variables.
+        standardize : str or mapping, default "scale"
+            As in `coefs`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The diagram, with a panel for each group.
         """
         from bayes_psem.figures import canvas, paths
 
-        figure = paths.result_figure(self, labels, positions, hide, shade, standardize)
+        figure = paths.result_figure(self._fitted, labels, positions, hide, shade, standardize)
         return canvas.finish(figure, path)
 
-    def plot_dependence(self, a: str, b: str, path: Target = None) -> Any:
-        """Two variables' residual normal scores, and their tails against the fitted copula's."""
+    def plot_dependence(self, a: str, b: str, path: Target = None) -> Figure:
+        """Draw the dependence between two variables' residuals.
+
+        Parameters
+        ----------
+        a, b : str
+            Two modelled variables.
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Their residual normal scores, and their tails against the fitted copula's.
+        """
         from bayes_psem.figures import canvas, tails
 
-        check_pair(self._problem, a, b)
-        ties = [t for spec in self._problem.specs.values() for t in spec.ties if t.pair == {a, b}]
-        scores = pair_scores(self._points, a, b, np.random.default_rng(0))
-        copula = ties[0].copula_text if ties else "independent"
-        return canvas.finish(tails.tail_figure((a, b), *scores, copula), path)
+        return canvas.finish(tails.dependence_figure(self._fitted, a, b), path)
 
     def plot_coefs(
-        self, path: Target = None, standardize: Any = "scale", level: float = 0.95
-    ) -> Any:
-        """A forest plot of the standardised slopes, or with `"none"` of all slopes."""
+        self, path: Target = None, standardize: Standardize = "scale", level: float = 0.95
+    ) -> Figure:
+        """Draw the slopes with their intervals.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+        standardize : str or mapping, default "scale"
+            As in `coefs`. With ``"none"`` all slopes are drawn, those of factors too.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A forest plot.
+        """
         from bayes_psem.figures import canvas, coefficients
 
-        table = self.coefs(standardize, level).reset_index()
-        raw, finite = table["std_estimate"].isna().all(), np.isfinite(table["estimate"])
-        if not raw:
-            shown = table["std_estimate"].notna() | (~finite & (table["std_method"] != ""))
-            table = table.assign(
-                estimate=table["std_estimate"].where(finite, table["estimate"]),
-                lower=table["std_lower"],
-                upper=table["std_upper"],
-            )[shown]
-        table = table[~table["label"].str.endswith(" ~ 1")]
-        if table.empty:
-            raise SpecError("The model has no slopes to draw.")
-        about = f"{'' if raw else 'standardised '}slope, with {level:.0%} interval"
-        marks, notes = reading.footnotes(table["note"])
-        key = [*notes, *filter(None, map(reading.scale_sentence, self._scales.values()))]
-        if raw:
-            key += [reading.reference_sentence(*found) for found in self._references.items()]
-        return canvas.finish(coefficients.forest(table.assign(mark=marks), about, key), path)
+        return canvas.finish(coefficients.slope_figure(self._fitted, standardize, level), path)
 
     def plot_effect(
         self, cause: str, outcome: str, path: Target = None, level: float = 0.95
-    ) -> Any:
-        """The data, and the outcome's mean when the cause is set to each value."""
+    ) -> Figure:
+        """Draw the outcome's mean when the cause is set to each value.
+
+        Parameters
+        ----------
+        cause : str
+            A variable of the model.
+        outcome : str
+            Another, which has an equation.
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+        level : float, default 0.95
+            The coverage of the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The data, with a curve for a numeric cause or points for a factor.
+        """
         from bayes_psem.figures import canvas, coefficients
 
-        problem, curves = self._problem, []
-        decomposition.check_variables(problem, "plot_effect", (cause, outcome))
-        if outcome not in problem.first.equation_of or cause == outcome:
-            raise SpecError(
-                f"The outcome '{outcome}' must have an equation, and differ from the cause."
-            )
-        codes, factor = (
-            problem.table.codes(cause),
-            decomposition.contrasts_of(problem, cause)[0].low is not None,
-        )
-        for group, table in group_rows(problem):
-            x = table.values[cause]
-            seen = ~np.isnan(x)
-            grid = codes if factor else np.linspace(np.nanmin(x), np.nanmax(x), 25)
-            fitted = prediction.response_curve(self._evidence(level), table, cause, outcome, grid)
-            curves.append(
-                coefficients.Curve(str(group), x[seen], table.values[outcome][seen], grid, fitted)
-            )
-        levels = [problem.table.level(cause, code) for code in codes] if factor else []
-        event = self._scales[outcome].event if outcome in problem.table.levels else ""
-        title = f"P({outcome} = {event})" if event else problem.table.title(outcome)
-        along = cause if factor else problem.table.title(cause)
-        return canvas.finish(coefficients.response_curves(along, title, curves, levels), path)
+        return canvas.finish(coefficients.effect_figure(self._fitted, cause, outcome, level), path)
 
-    def plot_residuals(self, path: Target = None) -> Any:
-        """Each response's quantile residuals, against normal quantiles and its predictor."""
+    def plot_residuals(self, path: Target = None) -> Figure:
+        """Draw each response's quantile residuals.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Two panels for each response: against normal quantiles, and against its predictor.
+        """
         from bayes_psem.figures import canvas, coefficients
 
-        found, rng = {}, np.random.default_rng(0)
-        for node in self._problem.first.equation_of:
-            point, margin = residuals.home_of(self._points, node)
-            scores = residuals.quantile_residuals(point, margin, rng)
-            found[node] = (
-                np.ravel(residuals.fitted(point, margin)[1]["mu"].eta + 0 * scores),
-                scores,
-            )
-        return canvas.finish(coefficients.residual_checks(found), path)
+        return canvas.finish(coefficients.residual_figure(self._fitted), path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, with the model and its data, for `bayes_psem.load`."""
-        from bayes_psem.storage.results import save
+        """Write the result, with its model and data, to one file.
 
-        save(self, path)
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
 
-    def _check_figures(self) -> dict[str, Any]:
+        See Also
+        --------
+        bayes_psem.load : Read it back.
+        """
+        from bayes_psem.storage.saving import save
+
+        save(self._fitted, path)
+
+    def _check_figures(self) -> dict[str, Figure]:
         return {"Residuals": self.plot_residuals()}
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML file: verdict, diagram, tables, checks, model text and versions."""
+        """Write one HTML file: verdict, diagram, tables, checks, model text and versions.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
         from bayes_psem.figures import canvas
         from bayes_psem.report.page import page
 
-        figures = {"Path diagram": self.plot(), **self._check_figures()}
-        images = {title: canvas.render(figure, "svg") for title, figure in figures.items()}
-        for figure in figures.values():
-            canvas.pyplot.close(figure)
-        write_whole(path, page(self.summary().sections, images, self.model._described()).encode())
+        images = canvas.as_svg({"Path diagram": self.plot(), **self._check_figures()})
+        text = self._fitted.model.described()
+        write_whole(path, page(self.summary().sections, images, text).encode())

@@ -8,7 +8,6 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from bayes_psem.errors import printable
 
@@ -17,7 +16,17 @@ WIDTH = 80
 
 @dataclass(frozen=True)
 class Grid:
-    """A table of text. The first `left` columns are labels, and the others align right."""
+    """A table of text.
+
+    Attributes
+    ----------
+    header : sequence of str
+        The columns' headings.
+    rows : sequence of sequence of str
+        The cells.
+    left : int, default 1
+        How many of the first columns are labels. The others align right.
+    """
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -26,13 +35,21 @@ class Grid:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading over paragraphs and tables."""
+    """One part of a summary.
+
+    Attributes
+    ----------
+    title : str
+        Its heading.
+    blocks : sequence of str or Grid
+        Its paragraphs and tables.
+    """
 
     title: str
     blocks: Sequence[str | Grid]
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: float | None, digits: int = 4) -> str:
     """A value to a few significant digits, or nothing if it is missing."""
     if value is None or math.isnan(value):
         return ""
@@ -44,12 +61,12 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.1e}"
 
 
-def decimals(value: Any, places: int = 3) -> str:
+def decimals(value: float | None, places: int = 3) -> str:
     """A value to fixed places, or nothing if it is missing."""
     return "" if value is None or math.isnan(value) else f"{round(value, places) + 0.0:.{places}f}"
 
 
-def p_value(p: Any) -> str:
+def p_value(p: float) -> str:
     """A p-value as a table shows it."""
     return "<0.0001" if p < 1e-4 else decimals(p, 4)
 
@@ -127,14 +144,31 @@ def as_html(sections: Sequence[Section], heading: str = "h4") -> str:
 
 
 class Summary(str):
-    """Text that a notebook shows as HTML."""
+    """A result's summary. It is a string of 80-column text, which a notebook shows as HTML.
+
+    Attributes
+    ----------
+    sections : sequence of Section
+        Its parts, each with a ``title`` and ``blocks``, which are paragraphs and tables.
+    """
 
     __slots__ = ("sections",)
     sections: Sequence[Section]
 
     @classmethod
     def of(cls, sections: Sequence[Section]) -> Summary:
-        """The summary made of the sections that have anything to say."""
+        """Make a summary.
+
+        Parameters
+        ----------
+        sections : sequence of Section
+            Its parts, in order.
+
+        Returns
+        -------
+        Summary
+            Of the sections that have anything to say.
+        """
         kept = [section for section in sections if section.blocks]
         summary = cls(as_text(kept))
         summary.sections = kept

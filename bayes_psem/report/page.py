@@ -8,9 +8,9 @@ import platform
 from collections.abc import Mapping, Sequence
 from importlib import metadata
 
-from bayes_psem import __version__
 from bayes_psem.errors import printable
 from bayes_psem.report.document import Section, as_html
+from bayes_psem.version import __version__
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;

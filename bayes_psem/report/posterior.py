@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from bayes_psem.inference.posterior_draws import PosteriorDraws
 from bayes_psem.report.document import Section, Summary, decimals, number
 from bayes_psem.report.records import plain, tables_record
 from bayes_psem.report.summaries import (
@@ -17,18 +18,16 @@ from bayes_psem.report.summaries import (
     notes_section,
     scales_section,
 )
-from bayes_psem.report.verdict import Tests
-
-if TYPE_CHECKING:
-    from bayes_psem.fronts.posterior import Posterior
+from bayes_psem.report.verdict import verdict
+from bayes_psem.tables.posterior import checks
 
 
 def _whole(value: float) -> str:
     return decimals(value, 0)
 
 
-def _criteria_section(posterior: Posterior) -> Section:
-    loo, waic = posterior._loo, posterior._waic
+def _criteria_section(posterior: PosteriorDraws) -> Section:
+    loo, waic = posterior.loo, posterior.waic
     table = loo.districts.assign(waic=waic.districts["elpd"], p_waic=waic.districts["p"])
     if len(table) > 1:
         total = {"elpd": loo.elpd, "se": loo.se, "p": loo.p, "max_k": table["max_k"].max()}
@@ -48,8 +47,8 @@ def _criteria_section(posterior: Posterior) -> Section:
     return Section("Expected log predictive density (higher is better)", grid(table, formats))
 
 
-def _checks_section(posterior: Posterior) -> Section:
-    table = posterior._checks
+def _checks_section(posterior: PosteriorDraws) -> Section:
+    table = checks(posterior, posterior.default_checks)
     flagged = table[table["p"] < 0.05]
     labels = [f"{check} of {of}" for check, of in zip(flagged["check"], flagged["of"], strict=True)]
     formats: Formats = {name: (name, decimals) for name in ("observed", "expected", "p")}
@@ -60,9 +59,9 @@ def _checks_section(posterior: Posterior) -> Section:
     return Section("Predictive checks", [about, *grid(indexed(flagged, labels), formats)])
 
 
-def posterior_sections(posterior: Posterior) -> tuple[str, list[Section]]:
+def posterior_sections(posterior: PosteriorDraws) -> tuple[str, list[Section]]:
     """A sentence on the sampler's health, and the sections that follow the verdict."""
-    health, settings = posterior.diagnostics(), posterior._settings
+    health, settings = posterior.diagnostics(), posterior.settings
     state = (
         "The sampler found no problem"
         if health["ok"].all()
@@ -76,7 +75,7 @@ def posterior_sections(posterior: Posterior) -> tuple[str, list[Section]]:
         "lower": ("2.5%", number),
         "upper": ("97.5%", number),
     }
-    checks: Formats = {
+    sampling: Formats = {
         "r_hat": ("max r_hat", decimals),
         "ess_bulk": ("min bulk ESS", _whole),
         "ess_tail": ("min tail ESS", _whole),
@@ -86,39 +85,39 @@ def posterior_sections(posterior: Posterior) -> tuple[str, list[Section]]:
         *estimate_sections(posterior, columns, columns, columns),
         _criteria_section(posterior),
         _checks_section(posterior),
-        Section("Sampling", grid(health, checks)),
+        Section("Sampling", grid(health, sampling)),
     ]
 
 
-def posterior_notes(posterior: Posterior) -> list[str]:
+def posterior_notes(posterior: PosteriorDraws) -> list[str]:
     """The posterior's notes, with those of LOO and WAIC."""
-    return [*posterior.notes, *posterior._loo.notes, *posterior._waic.notes]
+    return [*posterior.notes, *posterior.loo.notes, *posterior.waic.notes]
 
 
-def posterior_summary(posterior: Posterior, after_fit: bool = False) -> Summary:
+def posterior_summary(posterior: PosteriorDraws, after_fit: bool = False) -> Summary:
     """The verdict is the m-sep test's, which uses no prior; a fit's summary already gives it."""
     about, sections = posterior_sections(posterior)
     notes = posterior_notes(posterior)
     if after_fit:
         own = notes_section(*(note for note in notes if note not in posterior.model.notes))
         return Summary.of([Section("Posterior", [about]), own, *sections])
-    tests = Tests(posterior.model._default_msep, None, posterior.model._default_msep.notes)
-    opening = Section("Verdict", [tests.verdict, about]), notes_section(*notes, *tests.notes)
+    msep = posterior.model.default_msep
+    opening = Section("Verdict", [verdict(msep), about]), notes_section(*notes, *msep.notes)
     return Summary.of([*opening, scales_section(posterior), *sections])
 
 
-def posterior_record(posterior: Posterior) -> dict[str, Any]:
+def posterior_record(posterior: PosteriorDraws) -> dict[str, Any]:
     """All that the summary shows."""
-    settings, fields = posterior._settings, ("elpd", "se", "p", "districts")
+    settings, fields = posterior.settings, ("elpd", "se", "p", "districts")
     return plain(
         {
             "n_obs": posterior.n_obs,
             **{name: getattr(settings, name) for name in ("chains", "draws", "tune")},
             "divergences": posterior.divergences,
             **tables_record(posterior),
-            "loo": {name: getattr(posterior._loo, name) for name in fields},
-            "waic": {name: getattr(posterior._waic, name) for name in fields},
-            "predictive_checks": posterior._checks,
+            "loo": {name: getattr(posterior.loo, name) for name in fields},
+            "waic": {name: getattr(posterior.waic, name) for name in fields},
+            "predictive_checks": checks(posterior, posterior.default_checks),
             "diagnostics": posterior.diagnostics(),
             "notes": posterior_notes(posterior),
         }

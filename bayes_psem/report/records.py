@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from bayes_psem.fronts.fit import Fit
-    from bayes_psem.fronts.result import Result
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.optima import Optima
+from bayes_psem.report.verdict import verdict
+from bayes_psem.tables import coefficients, likelihood
 
 
 def plain(value: Any) -> Any:
@@ -28,32 +29,36 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def tables_record(result: Result) -> dict[str, Any]:
+def tables_record(fitted: Fitted) -> dict[str, Any]:
     """The tables that fits and posteriors share."""
-    names = ("coefs", "term_tests", "dependence", "parameters", "r2")
-    return {name: getattr(result, name)() for name in names} | {
-        "responses": [asdict(scale) for scale in result._scales.values()],
+    return {
+        "coefs": coefficients.coefs(fitted),
+        "term_tests": coefficients.joint_tests(fitted),
+        "dependence": coefficients.dependence(fitted),
+        "parameters": coefficients.parameters(fitted),
+        "r2": coefficients.r2(fitted),
+        "responses": [asdict(scale) for scale in fitted.scales.values()],
         "reference_levels": [
             {"factor": factor, "response": response, "level": level}
-            for factor, own in result._references.items()
+            for factor, own in fitted.references.items()
             for response, level in own.items()
         ],
     }
 
 
-def fit_record(fit: Fit) -> dict[str, Any]:
+def fit_record(fit: Optima) -> dict[str, Any]:
     """All that the summary shows."""
-    tests = fit._tests
+    tests = fit.tests
     numbers = ("method", "converged", "n_obs", "n_params", "loglik", "aic", "aicc", "bic")
     msep = ("statistic", "df", "p", "p_adjusted", "groups", "claims")
     record = {
-        "verdict": tests.verdict,
+        "verdict": verdict(tests.msep, tests.chi_square),
         **{name: getattr(fit, name) for name in numbers},
         "msep": {name: getattr(tests.msep, name) for name in msep},
         "chi_square": asdict(tests.chi_square) if tests.chi_square else None,
         **tables_record(fit),
-        "smooths": fit.smooths(),
-        "districts": fit.districts,
+        "smooths": likelihood.smooths(fit),
+        "districts": likelihood.districts(fit),
         "notes": [*fit.notes, *tests.notes],
     }
     return plain(record)

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_psem.assess.independence.msep import MSep
+from bayes_psem.assess.joint import term_tests
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.optima import Optima, Tests
 from bayes_psem.report import reading
 from bayes_psem.report.document import Grid, Section, Summary, decimals, number, p_value
-from bayes_psem.report.verdict import Tests
-
-if TYPE_CHECKING:
-    from bayes_psem.fronts.fit import Fit
-    from bayes_psem.fronts.result import Result
+from bayes_psem.report.verdict import verdict
+from bayes_psem.tables import coefficients, frames, likelihood
 
 Formats = Mapping[str, tuple[str, Callable[[Any], str]]]
 """For each column of a frame, its heading and how a value is written."""
@@ -75,25 +75,25 @@ def _estimates_grid(table: pd.DataFrame, formats: Formats) -> list[str | Grid]:
     return blocks
 
 
-def scales_section(result: Result) -> Section:
+def scales_section(fitted: Fitted) -> Section:
     """Transformations, links, events and reference levels."""
-    lines = [reading.scale_sentence(scale) for scale in result._scales.values()]
-    lines += [reading.reference_sentence(*found) for found in result._references.items()]
+    lines = [reading.scale_sentence(scale) for scale in fitted.scales.values()]
+    lines += [reading.reference_sentence(*found) for found in fitted.references.items()]
     return Section("Scales and reference levels", [f"- {line}" for line in lines if line])
 
 
-def terms_section(result: Result, smooths: bool) -> Section:
+def terms_section(fitted: Fitted, smooths: bool) -> Section:
     """The joint tests that say more than a coefficient's own. `smooths` keeps those of smooths."""
     rows = [
         row
-        for row in result._joint_rows("term")
+        for row in coefficients.joint_rows(fitted, "term")
         if not (own := row["hypothesis"]).single
         and not own.all_fixed
         and (smooths or not own.curves)
     ]
     if not rows:
         return Section("", [])
-    table = result._term_table(rows)
+    table = frames.table(fitted, rows, term_tests.COLUMNS, "label")
     formats: Formats = {
         "test": ("test", str),
         "statistic": ("statistic", number),
@@ -145,10 +145,11 @@ def claims_section(msep: MSep) -> Section:
 
 
 def estimate_sections(
-    result: Result, coefs: Formats, others: Formats, ties: Formats, smooths: bool = True
+    fitted: Fitted, coefs: Formats, others: Formats, ties: Formats, smooths: bool = True
 ) -> list[Section]:
     """Coefficients, joint tests, dependence, variances and R²."""
-    table, parameters, pairs = result.coefs(), result.parameters(), result.dependence()
+    table, parameters = coefficients.coefs(fitted), coefficients.parameters(fitted)
+    pairs = coefficients.dependence(fitted)
     methods = list(dict.fromkeys(table["std_method"][table["std_estimate"].notna()]))
     legend = [f"std: standardised ({', '.join(methods)})."] * bool(methods)
     labels = [
@@ -164,8 +165,8 @@ def estimate_sections(
         ~parameters.index.isin(table.index)
         & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
     ]
-    r2 = result.r2()
-    families = {m.node: m.family.name for d in result._central for m in d.district.margins}
+    r2 = coefficients.r2(fitted)
+    families = {m.node: m.family.name for d in fitted.central for m in d.district.margins}
     r2["family"] = [families[node] for node in r2.index.get_level_values("response")]
     explained: Formats = {
         "family": ("family", str),
@@ -178,7 +179,7 @@ def estimate_sections(
             "Coefficients",
             [*_estimates_grid(table, {**coefs, "std_estimate": ("std", decimals)}), *legend],
         ),
-        terms_section(result, smooths),
+        terms_section(fitted, smooths),
         Section(
             "Dependent errors", grid(indexed(pairs, labels), {**ties, "tau": ("tau", decimals)})
         ),
@@ -192,8 +193,8 @@ def notes_section(*notes: str) -> Section:
     return Section("Notes", [f"- {' '.join(note.split())}" for note in dict.fromkeys(notes)])
 
 
-def _small_sample(fit: Fit) -> list[str]:
-    if not fit._tests.msep.df or fit.n_obs >= 5 * fit.n_params:
+def _small_sample(fit: Optima) -> list[str]:
+    if not fit.tests.msep.df or fit.n_obs >= 5 * fit.n_params:
         return []
     return [
         f"With {count(fit.n_obs)} rows for {count(fit.n_params)} parameters, the tests of fit may "
@@ -201,12 +202,12 @@ def _small_sample(fit: Fit) -> list[str]:
     ]
 
 
-def fit_summary(fit: Fit) -> Summary:
+def fit_summary(fit: Optima) -> Summary:
     """The verdict first, then the evidence and the estimates."""
-    tests = fit._tests
+    tests = fit.tests
     estimate: Formats = {"estimate": ("estimate", number), "se": ("se", number)}
     interval: Formats = {"lower": ("2.5%", number), "upper": ("97.5%", number)}
-    table = fit.districts
+    table = likelihood.districts(fit)
     if len(table) > 1:
         totals = {name: getattr(fit, name) for name in table.columns}
         table = pd.concat([table, pd.DataFrame([totals], index=["total"])])
@@ -217,7 +218,7 @@ def fit_summary(fit: Fit) -> Summary:
     about = f"Fitted by {_METHODS[fit.method]} to {count(fit.n_obs)} rows."
     return Summary.of(
         [
-            Section("Verdict", [tests.verdict, about]),
+            Section("Verdict", [verdict(tests.msep, tests.chi_square), about]),
             notes_section(*fit.notes, *tests.notes, *_small_sample(fit)),
             tests_section(tests),
             claims_section(tests.msep),
@@ -231,7 +232,9 @@ def fit_summary(fit: Fit) -> Summary:
             ),
             Section(
                 "Smooths",
-                grid(fit.smooths(), {"edf": ("effective df", count), "p": ("p", p_value)}),
+                grid(
+                    likelihood.smooths(fit), {"edf": ("effective df", count), "p": ("p", p_value)}
+                ),
             ),
             Section("Likelihood by district", grid(table, criteria)),
         ]

@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from bayes_psem import __version__, limits
+from bayes_psem import limits
 from bayes_psem.errors import DataError, printable
 from bayes_psem.files import replacing
 from bayes_psem.numerics import Array
 from bayes_psem.storage.checks import check_first_version, check_tree
 from bayes_psem.storage.migrations import migrate
+from bayes_psem.version import __version__
 
 FORMAT, VERSION = "bayes_psem", 2
 _RECORD, _CHECKSUMS = "record.json", "checksums.json"

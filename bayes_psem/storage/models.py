@@ -1,4 +1,4 @@
-"""A `Model` as plain values and Parquet, and back."""
+"""A model as plain values and Parquet, and back."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from bayes_psem.compiler.labels import group_name
 from bayes_psem.data.days import SavedRules
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, PsemWarning
-from bayes_psem.fronts.model import Model
+from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.priors import Prior
 from bayes_psem.storage.frames import frame_from, frame_parts
 
@@ -50,12 +50,12 @@ def restored(value: Any) -> Any:
     return {restored(key): restored(item) for key, item in value["mapping"]}
 
 
-def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
+def model_parts(model: PreparedModel) -> tuple[dict[str, Any], dict[str, Any]]:
     """The record and the members. The whole frame goes in, as `update` and `loo(by=)` need it."""
-    options = dict(vars(model._options))
+    options = dict(vars(model.options))
     tree = options.pop("tree")
     try:
-        record, raw = frame_parts(model._frame)
+        record, raw = frame_parts(model.frame)
     except DataError as error:
         raise DataError(
             f"The result is too large to load again, so it is not saved. {error}"
@@ -65,8 +65,8 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
         "text": plain(model.text),
         "options": {name: plain(value) for name, value in options.items()},
     }
-    counted = [*model._prepared.problem.table.days]
-    record["days"] = vars(SavedRules.of(model._frame)) | {"counted": counted}
+    counted = [*model.problem.table.days]
+    record["days"] = vars(SavedRules.of(model.frame)) | {"counted": counted}
     if tree:
         record |= {"tips": list(tree.tips), "equal_heights": tree.equal_heights}
         members |= {
@@ -77,7 +77,7 @@ def model_parts(model: Model) -> tuple[dict[str, Any], dict[str, Any]]:
     return record, members
 
 
-def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Model:
+def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> PreparedModel:
     """The model, compiled afresh. Its warnings were given when it was made, and stay in its
     notes.
     """
@@ -93,4 +93,4 @@ def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Model:
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PsemWarning)
-        return Model(restored(record["text"]), frame, **options)
+        return PreparedModel(restored(record["text"]), frame, **options)

@@ -164,10 +164,10 @@ def test_a_bootstrap_tests_by_its_refits(data):
 
 def test_a_normal_posterior_gives_the_chi_square_test(data):
     fit = bp.Model("bin ~ f*h + z; bin: bernoulli", data).fit()
-    (optimum,), table = fit._optima, fit.term_tests()
+    (optimum,), table = fit._fitted.optima, fit.term_tests()
     z = np.random.default_rng(0).normal(size=(40_000, optimum.root.shape[1]))
     draws = Draws(optimum.district, optimum.theta + z @ optimum.root.T, [])
-    for hypothesis in term_hypotheses(fit._problem, optimum.district):
+    for hypothesis in term_hypotheses(fit._fitted.problem, optimum.district):
         found = term_tests.posterior_test(draws, hypothesis)
         assert found["p"] == pytest.approx(table["p"][hypothesis.label], abs=0.015)
 

@@ -31,7 +31,11 @@ def test_pointwise_values_are_pymcs():
     model = bp.Model(text, oracle_data("mixed")[:100])
     with pytest.warns(bp.PsemWarning):
         posterior = sample(model, draws=10, tune=50, chains=1)
-    (plan,), (draws,), (submodel,) = model._plans, posterior._central, model.to_pymc().values()
+    (plan,), (draws,), (submodel,) = (
+        model._prepared.plans,
+        posterior._fitted.central,
+        model.to_pymc().values(),
+    )
     values = at_values(plan, draws.theta[7], [e[7] for e in draws.effects])
     (expected,) = pymc_terms(submodel, values, submodel.observed_RVs)
     assert_allclose(posterior.idata.log_likelihood["rows"][0, 7], expected, atol=1e-9)
@@ -63,7 +67,7 @@ def counts():
 
 
 def test_a_groups_effect_is_integrated_out(counts):
-    draws = counts._central[0].thinned(20)
+    draws = counts._fitted.central[0].thinned(20)
     values, grid = draws.district.table.values, np.linspace(-6, 6, 2001)
     inside = values["site"] == 2
     found = group_log_likelihood(draws, inside, np.random.default_rng(0))

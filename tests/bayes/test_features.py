@@ -98,7 +98,11 @@ def test_the_likelihood_is_the_optimisers(row, feature):
 def test_correlated_rows_have_their_joint_and_conditional_densities(kind):
     model = build(f"`{kind}`, Gaussian", "random effects", slice(0, 40))
     fit = model.fit("map")
-    (point,), (plan,), (submodel,) = fit._points, model._plans, model.to_pymc().values()
+    (point,), (plan,), (submodel,) = (
+        fit._fitted.points,
+        model._prepared.plans,
+        model.to_pymc().values(),
+    )
     district, theta = point.district, point.theta[0]
     y, (mean, log_sigma) = district.observed[0].y, (np.ravel(eta) for eta in point.etas())
     precision = district.correlation.precision(district.correlation.values(theta))
@@ -125,8 +129,8 @@ def test_correlated_rows_have_their_joint_and_conditional_densities(kind):
 def test_uneven_times_reach_the_submodel():
     frame = oracle_data("structure").assign(time=lambda d: d.time * 2.5)
     model = bp.Model("serial ~ x + ar1(time | unit)", frame, group="half")
-    fit, (plan,), (submodel,) = model.fit(), model._plans, model.to_pymc().values()
-    assert pymc_loglik(submodel, plan.values(fit._optima[0].theta)) == pytest.approx(
+    fit, (plan,), (submodel,) = model.fit(), model._prepared.plans, model.to_pymc().values()
+    assert pymc_loglik(submodel, plan.values(fit._fitted.optima[0].theta)) == pytest.approx(
         fit.loglik, abs=1e-8
     )
     apart = [bp.Model(model.text, rows).fit().loglik for _, rows in frame.groupby("half")]

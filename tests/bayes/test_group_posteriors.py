@@ -24,7 +24,7 @@ def test_the_likelihood_is_the_optimisers(equal):
 def test_constrained_parameters_are_identical_in_every_draw():
     options = {"group": "h", "group_equal": ["a[sigma]", "a ~ x"], "equal": [("a ~ x", "c ~ a")]}
     posterior = sample(bp.Model("a ~ x; c ~ a", oracle_data(), **options))
-    (draws,) = posterior._central
+    (draws,) = posterior._fitted.central
     for labels, count in (({"a[sigma]"}, 2), ({"a ~ x", "c ~ a"}, 4)):
         tied = draws.theta[:, [p.label in labels for p in draws.district.parameters]]
         assert tied.shape[1] == count and np.all(tied == tied[:, :1]) and tied.std() > 0

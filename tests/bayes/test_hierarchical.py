@@ -40,7 +40,7 @@ def test_integrating_effects_out_gives_the_marginal_likelihood(text):
     model = bp.Model(text, data())
     fit, (plan,) = model.fit(), plan_all(model._prepared.districts, {})
     submodel = Builder(pm.Model(), plan, None, nested.hierarchy(plan.district)).build()
-    found = pymc_loglik(submodel, plan.values(fit._optima[0].theta))
+    found = pymc_loglik(submodel, plan.values(fit._fitted.optima[0].theta))
     assert found == pytest.approx(fit.loglik, abs=1e-8)
 
 

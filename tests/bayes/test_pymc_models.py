@@ -46,7 +46,7 @@ def _without_compiling():
 
 
 def only(model):
-    (plan,), (submodel,) = model._plans, model.to_pymc().values()
+    (plan,), (submodel,) = model._prepared.plans, model.to_pymc().values()
     return plan, submodel
 
 
@@ -276,7 +276,7 @@ def test_many_joined_responses_have_a_start_and_correlated_draws():
 
 def test_many_mixed_responses_start_near_their_optimum():
     model = many(5, "x + (1 | site)")
-    typical, best = typical_point(model._plans[0]), model.fit("ml")._optima[0]
+    typical, best = typical_point(model._prepared.plans[0]), model.fit("ml")._fitted.optima[0]
     assert_allclose(typical.theta, best.theta, atol=1e-3)
     assert_allclose(typical.effects, best.effects, atol=1e-3)
 

@@ -37,7 +37,7 @@ def uncompiled():
 def fallbacks(model):
     """Why each district would go to PyMC's sampler, as far as is known before sampling."""
     settings = Settings.checked(100, 100, 1, 1, {})
-    return [jobs.Job(plan, settings)._fallback for plan in model._plans]
+    return [jobs.Job(plan, settings)._fallback for plan in model._prepared.plans]
 
 
 def plant(monkeypatch, square):
@@ -177,7 +177,7 @@ def test_a_failed_allocation_does_not_end_the_process():
 
 
 def test_memory_that_runs_out_inside_a_chain_is_noticed(monkeypatch, capfd):
-    (plan,) = bp.Model("a ~ x", oracle_data())._plans
+    (plan,) = bp.Model("a ~ x", oracle_data())._prepared.plans
     job = jobs.Job(plan, Settings.checked(100, 10**7, 1, 1, {}))
     monkeypatch.setattr(nuts.Run, "_initial", lambda run, seed: np.zeros(3))
     job._density.table[job._density.table == 120] = 2**55

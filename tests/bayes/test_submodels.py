@@ -80,10 +80,10 @@ def test_the_likelihood_is_the_optimisers(text):
 def test_map_is_find_map(text, priors):
     model = bp.Model(text, data(), priors=priors)
     (plan,), (submodel,) = (
-        plan_all(model._prepared.districts, model._priors),
+        plan_all(model._prepared.districts, model._prepared.priors),
         model.to_pymc().values(),
     )
-    ours = plan.values(model.fit("map")._optima[0].theta)
+    ours = plan.values(model.fit("map")._fitted.optima[0].theta)
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         theirs = pm.find_MAP(
             model=submodel, progressbar=False, options={"ftol": 1e-15, "gtol": 1e-9}

@@ -92,7 +92,7 @@ def test_rectangles_are_scipys(size, error):
 def test_an_outlier_has_a_finite_likelihood(copula, second):
     node, frame = second.split(":")[0], oracle_data()
     text = f"a ~ x; {node} ~ x; {second}; a ~~ {node}: {copula}"
-    theta = bp.Model(text, frame).fit("map")._optima[0].theta
+    theta = bp.Model(text, frame).fit("map")._fitted.optima[0].theta
     frame.loc[:1, "a"], frame.loc[1:2, node] = [-33.0, 33.0], 120
     (district,) = bp.Model(text, frame)._prepared.districts
     assert np.isfinite(log_density(district, district.etas(theta), district.observed)).all()

@@ -186,7 +186,7 @@ def test_means_and_held_out_rows_have_each_tips_variance(fit):
 
 
 def test_the_bootstraps_refits_keep_the_heights(fit):
-    refit = estimate(on_rows(fit._optima[0].district, fit._problem))
+    refit = estimate(on_rows(fit._fitted.optima[0].district, fit._fitted.problem))
     assert refit.loglik == pytest.approx(GLS["loglik"], abs=1e-6)
 
 
@@ -196,7 +196,7 @@ def test_rows_and_clades_are_left_out_with_their_heights(fit):
     def density(kept):
         return stats.multivariate_normal(mean[kept], covariance[np.ix_(kept, kept)]).logpdf(y[kept])
 
-    (point,) = fit._points
+    (point,) = fit._fitted.points
     assert_allclose(
         next(log_likelihood(point))[0], [density(rows) - density(rows != i) for i in rows]
     )
@@ -211,15 +211,15 @@ def test_pymc_has_the_heights(fit):
 
     from bayes_psem.bayes.jit.interpret import compute
 
-    values = at_values(fit.model._plans[0], fit._points[0].theta[0], [])
+    values = at_values(fit.model._prepared.plans[0], fit._fitted.points[0].theta[0], [])
     submodel = fit.model.to_pymc()["y"]
     assert pymc_loglik(submodel, values) == pytest.approx(GLS["loglik"], abs=1e-6)
     assert check_compiled(submodel, values)
 
     counts = bp.Model(COUNTS, D, tree=TREE).fit()
     (point,), (plan,), submodel = (
-        counts._points,
-        counts.model._plans,
+        counts._fitted.points,
+        counts.model._prepared.plans,
         counts.model.to_pymc()["count"],
     )
     values = at_values(plan, point.theta[0], [point.effects[0][0]])
@@ -241,5 +241,5 @@ def test_draws_are_kept_only_for_the_same_heights():
         bp.Model("y ~ x + phylo(species)", D, tree=pd.DataFrame(v, D.species, D.species))
         for v in (BROWNIAN, BROWNIAN, BROWNIAN * stretch)
     ]
-    first, same, other = (_identity(m._prepared.problem, m._plans[0]) for m in models)
+    first, same, other = (_identity(m._prepared.problem, m._prepared.plans[0]) for m in models)
     assert first == same != other

@@ -70,7 +70,7 @@ def words(figure):
 
 
 def links_of(result, **options):
-    panels, _ = paths.describe_result(result, **options)
+    panels, _ = paths.describe_result(result._fitted, **options)
     return {(link.a, link.b): link for link in panels[0].links}
 
 
@@ -178,14 +178,14 @@ def test_labels_with_no_room_are_reported(fit):
 
 
 def test_shading_tints_districts(fit):
-    (panel,), _ = paths.describe_result(fit, shade=True)
+    (panel,), _ = paths.describe_result(fit._fitted, shade=True)
     assert {box.name for box in panel.boxes if box.tint is not None} == {"m", "w"}
 
 
 def test_groups_share_positions_even_if_their_arrows_oppose(data):
     texts = {"clay": "m ~ x; y ~ m", "sand": "y ~ x; m ~ y"}
     fit = bp.Model(texts, data, group="two").fit()
-    panels, _ = paths.describe_result(fit)
+    panels, _ = paths.describe_result(fit._fitted)
     assert [panel.title for panel in panels] == ["two: clay", "two: sand"]
     slope = fit.coefs()["std_estimate"]["sand", "m ~ y"]
     assert {(k.a, k.b): k.label for k in panels[1].links}["y", "m"] == f"{slope:+.2f}"

@@ -81,7 +81,7 @@ def test_the_bound_the_test_and_the_penalised_interval_have_closed_forms():
     assert (row["lower"], row["upper"]) == pytest.approx((-np.inf, np.log(DROP / 30)))
     assert row["p"] == pytest.approx(stats.chi2.sf(2 * 30, 1)) and np.isnan(row["se"])
     # Jeffreys's prior adds half a count to the level.
-    assert np.exp(fit._finite[0].theta[0, 2]) == pytest.approx(0.5 / 30, rel=1e-4)
+    assert np.exp(fit._fitted.finite[0].theta[0, 2]) == pytest.approx(0.5 / 30, rel=1e-4)
     upper = optimize.brentq(lambda m: m - 0.5 - 0.5 * np.log(2 * m) - DROP, 1, 9) / 30
     with pytest.warns(bp.PsemWarning, match="row 2, .* Jeffreys-penalised"):
         found = fit.predict({"trt": ["a", "caged"]})

@@ -20,7 +20,7 @@ def cases(kind):
 
 def curve(fit):
     """The predictor in each row, and its standard error given the random effects."""
-    (optimum,) = fit._optima
+    (optimum,) = fit._fitted.optima
     channel = optimum.district.channels[0]
     errors = np.linalg.norm(channel.design @ optimum.root[channel.index], axis=1)
     return optimum.district.etas(optimum.theta, optimum.effects)[0], errors

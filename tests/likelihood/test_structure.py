@@ -123,8 +123,8 @@ def test_a_nexus_file_is_read(tmp_path):
 def test_simulated_rows_are_correlated(term):
     node = {"a": "serial", "s": "placed", "p": "trait"}[term[0]]
     fit = model(f"{node} ~ 1 + {term}", D[:40]).fit("map")
-    structure = fit._optima[0].district.correlation
-    expected = structure.precision(structure.values(fit._optima[0].theta))
+    structure = fit._fitted.optima[0].district.correlation
+    expected = structure.precision(structure.values(fit._fitted.optima[0].theta))
     drawn = np.array([fit.simulate(random_seed=seed)[node] for seed in range(400)])
     expected = np.linalg.inv(expected.toarray() if term[0] == "a" else expected)
     assert (
@@ -241,7 +241,7 @@ def test_a_hurdle_in_a_copula_has_the_mixed_density():
         given.cdf(z),
     )
     (district,) = fit.model._prepared.districts
-    found = log_density(district, district.etas(fit._optima[0].theta), district.observed)
+    found = log_density(district, district.etas(fit._fitted.optima[0].theta), district.observed)
     assert_allclose(found, np.log(own * stats.norm.pdf(other) / sigma), atol=1e-7)
 
 

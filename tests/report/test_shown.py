@@ -40,7 +40,7 @@ def words(figure):
 
 
 def diagram(result, **options):
-    (panel, *_), key = paths.describe_result(result, **options)
+    (panel, *_), key = paths.describe_result(result._fitted, **options)
     links = {(link.a, link.b): link for link in panel.links}
     return {box.name: box.note for box in panel.boxes}, links, " ".join(key)
 
@@ -122,8 +122,10 @@ def with_odd_rows(data, **options):
     fit = bp.Model(TEXT, data, **options).fit()
     odd = {"height ~ z": ALIASED, "fate ~ log(mass)": ABOVE, "mass ~ soil[sand]": BELOW}
     odd = {k: row | dict.fromkeys(("se", "df", "p"), np.nan) for k, row in odd.items()}
-    found = [[row | odd.get(row["label"], {}) for row in own] for own in fit._parameter_rows(0.95)]
-    fit._parameter_rows = lambda level: found
+    found = [
+        [row | odd.get(row["label"], {}) for row in own] for own in fit._fitted.parameter_rows(0.95)
+    ]
+    fit._fitted.parameter_rows = lambda level: found
     return fit
 
 

@@ -98,7 +98,7 @@ def test_whatever_is_saved_is_loaded(tmp_path):
             fit = bp.Model("y ~ x", frame).fit()
         fit.save(tmp_path / "fit")
         back = bp.load(tmp_path / "fit")
-        old, new = (result.model._frame for result in (fit, back))
+        old, new = (result.model._prepared.frame for result in (fit, back))
         pd.testing.assert_frame_equal(new.isna(), old.isna())
         pd.testing.assert_frame_equal(new[1:], old[1:], check_exact=True)
         assert back.parameters().equals(fit.parameters()) and back.notes == fit.notes
@@ -131,10 +131,10 @@ def test_an_old_file_keeps_its_equal_tip_heights_and_its_truth_values(tmp_path):
     bp.load(OLD).save(tmp_path / "again")
     for old in (bp.load(OLD), bp.load(tmp_path / "again")):
         assert old.model.fit().loglik == pytest.approx(old.loglik, abs=1e-7)
-        at, frame = old.parameters()["estimate"], old.model._frame
+        at, frame = old.parameters()["estimate"], old.model._prepared.frame
         mean = at["y ~ 1"] + at["y ~ x"] * frame.x + at["y ~ burnt[True]"] * (frame.z > 0)
         assert_allclose(old.residuals()["y"], (frame.y - mean) / at["y[sigma]"])
-        assert "tip heights made equal" in old.model._described()
+        assert "tip heights made equal" in old.model._prepared.described()
 
 
 def test_a_new_file_keeps_its_unequal_tip_heights(tmp_path):

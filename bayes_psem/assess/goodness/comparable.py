@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,9 +11,6 @@ from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.numerics import Array
 from bayes_psem.spec.tokens import quote
 
-if TYPE_CHECKING:
-    from bayes_psem.fronts.model import Model
-
 
 def _sample(district: District, node: str) -> Array:
     """A response's distinct values, and how often each occurs."""
@@ -22,11 +18,10 @@ def _sample(district: District, node: str) -> Array:
     return np.array([values, np.bincount(inverse, district.rows.weights)])
 
 
-def check_comparable(models: Mapping[str, Model]) -> None:
-    """Refuse models of different variables or rows, and say how to mend them."""
+def check_comparable(models: Mapping[str, Sequence[District]]) -> None:
+    """Refuse models, given as their districts, of different variables or rows."""
     homes = {
-        name: {node: d for d in model._prepared.districts for node in d.nodes}
-        for name, model in models.items()
+        name: {node: d for d in districts for node in d.nodes} for name, districts in models.items()
     }
     everything = list(dict.fromkeys(node for home in homes.values() for node in home))
     for name, home in homes.items():
@@ -44,9 +39,8 @@ def check_comparable(models: Mapping[str, Model]) -> None:
                 raise DataError(
                     f"'{first_name}' and '{name}' use different rows or values of '{node}' "
                     f"({one.rows.count:g} and {two.rows.count:g} rows), so they cannot be "
-                    "compared. Give every model the same data, after dropping the rows "
-                    "with a gap in any model's "
-                    "columns."
+                    "compared. Give every model the same data, after dropping the rows with a gap "
+                    "in any model's columns."
                 )
             families = [d.margins[d.nodes.index(node)].family for d in (one, two)]
             kinds = {(family.discrete, family.atom) for family in families}

@@ -6,17 +6,17 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_psem.compiler.district import District, Margin
+from bayes_psem.data.design import Column
 from bayes_psem.figures.diagram.parts import Link
+from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
-
-if TYPE_CHECKING:
-    from bayes_psem.compiler.district import District, Margin
-    from bayes_psem.data.design import Column
-    from bayes_psem.fronts.result import Result
+from bayes_psem.tables import coefficients
+from bayes_psem.tables.coefficients import Standardize
 
 MINUS, TIMES, DELTA, TAU = "\u2212", "\u00d7", "\u0394", "\u03c4"
 UP, DOWN, TO, FLAG = "\u2191", "\u2193", "\u2192", "\u2021"
@@ -39,11 +39,15 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Path:
-    """A link, the size that `hide` judges it by, and what the key must say about it."""
+    """A link, the size that `hide` judges it by, and what the key must say about it.
+
+    `scale` says what its number is, and leads the key.
+    """
 
     link: Link
     size: float | None = None
     notes: tuple[str, ...] = ()
+    scale: tuple[str, ...] = ()
 
 
 def signed(value: float, digits: str = ".2f") -> str:
@@ -80,23 +84,23 @@ def _inestimable(terms: list[Term], test: Row | None) -> str | None:
 def _with_text(path: Path, more: str, *notes: str) -> Path:
     """The path with more in its label and in the key. It then has no one size to be hidden by."""
     label = (path.link.label + more).strip()
-    return Path(replace(path.link, label=label), None, (*path.notes, *notes))
+    return Path(replace(path.link, label=label), None, (*path.notes, *notes), path.scale)
 
 
-class Estimates:
+class LinkValues:
     """A result's tables, read link by link."""
 
-    def __init__(self, result: Result, standardize: Any, titles: Mapping[str, str]) -> None:
-        self.result, self.problem, self.titles = result, result._problem, titles
-        self.rows = result.coefs(standardize).to_dict("index")
+    def __init__(self, fitted: Fitted, standardize: Standardize, titles: Mapping[str, str]) -> None:
+        self.fitted, self.problem, self.titles = fitted, fitted.problem, titles
+        self.rows = coefficients.coefs(fitted, standardize).to_dict("index")
         self.raw = standardize is None or str(standardize).lower() == "none"
-        self.dependence = result.dependence().to_dict("records")
+        self.dependence = coefficients.dependence(fitted).to_dict("records")
         self.tests = {
             (row["hypothesis"].subject, row["owner"], row["group"]): row
-            for row in result._joint_rows("arrow")
+            for row in coefficients.joint_rows(fitted, "arrow")
             if not row["hypothesis"].all_fixed
         }
-        self.home = {n: k for k, d in enumerate(result._central) for n in d.district.nodes}
+        self.home = {n: k for k, d in enumerate(fitted.central) for n in d.district.nodes}
 
     def _terms(self, district: District, a: str, b: str, group: str | None) -> Iterator[Term]:
         for channel in (c for c in district.channels if c.owner == b):
@@ -111,7 +115,7 @@ class Estimates:
 
     def arrow(self, a: str, b: str, group: str | None) -> Path:
         """The path from `a` to `b`. If it has several coefficients, their joint test dashes it."""
-        district = self.result._central[self.home[b]].district
+        district = self.fitted.central[self.home[b]].district
         margin = district.margins[district.nodes.index(b)]
         terms = list(self._terms(district, a, b, group))
         main = [term for term in terms if term.channel == "mu"]
@@ -179,18 +183,18 @@ class Estimates:
         term = "" if inner.kind == "name" else f"\n{piece.label}"
         if self.raw:
             link = replace(link, label=_raw(value) + term, sign=_sign(value))
-            linked = self.result._scales[link.b].link != "identity"
-            return Path(link, abs(value), ("Raw coefficients.", *[ON_LINK] * linked))
+            linked = self.fitted.scales[link.b].link != "identity"
+            return Path(link, abs(value), scale=("Raw coefficients.", *[ON_LINK] * linked))
         if not math.isfinite(value):
             label = _raw(row["estimate"]) + " raw" * math.isfinite(row["estimate"]) + term
             return Path(replace(link, label=label, sign=_sign(row["estimate"])))
         link = replace(link, label=signed(value) + term, sign=_sign(value), strength=abs(value))
         by_range = " by range" if "range" in row["std_method"] else ""
-        return Path(link, abs(value), (f"Numbers and widths: standardised{by_range}.",))
+        return Path(link, abs(value), scale=(f"Numbers and widths: standardised{by_range}.",))
 
     @cached_property
     def _spread(self) -> list[Array]:
-        return [draws.theta for draws in self.result._uncertain(1000)]
+        return [draws.theta for draws in self.fitted.uncertain(1000)]
 
     def _trend(self, margin: Margin, cause: str, group: str | None) -> tuple[int, bool]:
         """Whether a curve rises or falls all through the data, and whether that is in doubt.
@@ -198,7 +202,7 @@ class Estimates:
         Its interval is that of the mean change from the cause's lower decile to its upper.
         """
         k = self.home[margin.node]
-        district, point = self.result._central[k].district, self.result._points[k].theta
+        district, point = self.fitted.central[k].district, self.fitted.points[k].theta
         table = district.table
         rows = np.flatnonzero(self.problem.inside(group, table.values, len(table)))
         values = table.take(rows[:: max(len(rows) // 100, 1)]).values
@@ -219,7 +223,7 @@ class Estimates:
             if not sign:
                 return 0, False
             # Around an optimum, draws pulled close to it give the delta method's interval.
-            pull = 1e-3 if len(self.result._central[k]) == 1 else 1.0
+            pull = 1e-3 if len(self.fitted.central[k]) == 1 else 1.0
             centre = change(point)
             draws = centre + (change(point + pull * (self._spread[k] - point)) - centre) / pull
             lower, upper = np.quantile(draws, [0.025, 0.975])

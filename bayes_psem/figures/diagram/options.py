@@ -14,7 +14,7 @@ FARTHEST = 40
 """How many inches from the origin a box may be put."""
 
 
-def _by_name(option: str, given: Any, names: Collection[str], example: str) -> dict[str, Any]:
+def _by_name(option: str, given: object, names: Collection[str], example: str) -> dict[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
@@ -25,7 +25,7 @@ def _by_name(option: str, given: Any, names: Collection[str], example: str) -> d
     return dict(given)
 
 
-def read_labels(labels: Any, names: Collection[str]) -> dict[str, str]:
+def read_labels(labels: object, names: Collection[str]) -> dict[str, str]:
     """What each variable is called in the figure."""
     found = _by_name("labels", labels, names, "{'rich': 'Species richness'}")
     for name, label in found.items():
@@ -34,7 +34,7 @@ def read_labels(labels: Any, names: Collection[str]) -> dict[str, str]:
     return {name: found.get(name, name) for name in names}
 
 
-def read_positions(positions: Any, names: Collection[str]) -> dict[str, Point]:
+def read_positions(positions: object, names: Collection[str]) -> dict[str, Point]:
     """The centres that the user has set."""
     found = {}
     for name, at in _by_name("positions", positions, names, "{'rich': (3, 1.5)}").items():
@@ -51,7 +51,7 @@ def read_positions(positions: Any, names: Collection[str]) -> dict[str, Point]:
     return found
 
 
-def read_hide(hide: Any) -> tuple[float, bool]:
+def read_hide(hide: object) -> tuple[float, bool]:
     """The least strength that is shown, and whether uncertain paths are left out."""
     if isinstance(hide, str) and hide == "uncertain":
         return 0.0, True
@@ -60,7 +60,7 @@ def read_hide(hide: Any) -> tuple[float, bool]:
     return float(hide), False
 
 
-def read_shade(shade: Any) -> bool:
+def read_shade(shade: object) -> bool:
     """Whether districts are tinted."""
     if not isinstance(shade, Collection) and shade in (True, False):
         return bool(shade)

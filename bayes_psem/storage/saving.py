@@ -1,11 +1,11 @@
-"""`save` and `load`. Estimates and draws are stored by their labels, and nothing is refitted."""
+"""`save` and `read`. Estimates and draws are stored by their labels, and nothing is refitted."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -15,19 +15,23 @@ from bayes_psem.bayes.submodels.plan import plan_all
 from bayes_psem.compiler.district import District
 from bayes_psem.draws import Draws
 from bayes_psem.errors import DataError, PsemError
-from bayes_psem.fronts.bootstrap import Bootstrap
-from bayes_psem.fronts.fit import Fit
-from bayes_psem.fronts.model import Model
-from bayes_psem.fronts.result import Result
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.optima import Optima
+from bayes_psem.inference.prepared import PreparedModel
+from bayes_psem.inference.refits import Refits
 from bayes_psem.likelihood.infinite.thresholds import separation_of
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.storage import archive
 from bayes_psem.storage.first_splines import from_first_splines
 from bayes_psem.storage.migrations import saved_version
 from bayes_psem.storage.models import model_from, model_parts, plain, restored
 
-_SCALARS = ("loglik", "method", "df_residual", "unsettled", "notes", "unused")
+if TYPE_CHECKING:
+    from bayes_psem.inference.posterior_draws import PosteriorDraws
+
+_SCALARS = ("loglik", "method", "df_residual", "unsettled", "unused")
 _ARRAYS = ("theta", "root", "wobble", "shrunk")
 
 
@@ -49,7 +53,7 @@ def _coordinates(district: District) -> dict[str, Any]:
     return {"centring": centring, "aliased": bool(district.aliases)}
 
 
-def _as_fitted(district: District, about: Mapping[str, Any], model: Model) -> District:
+def _as_fitted(district: District, about: Mapping[str, Any], model: PreparedModel) -> District:
     """The district with the `_coordinates` in which its results were found."""
     terms = []
     for term, own in zip(district.random, about["centring"], strict=True):
@@ -60,7 +64,7 @@ def _as_fitted(district: District, about: Mapping[str, Any], model: Model) -> Di
             raise ValueError(f"the centring of '{term.name}' is not valid")
         terms.append(replace(term, centring=matrix))
     if district.aliases and not about["aliased"]:
-        source, fixed = model._prepared.problem.constraints.layout(district.parameters)
+        source, fixed = model.problem.constraints.layout(district.parameters)
         district = replace(district, source=source, fixed=fixed, aliases=())
     return replace(district, random=tuple(terms))
 
@@ -70,6 +74,7 @@ def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
     for name in ("effects", "effect_sds"):
         arrays |= {f"{name}/{k}": x for k, x in enumerate(getattr(optimum, name))}
     about = {name: plain(getattr(optimum, name)) for name in _SCALARS}
+    about["notes"] = plain(tuple(map(str, optimum.notes)))
     return about | {"separated": optimum.separation is not None}, arrays
 
 
@@ -88,18 +93,19 @@ def _sampled_parts(sampled: Sampled) -> tuple[dict[str, Any], dict[str, Any]]:
     }, arrays
 
 
-def save(result: Any, path: str | os.PathLike[str]) -> None:
+def save(result: Fitted, path: str | os.PathLike[str]) -> None:
     """Write a fit or a posterior."""
     model, members = model_parts(result.model)
-    if isinstance(result, Fit):
-        record = {"kind": "fit", "method": result._asked}
-        parts = [(o.district, *_optimum_parts(o)) for o in result._optima]
+    if isinstance(result, Optima):
+        record = {"kind": "fit", "method": result.asked}
+        parts = [(o.district, *_optimum_parts(o)) for o in result.optima]
     else:
-        record = {"kind": "posterior", "settings": plain(vars(result._settings))}
-        parts = [(s.draws.district, *_sampled_parts(s)) for s in result._sampled]
-    if isinstance(result, Bootstrap):
-        record["bootstrap"] = plain(result._about)
-        for (_, _, arrays), thetas, ends in zip(parts, result._thetas, result._ends, strict=True):
+        posterior = cast("PosteriorDraws", result)
+        record = {"kind": "posterior", "settings": plain(vars(posterior.settings))}
+        parts = [(s.draws.district, *_sampled_parts(s)) for s in posterior.sampled]
+    if isinstance(result, Refits):
+        record["bootstrap"] = plain(result.about)
+        for (_, _, arrays), thetas, ends in zip(parts, result.thetas, result.ends, strict=True):
             arrays |= {"refits": thetas, "refit_ends": ends}
     for k, (_, _, arrays) in enumerate(parts):
         members |= {f"district/{k}/{name}.npy": x for name, x in arrays.items()}
@@ -153,6 +159,7 @@ class _Stored:
             else None,
             shrunk=self.shaped("shrunk", size) if self.district.smooths else None,
             separation=separation_of(self.district) if self.about["separated"] else None,
+            notes=tuple(Note(Kind.SAVED, "", text) for text in restored(self.about["notes"])),
             **{name: restored(self.about[name]) for name in _SCALARS},
         )
 
@@ -168,9 +175,11 @@ class _Stored:
         )
 
 
-def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any]) -> Result:
+def _result(
+    model: PreparedModel, record: Mapping[str, Any], members: Mapping[str, Any]
+) -> Optima | PosteriorDraws:
     fitted = record["kind"] == "fit"
-    compiled = model._prepared.districts if fitted else model._prepared.sampled
+    compiled = model.districts if fitted else model.sampled
     abouts = record["districts"]
     districts = [_as_fitted(d, own, model) for d, own in zip(compiled, abouts, strict=True)]
     stored = [_Stored(k, abouts[k], members, d.complete) for k, d in enumerate(districts)]
@@ -178,21 +187,21 @@ def _result(model: Model, record: Mapping[str, Any], members: Mapping[str, Any])
         if saved_version(record) == 1 and district.smooths:
             one.change_basis(from_first_splines(district))
     if fitted:
-        fit = Fit(model, [one.optimum() for one in stored], record["method"])
+        fit = Optima(model, [one.optimum() for one in stored], record["method"])
         if "bootstrap" in record:
             thetas = [one.rows_of_theta("refits") for one in stored]
             ends = [s.shaped("refit_ends", *t.shape) for s, t in zip(stored, thetas, strict=True)]
-            return Bootstrap(fit, thetas, ends, restored(record["bootstrap"]))
+            return Refits(fit, thetas, ends, restored(record["bootstrap"]))
         return fit
-    from bayes_psem.fronts.posterior import Posterior
+    from bayes_psem.inference.posterior_draws import PosteriorDraws
 
     settings = Settings(**restored(record["settings"]))
-    plans = plan_all(districts, model._priors)
-    return Posterior(model, plans, [one.sampled(settings) for one in stored], settings)
+    plans = plan_all(districts, model.priors)
+    return PosteriorDraws(model, plans, [one.sampled(settings) for one in stored], settings)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """A `Fit` or a `Posterior` that was saved. Loading runs no code from the file."""
+def read(path: str | os.PathLike[str]) -> Optima | PosteriorDraws:
+    """What `save` wrote. No code from the file is run."""
     record, members = archive.read(path)
     try:
         return _result(model_from(record["model"], members), record, members)

@@ -1,4 +1,8 @@
-"""`Bootstrap`: a fit whose errors and intervals come from refitting it."""
+"""`Refits`: optima whose errors and intervals come from the bootstrap.
+
+Of B refits of a parameter, the standard deviation is its error and the percentiles are its
+interval. With b of them on the rarer side of 0, p = 2 (b + 1) / (B + 1).
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,6 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_psem import parallel
 from bayes_psem.assess.goodness.comparable import check_comparable
@@ -22,50 +25,41 @@ from bayes_psem.data.frames import group_labels
 from bayes_psem.draws import Draws
 from bayes_psem.effects.uncertainty import Uncertainty
 from bayes_psem.errors import FitError, SpecError, choose, listed, warn
-from bayes_psem.fronts.fit import Fit, criteria
+from bayes_psem.inference.optima import Optima, criteria
+from bayes_psem.inference.prepared import PreparedModel
+from bayes_psem.inference.rows import Row, dependences, quantiles
 from bayes_psem.likelihood.estimate import estimate_all
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.defaults import PriorChoices
 from bayes_psem.numerics import Array
-from bayes_psem.tables import frames
-from bayes_psem.tables.estimates import quantiles
-from bayes_psem.tables.frames import Row
-
-OWN = "this model"
+from bayes_psem.parallel import Workers
 
 
-class Bootstrap(Fit):
-    """The result of `Fit.bootstrap`. Estimates are the fit's, and intervals are percentiles.
+class Refits(Optima):
+    """For each district, `thetas` and `ends` are refits by parameters, as in `Optimum`.
 
-    Attributes:
-        replicates, failed: How many refits gave a result, and how many did not.
-        ranking: The share of refits in which each model had the lowest AICc.
+    `about` has the `kind` of resampling, how many refits `failed`, `notes` and the `ranking`.
     """
 
     def __init__(
-        self, fit: Fit, thetas: Sequence[Array], ends: Sequence[Array], about: Mapping[str, Any]
+        self, fit: Optima, thetas: Sequence[Array], ends: Sequence[Array], about: Mapping[str, Any]
     ) -> None:
-        super().__init__(fit.model, fit._optima, fit._asked)
-        self._thetas, self._ends, self._about = list(thetas), list(ends), dict(about)
-        self.replicates, self.failed = len(thetas[0]), about["failed"]
-        self.ranking = pd.Series(about["ranking"], name="first").rename_axis("model")
+        super().__init__(fit.model, fit.optima, fit.asked)
+        self.thetas, self.ends, self.about = list(thetas), list(ends), dict(about)
         note = (
-            f"Errors, p-values and intervals of estimates are from {self.replicates:,} bootstrap "
+            f"Errors, p-values and intervals of estimates are from {len(thetas[0]):,} bootstrap "
             f"refits ({about['kind']})."
         )
         self.notes = (*self.notes, note, *about["notes"])
 
-    def _uncertain(self, count: int) -> list[Draws]:
-        rng, pairs = np.random.default_rng(0), zip(self._spreads, self._thetas, strict=True)
+    def uncertain(self, count: int) -> list[Draws]:
+        rng, pairs = np.random.default_rng(0), zip(self.spreads, self.thetas, strict=True)
         return [spread.refits(theta[:count], rng) for spread, theta in pairs]
 
     def _estimated_rows(self, k: int, level: float) -> list[Row]:
-        rows, district, ends = (
-            super()._estimated_rows(k, level),
-            self._optima[k].district,
-            self._ends[k],
-        )
-        natural = district.natural(self._thetas[k])
+        rows = super()._estimated_rows(k, level)
+        district, ends = self.optima[k].district, self.ends[k]
+        natural = district.natural(self.thetas[k])
         for i, (parameter, row) in enumerate(zip(district.parameters, rows, strict=True)):
             if row["free"]:
                 values = np.where(
@@ -74,24 +68,19 @@ class Bootstrap(Fit):
                 row |= _percentiles(values, level)
         return rows
 
-    def _joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
-        if np.any(self._optima[k].ends[hypothesis.index] != 0):
-            return super()._joint_test(k, hypothesis)
-        return term_tests.bootstrap_test(self._optima[k], self._thetas[k], hypothesis)
+    def joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
+        if np.any(self.optima[k].ends[hypothesis.index] != 0):
+            return super().joint_test(k, hypothesis)
+        return term_tests.bootstrap_test(self.optima[k], self.thetas[k], hypothesis)
 
-    def _dependence_rows(self, level: float) -> list[Row]:
+    def dependence_rows(self, level: float) -> list[Row]:
         rows = []
-        for optimum, own in zip(self._optima, self._parameter_rows(level), strict=True):
-            for found in frames.dependences(optimum.district):
+        for optimum, own in zip(self.optima, self.parameter_rows(level), strict=True):
+            for found in dependences(optimum.district):
                 family, row = found.copula.family, found.row | own[found.index]
                 row["tau"] = found.copula.sign * float(family.tau(row["estimate"]))
                 rows.append(row | ({"p": np.nan} if family.one_sided else {}))
         return rows
-
-    def __repr__(self) -> str:
-        return (
-            f"Bootstrap({self._about['kind']}: {self.replicates:,} refits, {self.failed:,} failed)"
-        )
 
 
 def _percentiles(values: Array, level: float) -> Row:
@@ -122,8 +111,8 @@ def _refitted(optimum: Optimum, original: District) -> tuple[Array, Array]:
     return np.where(lost, np.nan, Uncertainty(optimum).centre), np.where(lost, np.nan, ends)
 
 
-def _inestimable_notes(fit: Fit, ends: Sequence[Array]) -> Iterator[str]:
-    for optimum, own in zip(fit._optima, ends, strict=True):
+def _inestimable_notes(fit: Optima, ends: Sequence[Array]) -> Iterator[str]:
+    for optimum, own in zip(fit.optima, ends, strict=True):
         odd = (own != 0) & (optimum.ends == 0)
         if odd.any():
             names = listed(compress(optimum.district.parameters, odd.any(axis=0)), 4)
@@ -171,8 +160,8 @@ class _Refit:
         return found, int(np.argmin(scores or [0]))
 
 
-def _kind(fit: Fit, kind: str | None, by: str | None) -> str:
-    districts = [optimum.district for optimum in fit._optima]
+def _kind(fit: Optima, kind: str | None, by: str | None) -> str:
+    districts = [optimum.district for optimum in fit.optima]
     mixed, structured = any(d.random for d in districts), any(d.structures for d in districts)
     kind = kind or ("clusters" if by else "parametric" if mixed or structured else "rows")
     if (choose("kind", kind, ("rows", "clusters", "parametric")) == "clusters") != (by is not None):
@@ -185,34 +174,28 @@ def _kind(fit: Fit, kind: str | None, by: str | None) -> str:
     return kind
 
 
-def bootstrap(
-    fit: Fit,
+def refit(
+    fit: Optima,
     count: int,
     kind: str | None,
     by: str | None,
-    others: Any,
+    others: Mapping[str, PreparedModel],
     seed: int,
-    workers: Any,
+    workers: Workers,
     shown: bool,
-) -> Bootstrap:
-    """Refit, and warn of failures."""
-    kind, problem, others = _kind(fit, kind, by), fit._problem, others or {}
-    if not isinstance(others, Mapping) or not all(isinstance(one, Fit) for one in others.values()):
-        raise SpecError("others maps names to fits.")
-    models = {OWN: fit.model} | {name: other.model for name, other in others.items()}
-    check_comparable(models)
+) -> Refits:
+    """Refit `count` times, rank the model among `others` each time, and warn of failures."""
+    kind, problem = _kind(fit, kind, by), fit.problem
+    models = {"this model": fit.model, **others}
+    check_comparable({name: model.districts for name, model in models.items()})
     for name, other in others.items():
-        check_same_rows(problem, other._problem, f"'{name}'")
-    labels = None if by is None else group_labels(fit.model._frame, by, problem.table.rows)
-    rivals = [model._prepared.problem for model in models.values()] if others else []
-    job = _Refit(
-        Resampler(problem), kind, labels, fit._points, fit.method, fit.model._priors, rivals
-    )
+        check_same_rows(problem, other.problem, f"'{name}'")
+    labels = None if by is None else group_labels(fit.model.frame, by, problem.table.rows)
+    rivals = [model.problem for model in models.values()] if others else []
+    job = _Refit(Resampler(problem), kind, labels, fit.points, fit.method, fit.model.priors, rivals)
     found = parallel.replicate(job, count, seed, workers, "bootstrap" if shown else None)
-    good, notes = (
-        [one for one in found if not isinstance(one, parallel.Failure)],
-        parallel.explain(found),
-    )
+    good = [one for one in found if not isinstance(one, parallel.Failure)]
+    notes = parallel.explain(found)
     if len(good) < 2:
         raise FitError(f"The bootstrap gave no result. {notes[0]}")
     by_district = [np.array(own) for own in zip(*(refits for refits, _ in good), strict=True)]
@@ -223,4 +206,4 @@ def bootstrap(
     firsts = np.bincount([first for _, first in good], minlength=len(models)) / len(good)
     about = {"kind": kind, "failed": count - len(good), "notes": notes}
     about["ranking"] = dict(zip(models, firsts.tolist(), strict=True))
-    return Bootstrap(fit, thetas, ends, about)
+    return Refits(fit, thetas, ends, about)

@@ -1,8 +1,6 @@
-"""From a model to its `Posterior`, keeping each district's draws as they finish."""
+"""From a model to its draws, keeping each district's as they finish."""
 
 from __future__ import annotations
-
-from typing import TYPE_CHECKING
 
 from bayes_psem import limits
 from bayes_psem.bayes.samplers.jobs import sample_districts
@@ -11,11 +9,9 @@ from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.district import District
 from bayes_psem.errors import FitError, warn, whole
-from bayes_psem.fronts.posterior import Posterior
+from bayes_psem.inference.posterior_draws import PosteriorDraws
+from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.parallel import available_cores
-
-if TYPE_CHECKING:
-    from bayes_psem.fronts.model import Model
 
 
 def _width(district: District) -> int:
@@ -26,15 +22,17 @@ def _width(district: District) -> int:
     )
 
 
-def sample(model: Model, settings: Settings, cores: int | None, progressbar: bool) -> Posterior:
+def sample(
+    model: PreparedModel, settings: Settings, cores: int | None, progressbar: bool
+) -> PosteriorDraws:
     """Sample a model, and warn of whatever needs it."""
     cores = available_cores() if cores is None else whole("cores", cores)
     limits.check_memory(
-        3 * settings.chains * settings.draws * sum(map(_width, model._prepared.sampled)),
+        3 * settings.chains * settings.draws * sum(map(_width, model.sampled)),
         f"{settings.chains * settings.draws:,} draws of this model",
         "Ask for fewer draws or chains.",
     )
-    plans, problem, kept = model._plans, model._prepared.problem, model._kept
+    plans, problem, kept = model.plans, model.problem, model.kept
     done = {plan: found for plan in plans if (found := kept.find(problem, settings, plan))}
 
     def finished(plan: Plan, sampled: Sampled) -> None:
@@ -54,7 +52,7 @@ def sample(model: Model, settings: Settings, cores: int | None, progressbar: boo
             "same call samples the rest; or ask for fewer draws or chains."
         ) from error
     kept.latest, kept.usable = kept.latest | kept.usable, {}
-    posterior = Posterior(model, plans, [done[plan] for plan in plans], settings)
-    for note in posterior._warnings:
+    posterior = PosteriorDraws(model, plans, [done[plan] for plan in plans], settings)
+    for note in posterior.warnings:
         warn(note)
     return posterior

@@ -9,10 +9,10 @@ from scipy import special
 
 from bayes_psem.assess.joint.term_tests import best_determined
 from bayes_psem.draws import Draws
+from bayes_psem.inference.rows import Row, dependences, tails
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_f
-from bayes_psem.tables.frames import Row, dependences, tails
 
 
 def point(optimum: Optimum) -> Draws:

@@ -1,4 +1,4 @@
-"""A generating model from text and stated values, with no observed responses."""
+"""The model that generates the data of a power analysis: fitted, or stated as text and values."""
 
 from __future__ import annotations
 
@@ -15,14 +15,15 @@ from bayes_psem.draws import Draws
 from bayes_psem.effects.prediction import simulate
 from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.families.links import LINKS, Linked
-from bayes_psem.fronts.model import Model
+from bayes_psem.inference.optima import Optima, find_optima
+from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.spec import parse
 
 
 class Truth(NamedTuple):
     """A generating model, the options that it is fitted with, and its standard normal causes."""
 
-    model: Model
+    model: PreparedModel
     points: list[Draws]
     options: Options
     invented: tuple[str, ...] = ()
@@ -57,9 +58,9 @@ def _stand_ins(text: str, data: Any, rows: int) -> tuple[pd.DataFrame, tuple[str
     return frame, invented
 
 
-def _parameters(model: Model) -> list[Draws]:
+def _parameters(model: PreparedModel) -> list[Draws]:
     points = []
-    for district in model._prepared.districts:
+    for district in model.districts:
         free = [district.parameters[i] for i in district.representative]
         if lacking := [
             p for p in free if p.kind != "intercepts" and not p.label.endswith("[sigma]")
@@ -73,14 +74,20 @@ def _parameters(model: Model) -> list[Draws]:
 def stated(text: str, values: Mapping[Any, float], data: Any, rows: int) -> Truth:
     """An intercept that is not stated is 0, and a `sigma` 1."""
     frame, invented = _stand_ins(text, data, rows)
-    model, rng = Model(text, frame, fixed=values), np.random.default_rng(0)
-    problem = model._prepared.problem
+    model, rng = PreparedModel(text, frame, fixed=values), np.random.default_rng(0)
+    problem = model.problem
     terms = (n for e in problem.first.equations for x in e.expressions() for n in x.walk())
     if any(term.calls("scale", "center", "poly", "s") for term in terms):
         # Such terms take their meaning from the data, so those have to be the model's own.
         for _ in problem.first.equations:
-            drawn = simulate(
-                model._prepared.problem, _parameters(model), frame.copy(), (), "new", rng
-            )
-            model = Model(text, drawn, fixed=values)
+            drawn = simulate(model.problem, _parameters(model), frame.copy(), (), "new", rng)
+            model = PreparedModel(text, drawn, fixed=values)
     return Truth(model, _parameters(model), Options(), invented)
+
+
+def estimated(source: PreparedModel | Optima, values: Mapping[Any, float]) -> Truth:
+    """A fit as it is, or a model fitted with some `values` held."""
+    model = source.model if isinstance(source, Optima) else source
+    if values or not isinstance(source, Optima):
+        source = find_optima(model.updated(fixed={**(model.options.fixed or {}), **values}))
+    return Truth(source.model, source.points, model.options)

@@ -11,9 +11,9 @@ from bayes_psem.compiler.aliasing import alias_notes
 from bayes_psem.compiler.district import District
 from bayes_psem.effects.uncertainty import Uncertainty
 from bayes_psem.errors import PsemError, listed
+from bayes_psem.inference.rows import Row, tails
 from bayes_psem.likelihood.infinite import profile
 from bayes_psem.likelihood.infinite.thresholds import separation_of
-from bayes_psem.tables.frames import Row, tails
 
 _MISSING = dict.fromkeys(("estimate", "se", "sd", "df", "p", "lower", "upper"), np.nan)
 

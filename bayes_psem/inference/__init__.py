@@ -1,0 +1,1 @@
+"""The values behind the fronts: a prepared model, and its optima, refits or posterior draws."""

@@ -1,0 +1,100 @@
+"""`Fitted`: what tables, reports and figures may ask of any kind of result."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import ClassVar
+
+from bayes_psem.assess.joint.hypotheses import Hypothesis
+from bayes_psem.compiler.district import Margin
+from bayes_psem.draws import Draws
+from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.scales import Scale, reference_levels, response_scales
+from bayes_psem.inference.prepared import PreparedModel
+from bayes_psem.inference.rows import Row, tails
+from bayes_psem.numerics import Array
+
+
+class Fitted(ABC):
+    """A model with estimates: `Optima`, `Refits` or `PosteriorDraws`.
+
+    `method` is how an optimum was found, and is empty for a posterior. `notes` repeats every
+    warning, and whatever else a reader should know. A `k` is a district's position.
+    """
+
+    COLUMNS: ClassVar[dict[str, tuple[str, ...]]]
+    """By table, the columns that depend on the kind of result."""
+    AVERAGED: ClassVar[bool] = False
+    """Whether an estimate is a mean over draws."""
+    method = ""
+
+    def __init__(self, model: PreparedModel, notes: list[str]) -> None:
+        self.model, self.problem = model, model.problem
+        self.notes = tuple(dict.fromkeys([*model.notes, *notes]))
+
+    @property
+    @abstractmethod
+    def central(self) -> list[Draws]:
+        """For each district, the one optimum or all posterior draws."""
+
+    @abstractmethod
+    def uncertain(self, count: int) -> list[Draws]:
+        """For each district, up to `count` draws that show how uncertain the parameters are."""
+
+    @abstractmethod
+    def parameter_rows(self, level: float) -> list[list[Row]]:
+        """For each district, a row for each entry of `theta`."""
+
+    @abstractmethod
+    def dependence_rows(self, level: float) -> list[Row]:
+        """A row for each `~~` between modelled variables."""
+
+    @abstractmethod
+    def standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
+        """The estimate and interval of a standardised slope, from its central values."""
+
+    @abstractmethod
+    def joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
+        """The test that several coefficients are all 0."""
+
+    @abstractmethod
+    def effect_columns(self, k: int, level: float) -> list[dict[str, Array]]:
+        """For each random term, its estimates, spreads and intervals as levels by effects."""
+
+    @abstractmethod
+    def explained(self, k: int, margin: Margin, inside: Array, group: str | None) -> Row:
+        """A response's R² in the rows that are `inside` a group."""
+
+    @cached_property
+    def points(self) -> list[Draws]:
+        """For each district, one central value of the parameters."""
+        return [draws.mean() for draws in self.central]
+
+    @property
+    def finite(self) -> list[Draws]:
+        """As `central`, with finite stand-ins for any infinite estimates."""
+        return self.central
+
+    def estimated(self, point: Draws) -> Array:
+        """Which entries of one of `points` are finite estimates."""
+        return ~point.district.aliased
+
+    def evidence(self, level: float, levels: bool = False) -> Evidence:
+        """With `levels`, its draws must show how uncertain each fitted level's effects are too."""
+        return Evidence(self.problem, self.points, self.uncertain, self.AVERAGED, tails(level))
+
+    @property
+    def n_obs(self) -> float:
+        """The number of rows used, weights counted; the largest, if the districts differ."""
+        return max(draws.district.rows.count for draws in self.central)
+
+    @cached_property
+    def scales(self) -> dict[str, Scale]:
+        """What each response's coefficients act on."""
+        return response_scales(self.problem, (draws.district for draws in self.central))
+
+    @cached_property
+    def references(self) -> dict[str, dict[str, str]]:
+        """Each factor's reference level, by response."""
+        return reference_levels(draws.district for draws in self.central)

@@ -1,0 +1,256 @@
+"""`Optima`: a model at each district's optimum, with its criteria and tests of fit.
+
+With K parameters, n rows and log-likelihood L, a district has AIC = 2K - 2L,
+AICc = AIC + 2K(K + 1) / (n - K - 1) and BIC = K log n - 2L. The model's are the districts' sums.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from bayes_psem.assess.goodness.chi_square import ChiSquare, chi_square
+from bayes_psem.assess.goodness.comparable import check_comparable
+from bayes_psem.assess.independence.msep import MSep
+from bayes_psem.assess.joint import term_tests
+from bayes_psem.assess.joint.hypotheses import Hypothesis
+from bayes_psem.compiler.build import compile_all
+from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.draws import Draws
+from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.r2 import is_mixed, point_r2
+from bayes_psem.effects.uncertainty import Uncertainty
+from bayes_psem.errors import PsemError, SpecError, choose, listed, warn
+from bayes_psem.inference import inestimable, wald
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.prepared import PreparedModel
+from bayes_psem.inference.rows import Row, tails
+from bayes_psem.likelihood.estimate import METHODS, estimate_all
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array
+from bayes_psem.parallel import Workers
+
+_METHOD_NOTES = {
+    "map": (
+        "The log-likelihood, AIC and BIC are those at the MAP estimate, not at their maximum.",
+    ),
+    "reml": (
+        "The log-likelihood, AIC and BIC are REML's, and compare only models with the same fixed "
+        "terms. The chi-square refits by ML.",
+    ),
+}
+
+
+def criteria(optimum: Optimum) -> Row:
+    """A district's share of the likelihood and of each criterion."""
+    district = optimum.district
+    k, n = optimum.n_params, district.rows.count
+    aic = 2 * k - 2 * optimum.loglik
+    return {
+        "district": district.name,
+        "n_obs": n,
+        "n_params": k,
+        "loglik": optimum.loglik,
+        "aic": aic,
+        "aicc": aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else np.inf,
+        "bic": k * np.log(n) - 2 * optimum.loglik,
+        "method": optimum.method,
+    }
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Both tests of fit. `chi_square` is None, with the reason in `notes`, where there is none."""
+
+    msep: MSep
+    chi_square: ChiSquare | None
+    notes: tuple[str, ...]
+
+
+class Optima(Fitted):
+    """`method` differs from the one `asked` for if a district fell back to two stages."""
+
+    COLUMNS: ClassVar = {
+        "coefs": ("estimate", "se", "df", "p", "lower", "upper"),
+        "parameters": ("estimate", "se", "lower", "upper"),
+        "dependence": ("estimate", "se", "p", "lower", "upper"),
+        "random_effects": ("estimate", "se", "lower", "upper"),
+        "r2": ("r2", "r2_conditional", "method"),
+    }
+
+    def __init__(self, model: PreparedModel, optima: list[Optimum], method: str) -> None:
+        self.optima, self.asked = optima, method
+        two_stage = [o.district.name for o in optima if o.method == "ifm"]
+        self.converged = method == "ifm" or not two_stage
+        self.method = "ifm" if two_stage else method
+        self.shares = [criteria(optimum) for optimum in optima]
+        self.loglik, self.aic, self.aicc, self.bic = (
+            float(sum(share[name] for share in self.shares))
+            for name in ("loglik", "aic", "aicc", "bic")
+        )
+        self.n_params = sum(share["n_params"] for share in self.shares)
+        self._separated: dict[tuple[int, float], dict[int, Row]] = {}
+        self.warnings = [str(note) for optimum in optima for note in optimum.notes]
+        if two_stage:
+            cause = "" if self.converged else "The joint optimum was not found. "
+            self.warnings.append(
+                f"{cause}The estimates for {listed(two_stage)} are two-stage (IFM): their standard "
+                "errors need the bootstrap, and their tests reject too often."
+            )
+        if short := [s["district"] for s in self.shares if np.isinf(s["aicc"])]:
+            self.warnings.append(
+                f"AICc is infinite, because {listed(short)} has too few rows for its parameters "
+                "(n is at most K + 1)."
+            )
+        if method == "reml" and (others := [o.district.name for o in optima if o.method == "ml"]):
+            self.warnings.append(
+                f"REML applies to linear Gaussian districts, so {listed(others)} used ML."
+            )
+        notes = [*self.warnings, *_METHOD_NOTES.get(method, ())]
+        for optimum in optima if method == "map" else ():
+            notes += inestimable.held_by_priors(optimum.district)
+        super().__init__(model, notes)
+
+    @cached_property
+    def central(self) -> list[Draws]:
+        return [wald.point(optimum) for optimum in self.optima]
+
+    @cached_property
+    def spreads(self) -> list[Uncertainty]:
+        """Each optimum's normal approximation."""
+        return [Uncertainty(optimum) for optimum in self.optima]
+
+    @cached_property
+    def finite(self) -> list[Draws]:
+        return [spread.around(spread.centre[None]) for spread in self.spreads]
+
+    def estimated(self, point: Draws) -> Array:
+        return next(o.ends == 0 for o in self.optima if o.district is point.district)
+
+    def evidence(self, level: float, levels: bool = False) -> Evidence:
+        found = super().evidence(level)
+        if any(optimum.separation for optimum in self.optima):
+            found = replace(found, finite=self.finite, ends=[o.ends for o in self.optima])
+        return replace(found, uncertain=self._uncertain_levels) if levels else found
+
+    def _uncertain_levels(self, count: int) -> list[Draws]:
+        rng = np.random.default_rng(1)
+        pairs = zip(self.spreads, self.uncertain(count), strict=True)
+        return [spread.with_levels(draws, rng) for spread, draws in pairs]
+
+    def uncertain(self, count: int) -> list[Draws]:
+        rng = np.random.default_rng(0)
+        found = [spread.draws(count, rng) for spread in self.spreads]
+        if bent := [node for draws in found for node in wald.bent_curves(draws)]:
+            warn(
+                f"The parameters of the curve for {listed(bent)} are too uncertain for a normal "
+                "approximation, so intervals that rest on them are unreliable. Use sample()."
+            )
+        return found
+
+    def parameter_rows(self, level: float) -> list[list[Row]]:
+        found = []
+        for k, spread in enumerate(self.spreads):
+            rows = self._estimated_rows(k, level)
+            if (k, level) not in self._separated:
+                self._separated[k, level] = inestimable.separated_rows(spread, level)
+            rows = inestimable.with_aliases(spread.optimum.district, rows)
+            found.append([row | self._separated[k, level].get(i, {}) for i, row in enumerate(rows)])
+        return found
+
+    def _estimated_rows(self, k: int, level: float) -> list[Row]:
+        """District `k`'s rows, as if every parameter had a finite estimate."""
+        return wald.parameter_rows(self.optima[k], level)
+
+    def dependence_rows(self, level: float) -> list[Row]:
+        pairs = zip(self.optima, self.parameter_rows(level), strict=True)
+        return [row for optimum, own in pairs for row in wald.dependence_rows(optimum, own)]
+
+    def standardised(self, row: Row, slopes: Array, factors: Array, level: float) -> Array:
+        return factors[0] * np.array([row["estimate"], row["lower"], row["upper"]])
+
+    def joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
+        return term_tests.joint_test(self.optima[k], hypothesis)
+
+    def effect_columns(self, k: int, level: float) -> list[dict[str, Array]]:
+        low, high = special.ndtri(tails(level))
+        return [
+            {"estimate": b, "se": sd, "lower": b + low * sd, "upper": b + high * sd}
+            for b, sd in zip(self.optima[k].effects, self.optima[k].effect_sds, strict=True)
+        ]
+
+    def explained(self, k: int, margin: Margin, inside: Array, group: str | None) -> Row:
+        point = self.central[k]
+        # At the limit a predictor's variance is infinite, and that is all Nakagawa's sees.
+        limit = is_mixed(point.district, margin) and self.evidence(0.95).separated(margin.node)
+        point = self.finite[k] if limit else point
+        r2, conditional, method = point_r2(point, margin, inside, self.problem, group)
+        method += ", Jeffreys" if limit else ""
+        return {"r2": r2, "r2_conditional": conditional, "method": method}
+
+    def on_equal_rows(self, method: str | None = None) -> tuple[Problem, list[Optimum]]:
+        """The model on its complete rows, and its optima there by `method`.
+
+        By default that is the method asked for, except that REML cannot compare fixed terms.
+        """
+        method = method or ("ml" if self.asked == "reml" else self.asked)
+        problem, complete = self.problem, self.problem.table.complete(self.problem.table.values)
+        if len(complete) < len(problem.table):
+            problem = replace(problem, table=complete)
+        elif method == self.asked:
+            return problem, self.optima
+        return problem, estimate_all(compile_all(problem), method, self.model.priors)
+
+    def chi_square(self, saturated: str | PreparedModel | None) -> ChiSquare:
+        """The likelihood-ratio test against a kind of saturated model, or against a given one."""
+        if self.model.has_selection:
+            raise SpecError(
+                "There is no chi-square under selection, because the selected rows do not follow "
+                "the equations' distributions. Use msep()."
+            )
+        larger: str | Problem | None = None
+        if isinstance(saturated, PreparedModel):
+            check_comparable(
+                {"the model": self.model.districts, "the saturated model": saturated.districts}
+            )
+            larger = saturated.problem
+        elif saturated is not None:
+            larger = choose("saturated", saturated, ("copula", "directed"))
+        problem, optima = self.on_equal_rows()
+        notes = []
+        if problem is not self.problem:
+            notes.append(f"The chi-square compares fits on the {len(problem.table)} complete rows.")
+            if isinstance(larger, Problem):
+                rows = np.isin(larger.table.rows, problem.table.rows)
+                larger = replace(larger, table=larger.table.take(rows))
+        result = chi_square(problem, optima, larger)
+        return replace(result, notes=(*notes, *result.notes))
+
+    @cached_property
+    def default_chi_square(self) -> ChiSquare:
+        """The test against the default saturated model."""
+        return self.chi_square(None)
+
+    @cached_property
+    def tests(self) -> Tests:
+        """Both tests of fit. One that cannot be computed does not stop the other."""
+        msep = self.model.default_msep
+        try:
+            found = self.default_chi_square
+        except PsemError as error:
+            return Tests(msep, None, (*msep.notes, f"The chi-square is not given. {error}"))
+        return Tests(msep, found, (*msep.notes, *found.notes))
+
+
+def find_optima(model: PreparedModel, method: str = "ml", workers: Workers = None) -> Optima:
+    """Fit a model, and warn of whatever needs it."""
+    choose("method", method, METHODS)
+    fit = Optima(model, estimate_all(model.districts, method, model.priors, True, workers), method)
+    for note in fit.warnings:
+        warn(note)
+    return fit

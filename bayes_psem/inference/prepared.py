@@ -1,0 +1,101 @@
+"""`PreparedModel`: a model's text, data and options, with all that is compiled from them."""
+
+from __future__ import annotations
+
+import copy
+import textwrap
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from bayes_psem.assess.independence.msep import MSep, msep
+from bayes_psem.bayes.samplers.reuse import Kept
+from bayes_psem.bayes.submodels.plan import Plan, plan_all
+from bayes_psem.compiler.aliasing import alias_warnings
+from bayes_psem.compiler.centring import origin_warnings
+from bayes_psem.compiler.labels import group_name
+from bayes_psem.compiler.prepare import Options, prepare
+from bayes_psem.data.frames import own_frame
+from bayes_psem.data.trees import read_tree
+from bayes_psem.errors import SpecError, suggest, warn
+from bayes_psem.likelihood.prior.choices import resolve_priors
+from bayes_psem.likelihood.prior.defaults import as_priors_read
+from bayes_psem.spec.updates import revised
+
+Text = str | Mapping[Any, str]
+"""One model, or one for each group's level."""
+
+
+class PreparedModel:
+    """Checks and compiles a model, and warns of what is doubtful. `options` are `Model`'s.
+
+    `sampled` differs from `districts` where gaps are imputed. `kept` holds the draws of the
+    districts that have been sampled.
+    """
+
+    def __init__(self, text: Text, data: object, **options: Any) -> None:
+        self.text = dict(text) if isinstance(text, Mapping) else text
+        self.frame = own_frame(data)
+        options = {name: rereadable(value) for name, value in options.items()}
+        self.options = copy.deepcopy(Options(**options | {"tree": read_tree(options.get("tree"))}))
+        prepared = prepare(self.text, self.frame, self.options)
+        self.graphs, self.problem = prepared.graphs, prepared.problem
+        self.districts, self.sampled = prepared.districts, prepared.sampled
+        self.priors = resolve_priors(self.options.priors, self.districts)
+        self.kept = Kept()
+        warnings = list(prepared.warnings)
+        for district in self.districts:
+            warnings += alias_warnings(district)
+            warnings += origin_warnings(as_priors_read(district, self.priors))
+        self.notes = (*warnings, *prepared.notes)
+        for message in warnings:
+            warn(message)
+
+    @cached_property
+    def plans(self) -> list[Plan]:
+        """What each district's PyMC submodel holds."""
+        return plan_all(self.sampled, self.priors)
+
+    @cached_property
+    def default_msep(self) -> MSep:
+        """The m-sep test with no options."""
+        return msep(self.problem, self.graphs)
+
+    @property
+    def has_selection(self) -> bool:
+        """Whether the sampling conditioned on some variable."""
+        return any(graph.selections for graph in self.graphs.values())
+
+    def need_groups(self) -> None:
+        """Refuse a model with no groups."""
+        if self.problem.group is None:
+            raise SpecError("The model has no groups to compare. Name their column with group=.")
+
+    def updated(self, text: Text = "", remove: Any = (), /, **options: Any) -> PreparedModel:
+        """Another model of the same data, which may reuse this one's draws."""
+        current = dict(vars(self.options))
+        for name in options.keys() - current.keys():
+            raise SpecError(f"update has no option '{name}'. {suggest(name, current)}")
+        levels = [self.problem.group_values[group] for group in self.graphs]
+        new, declared = revised(self.text, text, remove, levels, group_name)
+        current["family"] = {
+            k: v for k, v in (current["family"] or {}).items() if k not in declared
+        }
+        model = PreparedModel(new, self.frame, **current | options)
+        model.kept = self.kept.handed_on()
+        return model
+
+    def described(self) -> str:
+        """The model's text, and the options that are not at their defaults."""
+        texts = self.text if isinstance(self.text, dict) else {None: self.text}
+        parts = [
+            f"# group {k}\n" * (k is not None) + textwrap.dedent(v).strip()
+            for k, v in texts.items()
+        ]
+        chosen = [f"# {k}={v!r}" for k, v in vars(self.options).items() if v and v != "drop"]
+        return "\n\n".join(filter(None, [*parts, "\n".join(chosen)]))
+
+
+def rereadable(value: Any) -> Any:
+    """An option that could be read only once, as a list."""
+    return list(value) if hasattr(value, "__next__") else value

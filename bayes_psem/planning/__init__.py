@@ -1,1 +1,0 @@
-"""Power analysis: whole models fitted to data that another one generates."""

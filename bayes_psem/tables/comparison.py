@@ -1,0 +1,156 @@
+"""Models ranked by information criteria, or by LOO or WAIC.
+
+A model whose criterion lies `delta` above the best has a weight in proportion to exp(-delta / 2).
+An elpd is on half that scale, so its difference is doubled.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_psem.assess.goodness.comparable import check_comparable
+from bayes_psem.assess.goodness.nesting import is_nested, tests_a_variance
+from bayes_psem.errors import DataError, SpecError, choose, warn
+from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.optima import Optima, find_optima
+from bayes_psem.inference.prepared import PreparedModel
+
+if TYPE_CHECKING:
+    from bayes_psem.inference.posterior_draws import PosteriorDraws
+
+
+def ranking(results: Mapping[str, Any], criterion: str | None = None) -> pd.DataFrame:
+    """The table of `compare`, for results that are all `Optima` or all `PosteriorDraws`."""
+    fits = {name: result for name, result in results.items() if isinstance(result, Optima)}
+    if 0 < len(fits) < len(results):
+        raise SpecError("AIC and LOO are on different scales. Compare fits, or posteriors.")
+    check_comparable({name: result.model.districts for name, result in results.items()})
+    notes = _equivalents(results)
+    if fits:
+        table = _fits(fits, choose("criterion", criterion or "aicc", ("aic", "aicc", "bic")), notes)
+    else:
+        table = _posteriors(
+            results, choose("criterion", criterion or "loo", ("loo", "waic")), notes
+        )
+    table["note"] = [" ".join(notes[name]) for name in table.index]
+    return table.rename_axis("model")
+
+
+def ladder(model: PreparedModel) -> pd.DataFrame:
+    """The groups made to share one more kind of parameter at each step."""
+    if model.options.group is None:
+        raise SpecError("A ladder of constraints needs groups. Name their column with group=.")
+    kinds = ("slopes", "intercepts", "dispersions", "random", "dependence")
+    steps = {"graph": (), "slopes": kinds[:1], "intercepts": kinds[:2], "variances": kinds}
+    fits = {name: find_optima(model.updated(group_equal=equal)) for name, equal in steps.items()}
+    return ranking(fits).loc[list(steps)]
+
+
+def _equivalents(results: Mapping[str, Fitted]) -> dict[str, list[str]]:
+    notes: dict[str, list[str]] = {name: [] for name in results}
+    for pair in combinations(results, 2):
+        one, two = (results[name].model.graphs for name in pair)
+        edges = [
+            [(set(g.directed), set(map(frozenset, g.bidirected))) for g in graphs.values()]
+            for graphs in (one, two)
+        ]
+        differ = one.keys() == two.keys() and edges[0] != edges[1]
+        if differ and all(one[group].markov_equivalent(two[group]) for group in one):
+            for name, other in (pair, pair[::-1]):
+                notes[name].append(
+                    f"Markov equivalent to '{other}': no test of independence can tell them apart."
+                )
+    return notes
+
+
+def _weights(delta: pd.Series) -> pd.Series:
+    relative = np.exp(-delta / 2)
+    return relative / relative.sum()
+
+
+def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) -> pd.DataFrame:
+    rows: dict[str, dict[str, Any]] = {}
+    for name, one in fits.items():
+        if one.asked == "reml":
+            warn(f"'{name}' was refitted by ML, since REML cannot compare fixed terms.")
+            one = fits[name] = find_optima(one.model, "ml")
+        if one.method != "ml":
+            notes[name].append(f"Its likelihood is at the {one.method.upper()} estimate.")
+        tests = one.tests
+        rows[name] = {
+            key: getattr(one, key) for key in ("loglik", "n_params", "aic", "aicc", "bic")
+        }
+        rows[name] |= {"delta": np.nan, "weight": np.nan, "msep_p": tests.msep.p_adjusted}
+        rows[name]["chi_square_p"] = tests.chi_square.p if tests.chi_square else np.nan
+        notes[name] += tests.notes
+    for name in fits:
+        rows[name] |= _likelihood_ratio(name, fits, notes[name])
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    if np.isinf(table[criterion]).all():
+        raise DataError("AICc is infinite for every model: there are too few rows to rank them.")
+    table["delta"] = table[criterion] - table[criterion].min()
+    table["weight"], table.attrs["criterion"] = _weights(table["delta"]), criterion
+    return table.sort_values("delta", kind="stable")
+
+
+def _likelihood_ratio(name: str, fits: Mapping[str, Optima], notes: list[str]) -> dict[str, Any]:
+    small = fits[name]
+    districts = {key: one.model.districts for key, one in fits.items()}
+    larger = [
+        key
+        for key, one in fits.items()
+        if one.method == small.method == "ml"
+        and one.n_params > small.n_params
+        and is_nested(districts[name], districts[key])
+    ]
+    if not larger:
+        return {"against": ""} | dict.fromkeys(("lrt", "lrt_df", "lrt_p"), np.nan)
+    key = min(larger, key=lambda key: (fits[key].n_params, -fits[key].loglik))
+    statistic = max(2 * (fits[key].loglik - small.loglik), 0)
+    df = fits[key].n_params - small.n_params
+    if tests_a_variance(districts[name], districts[key]):
+        notes.append("Its test is of a variance at zero, so the p-value is too large.")
+    return {"against": key, "lrt": statistic, "lrt_df": df, "lrt_p": special.chdtrc(df, statistic)}
+
+
+def _units(result: Fitted) -> dict[str, tuple[bytes, bytes]]:
+    """The rows and values of each response that LOO runs over."""
+    tables = {node: d.district.table for d in result.central for node in d.district.nodes}
+    return {node: (t.rows.tobytes(), t.values[node].tobytes()) for node, t in tables.items()}
+
+
+def _posteriors(
+    results: Mapping[str, PosteriorDraws], criterion: str, notes: dict[str, list[str]]
+) -> pd.DataFrame:
+    from bayes_psem.assess.prediction.criteria import standard_error
+
+    found = {name: getattr(posterior, criterion) for name, posterior in results.items()}
+    for note in (note for own in found.values() for note in own.notes):
+        warn(note)
+    best = max(found, key=lambda name: found[name].elpd)
+    rows = {}
+    for name, own in found.items():
+        (first, counts), (second, _) = found[best].by_row(), own.by_row()
+        if _units(results[best]) != _units(results[name]):
+            raise DataError(
+                f"'{best}' and '{name}' have their rows in different places, so cannot be compared "
+                "row by row. Give both the same data frame."
+            )
+        rows[name] = {
+            "elpd": own.elpd,
+            "se": own.se,
+            "p": own.p,
+            "delta": found[best].elpd - own.elpd,
+        }
+        rows[name] |= {"delta_se": standard_error(first - second, counts), "weight": np.nan}
+        rows[name]["msep_p"] = results[name].model.default_msep.p_adjusted
+        notes[name] += own.notes
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table["weight"], table.attrs["criterion"] = _weights(2 * table["delta"]), criterion
+    return table.sort_values("delta", kind="stable")

@@ -4,25 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol
 
-from bayes_psem.errors import SpecError, printable
+from bayes_psem.errors import SpecError, choose, printable
 from bayes_psem.graph import dagitty
 from bayes_psem.graph.mag import Pair
+from bayes_psem.spec import Spec
 from bayes_psem.spec.tokens import quote
 
 if TYPE_CHECKING:
-    from bayes_psem.graph.causal import CausalGraph
+    from networkx import DiGraph
+
+_ROOTS = ("given", "modelled")
 
 
-def _roles(graph: CausalGraph) -> dict[str, str]:
-    kinds = {"given": graph.given, "latent": graph.latents, "selection": graph.selections}
+class Drawn(Protocol):
+    """A graph's variables, their roles and its edges. A `CausalGraph` is one."""
+
+    spec: Spec
+    nodes: tuple[str, ...]
+    given: tuple[str, ...]
+    directed: tuple[Pair, ...]
+    bidirected: tuple[Pair, ...]
+    undirected: tuple[Pair, ...]
+
+
+def _roles(graph: Drawn) -> dict[str, str]:
+    kinds = {"given": graph.given, "latent": graph.spec.latents, "selection": graph.spec.selections}
     special = {node: role for role, nodes in kinds.items() for node in nodes}
     return {node: special.get(node, "modelled") for node in graph.nodes}
 
 
-def _dependent(graph: CausalGraph) -> list[Pair]:
-    shared = [pair for nodes in graph._spec.shared_effects for pair in combinations(nodes, 2)]
+def _dependent(graph: Drawn) -> list[Pair]:
+    shared = [pair for nodes in graph.spec.shared_effects for pair in combinations(nodes, 2)]
     return list({frozenset(pair): pair for pair in (*shared, *graph.bidirected)}.values())
 
 
@@ -42,7 +56,7 @@ def model_text(roles: Mapping[str, str], arrows: Iterable[Pair], ties: Iterable[
     return "\n".join(lines)
 
 
-def to_networkx(graph: CausalGraph) -> Any:
+def to_networkx(graph: Drawn) -> DiGraph:
     """The arrows as edges. The other pairs are graph attributes, so that DAG algorithms work."""
     import networkx
 
@@ -52,8 +66,9 @@ def to_networkx(graph: CausalGraph) -> Any:
     return made
 
 
-def from_networkx(source: Any, roots: str) -> str:
+def from_networkx(source: DiGraph, roots: str) -> str:
     """The model text of a `DiGraph`."""
+    choose("roots", roots, _ROOTS)
     if not (hasattr(source, "is_directed") and source.is_directed()):
         raise SpecError(f"Expected a networkx DiGraph, not {type(source).__name__}.")
     if source.graph.get("undirected"):
@@ -69,13 +84,13 @@ def from_networkx(source: Any, roots: str) -> str:
     return model_text(roles, arrows, ties)
 
 
-def to_dagitty(graph: CausalGraph) -> str:
+def to_dagitty(graph: Drawn) -> str:
     """dagitty takes variables with no causes as independent, so the given ones are joined.
 
     Where a reader would not assume a variable's role, it is an attribute that dagitty ignores.
     """
     marks, names, lines = {"latent": "latent", "selection": "selected"}, {}, []
-    settled = {*(effect for _, effect in graph.directed), *graph._spec.promoted}
+    settled = {*(effect for _, effect in graph.directed), *graph.spec.promoted}
     settled |= {node for pair in graph.undirected for node in pair}
     for node, role in _roles(graph).items():
         marked = role != ("modelled" if node in settled else "given")
@@ -92,7 +107,7 @@ def _quoted(name: str) -> str:
     return '"' + printable(name).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def to_dot(graph: CausalGraph) -> str:
+def to_dot(graph: Drawn) -> str:
     """Graphviz's language."""
     shapes = {"latent": "ellipse", "selection": "hexagon"}
     lines = [
@@ -133,6 +148,7 @@ def from_dagitty(text: str, roots: str) -> str:
     A MAG's `a -- b` becomes a selection variable that both cause, which implies the same
     independences.
     """
+    choose("roots", roots, _ROOTS)
     diagram = dagitty.read(text)
     roles = {node: role or roots for node, role in diagram.roles.items()}
     arrows = list(diagram.directed)

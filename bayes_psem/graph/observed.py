@@ -3,14 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from bayes_psem.errors import listed
-from bayes_psem.graph.causal import CausalGraph
-from bayes_psem.graph.dag import components
-from bayes_psem.graph.mag import Pair
+from bayes_psem.graph.dag import Dag, components
+from bayes_psem.graph.mag import Edges, Pair
 from bayes_psem.spec import Equation, Formula, Spec, Tie
 from bayes_psem.spec.assemble import promote
-from bayes_psem.spec.statements import Term, names_in
+from bayes_psem.spec.statements import names_in
+
+
+class Projected(Protocol):
+    """A graph, with what is left of it among its observed variables. A `CausalGraph` is one."""
+
+    spec: Spec
+    dag: Dag
+    observed: tuple[str, ...]
+    given: tuple[str, ...]
+    projection: Edges
+    mag: Edges
 
 
 @dataclass(frozen=True)
@@ -21,20 +32,20 @@ class ObservedModel:
     not_causal: tuple[Pair, ...] = ()
 
 
-def observed_model(graph: CausalGraph) -> ObservedModel:
+def observed_model(graph: Projected) -> ObservedModel:
     """The latent projection, with the MAG's edges wherever the projection cannot be fitted.
 
     An arrow and a `~~` on one pair are not both identified, and selection distorts all that causes
     it. Dropping just the one `~~` would imply independences that the graph does not, so the whole
     district takes its edges from the MAG.
     """
-    spec = graph._spec
+    spec = graph.spec
     if not (spec.latents or spec.selections):
         return ObservedModel(spec)
-    projection, mag = graph._projection, graph._mag
-    selecting = graph._dag.names(graph._dag.ancestors(graph._dag.selected))
+    projection, mag = graph.projection, graph.mag
+    selecting = graph.dag.names(graph.dag.ancestors(graph.dag.selected))
     bowed = {a for a, b in projection.bidirected if (a, b) in projection.directed}
-    districts = components(graph._observed, projection.bidirected)
+    districts = components(graph.observed, projection.bidirected)
     spoilt = {node for nodes in districts if set(nodes) & (bowed | selecting) for node in nodes}
     arrows = [(a, b) for a, b in projection.directed if b not in spoilt]
     arrows += [(a, b) for a, b in mag.directed if b in spoilt]
@@ -45,7 +56,7 @@ def observed_model(graph: CausalGraph) -> ObservedModel:
     equations = tuple(
         _observed_equation(spec, spec.equation_of[node], [a for a, b in arrows if b == node])
         for node in spec.equation_of
-        if node in graph.modelled
+        if node in graph.observed
     )
     extra = {b for a, b in arrows if (a, b) not in projection.directed} | selecting
     extra |= {b for a, b in projection.bidirected if (a, b) in arrows}
@@ -57,11 +68,9 @@ def observed_model(graph: CausalGraph) -> ObservedModel:
 def _observed_equation(spec: Spec, equation: Equation, parents: list[str]) -> Equation:
     hidden = {*spec.latents, *spec.selections}
 
-    def kept(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(term for term in terms if hidden.isdisjoint(names_in(term)))
-
     def cleaned(formula: Formula) -> Formula:
-        return replace(formula, terms=kept(formula.terms))
+        kept = tuple(term for term in formula.terms if hidden.isdisjoint(names_in(term)))
+        return replace(formula, terms=kept)
 
     parts = tuple((name, cleaned(formula)) for name, formula in equation.parts)
     equation = replace(equation, formula=cleaned(equation.formula), parts=parts)
@@ -90,9 +99,9 @@ def ignorable_latents(spec: Spec) -> tuple[str, ...]:
     return tuple(latent for latent in spec.latents if len(reached(latent)) < 2)
 
 
-def describe_unmeasured(graph: CausalGraph) -> list[str]:
+def describe_unmeasured(graph: Projected) -> list[str]:
     """What a user should know about a graph's latent and selection variables."""
-    spec, notes = graph._spec, []
+    spec, notes = graph.spec, []
     ignorable = ignorable_latents(spec)
     if ignorable:
         notes.append(
@@ -104,7 +113,7 @@ def describe_unmeasured(graph: CausalGraph) -> list[str]:
             f"Latent, and not to be ignored: {listed(needed, 20)}. Each makes observed variables "
             "dependent."
         )
-    if induced := [pair for pair in graph._mag.directed if pair not in graph._projection.directed]:
+    if induced := [pair for pair in graph.mag.directed if pair not in graph.projection.directed]:
         arrows = listed((f"{a} -> {b}" for a, b in induced), 20)
         notes.append(f"These arrows of the MAG are not direct causes: {arrows}.")
     if biased := observed_model(graph).not_causal:

@@ -11,6 +11,8 @@ class Kind(Enum):
 
     READING = auto()
     """How a column's cells were read."""
+    CONVENTION = auto()
+    """A rule that was applied to a column as a whole, such as to its name or its capitals."""
     SAVED = auto()
     """It came from a saved file, which keeps only the text."""
 

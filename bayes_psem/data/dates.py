@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_psem.data.cells import MISSING, is_number, level_name, option
 from bayes_psem.errors import DataError
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -187,7 +188,7 @@ def read_durations(column: pd.Series, name: str) -> Array | None:
 
 
 def read_dates(
-    column: pd.Series, name: str, notes: list[str], usual: str = "", whole: bool = False
+    column: pd.Series, name: str, notes: list[Note], usual: str = "", whole: bool = False
 ) -> Dates | None:
     """A column's dates, or None if it holds none.
 
@@ -227,7 +228,7 @@ def _typed_dates(column: pd.Series) -> Dates:
 
 
 def _in_one_order(
-    cells: Cells, name: str, notes: list[str], usual: str
+    cells: Cells, name: str, notes: list[Note], usual: str
 ) -> tuple[dict[str, dt.date | None], str]:
     """Each text's date in the one order that suits them all, and that order if it mattered."""
     written = cells.written
@@ -247,9 +248,10 @@ def _in_one_order(
                 f"In '{name}', '{text}' may have the day first ({one}) or the month first "
                 f"({other}). For the day, use {option('dates', 'dmy')}; for the month, 'mdy'."
             )
-        notes.append(
+        message = (
             f"In '{name}', '{text}' is read as {one}. To confirm that, use "
             f"{option('dates', order)}; if the year is first, 'ymd'."
         )
+        notes.append(Note(Kind.READING, name, message))
     decided = any(readings[other] != readings[order] for other in ORDERS)
     return dict(zip(written, readings[order], strict=True)), order * decided

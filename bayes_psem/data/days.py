@@ -22,6 +22,7 @@ from bayes_psem.data.dates import (
 from bayes_psem.data.frames import Use
 from bayes_psem.data.text_columns import MANY
 from bayes_psem.errors import DataError, warn
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
 
@@ -81,13 +82,14 @@ class Calendar:
         first, later = np.ones(len(local), dtype=bool), pd.Timedelta(hours=1)
         return pd.DatetimeIndex(local).tz_localize(self.zone, ambiguous=first, nonexistent=later)
 
-    def days(self, dates: Dates, name: str, notes: list[str]) -> Array:
+    def days(self, dates: Dates, name: str, notes: list[Note]) -> Array:
         """The days from the origin to each date."""
         if self.whole and dates.several_clocks:
-            notes.append(f"'{name}' is counted in whole days, so its times of day are ignored.")
+            message = f"'{name}' is counted in whole days, so its times of day are ignored."
+            notes.append(Note(Kind.CONVENTION, name, message))
         return np.asarray((self._moments(dates) - self.origin) / DAY)
 
-    def count(self, column: pd.Series, name: str, notes: list[str]) -> Array:
+    def count(self, column: pd.Series, name: str, notes: list[Note]) -> Array:
         """The days of a column of new rows."""
         dates = read_dates(column, name, notes, self.order, self.whole)
         if dates is None:
@@ -114,7 +116,7 @@ class Durations:
 
     unit = "days"
 
-    def count(self, column: pd.Series, name: str, notes: list[str]) -> Array:
+    def count(self, column: pd.Series, name: str, notes: list[Note]) -> Array:
         """The days of a column of new rows."""
         days = read_durations(column, name)
         return _gaps(column, name, "durations", "3 days") if days is None else days
@@ -180,7 +182,7 @@ class SavedRules:
 
 
 def count_days(
-    column: pd.Series, name: str, use: Use, rules: SavedRules, notes: list[str]
+    column: pd.Series, name: str, use: Use, rules: SavedRules, notes: list[Note]
 ) -> tuple[Array, DayCount] | None:
     """A column's days and how they were counted, or None if it is not one to count."""
     if use in (Use.LABELS, Use.BINARY) or column.dtype.kind in "biufc":

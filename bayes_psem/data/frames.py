@@ -15,6 +15,7 @@ from bayes_psem.data.foreign import as_frame
 from bayes_psem.data.read import read_data
 from bayes_psem.data.text_columns import check_levels, numbers_in, without_gaps
 from bayes_psem.errors import DataError, suggest, warn
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
 
@@ -41,7 +42,7 @@ def own_frame(data: Any) -> pd.DataFrame:
     return read_data(data) if isinstance(data, str | os.PathLike) else as_frame(data)
 
 
-def respell(frame: pd.DataFrame, names: Collection[str], notes: list[str]) -> None:
+def respell(frame: pd.DataFrame, names: Collection[str], notes: list[Note]) -> None:
     """Rename, in our own frame, each column that is one of `names` but for case or spaces.
 
     Short names are left alone, since `n` and `N` are often two things.
@@ -54,7 +55,8 @@ def respell(frame: pd.DataFrame, names: Collection[str], notes: list[str]) -> No
         found = [column for column in frame.columns if key(column) == key(name)]
         if len(found) == 1 and sum(key(other) == key(name) for other in names) == 1:
             frame.columns = frame.columns.where(frame.columns != found[0], name)
-            notes.append(f"There is no column '{name}', so '{found[0]}' is taken for it.")
+            message = f"There is no column '{name}', so '{found[0]}' is taken for it."
+            notes.append(Note(Kind.CONVENTION, name, message))
 
 
 def column_of(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -82,7 +84,7 @@ def distinct_names(column: pd.Series, name: str) -> tuple[Array, list[str]]:
 
 
 def encode(
-    frame: pd.DataFrame, name: str, as_labels: bool, notes: list[str]
+    frame: pd.DataFrame, name: str, as_labels: bool, notes: list[Note]
 ) -> tuple[Array, tuple[str, ...] | None]:
     """A column as floats, with NaN for gaps. For a factor, they are codes of the levels returned.
 
@@ -114,14 +116,15 @@ def encode(
     return _coded(codes, names, sort=True)
 
 
-def _checked(name: str, values: Array, notes: list[str]) -> Array:
+def _checked(name: str, values: Array, notes: list[Note]) -> Array:
     """The same numbers, with a note if the lowest looks like a code for a missing value."""
     lowest = np.fmin.reduce(values, initial=0.0)
     if lowest in (-999, -9999, -99999) and not np.any((values > lowest) & (values < lowest / 4)):
-        notes.append(
+        message = (
             f"In '{name}', {lowest:.0f} is taken as a number. If it means missing, use "
             f"{option('na', f'{lowest:.0f}')}."
         )
+        notes.append(Note(Kind.READING, name, message))
     return values
 
 
@@ -135,10 +138,10 @@ def group_labels(frame: pd.DataFrame, name: str, rows: Array) -> Array:
     """Each row's level of a column, as text. None of `rows` may lack one."""
     if not isinstance(name, str) or name not in frame.columns:
         raise DataError(f"No column '{name}'. {suggest(str(name), frame.columns)}")
-    notes: list[str] = []
+    notes: list[Note] = []
     codes, levels = encode(frame, name, True, notes)
     for note in notes:
-        warn(note)
+        warn(note.text)
     if (gaps := np.isnan(codes[rows])).any():
         raise DataError(f"'{name}' is missing in row {rows[gaps][0] + 1}, so that has no group.")
     distinct, inverse = np.unique(np.nan_to_num(codes), return_inverse=True)

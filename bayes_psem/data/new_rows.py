@@ -14,6 +14,7 @@ from bayes_psem.data.frames import column_of, distinct_names, encode, respell
 from bayes_psem.data.table import Table, name_rows
 from bayes_psem.data.text_columns import without_gaps
 from bayes_psem.errors import DataError, listed, suggest, warn
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 
@@ -26,7 +27,7 @@ def like(
 ) -> Table:
     """The named columns of `frame`. Those in `closed` allow no new level, and `open_` any."""
     values, levels = {}, dict(table.levels)
-    notes: list[str] = []
+    notes: list[Note] = []
     frame, names = frame.copy(deep=False), list(names)
     respell(frame, names, notes)
     for name in names:
@@ -51,7 +52,7 @@ def like(
         if len(unseen := np.setdiff1d(made.codes(name), table.codes(name))):
             raise _unseen(table, name, made.level(name, unseen[0]))
     for note in notes:
-        warn(note)
+        warn(note.text)
     return made
 
 
@@ -63,7 +64,7 @@ def _unseen(table: Table, name: str, level: str) -> DataError:
 
 
 def _coded(
-    frame: pd.DataFrame, name: str, known: tuple[str, ...], notes: list[str]
+    frame: pd.DataFrame, name: str, known: tuple[str, ...], notes: list[Note]
 ) -> tuple[Array, tuple[str, ...]]:
     """Codes that continue `known`. Whatever the model took as a level is that level here too."""
     column = column_of(frame, name)
@@ -80,7 +81,8 @@ def _coded(
         new = without_gaps(name, new, notes)
     alike = {folded(level): level for level in known}
     for text in [text for text in new if text and folded(text) in alike][:1]:
-        notes.append(f"In '{name}', '{text}' is taken as a new level, not '{alike[folded(text)]}'.")
+        message = f"In '{name}', '{text}' is taken as a new level, not '{alike[folded(text)]}'."
+        notes.append(Note(Kind.READING, name, message))
     levels = (*known, *sorted(filter(None, new)))
     position = {level: i for i, level in enumerate(levels)}
     return np.array([*(position.get(text, np.nan) for text in found), np.nan])[codes], levels

@@ -12,6 +12,7 @@ from bayes_psem.data.days import DayCount, SavedRules, count_days
 from bayes_psem.data.frames import Use, column_of, encode
 from bayes_psem.data.scores import Scores
 from bayes_psem.errors import DataError
+from bayes_psem.notes import Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
 
@@ -32,16 +33,16 @@ class Table:
     scores: Mapping[str, Scores] = field(default_factory=dict)
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, uses: Mapping[str, Use], warnings: list[str]) -> Table:
-        """Take the columns that `uses` names. What is doubtful is added to `warnings`."""
+    def from_frame(cls, frame: pd.DataFrame, uses: Mapping[str, Use], notes: list[Note]) -> Table:
+        """Take the columns that `uses` names. What is doubtful is added to `notes`."""
         values, levels, days, scores = {}, {}, {}, {}
         rows, rules = np.arange(len(frame)), SavedRules.of(frame)
         for name, use in uses.items():
             column = column_of(frame, name)
-            if counted := count_days(column, name, use, rules, warnings):
+            if counted := count_days(column, name, use, rules, notes):
                 values[name], days[name] = counted
                 continue
-            values[name], found = encode(frame, name, use is Use.LABELS, warnings)
+            values[name], found = encode(frame, name, use is Use.LABELS, notes)
             if found is not None:
                 levels[name] = found
                 if use is Use.RANKS and (own := Scores.of(column)):

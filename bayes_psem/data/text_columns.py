@@ -10,6 +10,7 @@ import numpy as np
 from bayes_psem.data import cells
 from bayes_psem.data.cells import as_number, is_number, option
 from bayes_psem.errors import DataError, listed
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 MANY = 12
@@ -19,7 +20,7 @@ _AMOUNT = re.compile(r"([<>~(\u2264\u2265$\u20ac\u00a3]? ?)[-+\u2212]?[0-9][0-9.
 
 
 def numbers_in(
-    name: str, codes: Array, names: list[str], as_labels: bool, notes: list[str]
+    name: str, codes: Array, names: list[str], as_labels: bool, notes: list[Note]
 ) -> Array | None:
     """The values of text that spells numbers, then a NaN for code -1; None for real text."""
     folded = [text.casefold() for text in names]
@@ -31,16 +32,18 @@ def numbers_in(
         if None in parsed:
             return None
         if twice := [t for t, v in zip(names, parsed, strict=True) if found[v or 0] > 1 and t]:
-            notes.append(f"In '{name}', {listed(twice, 4)} are kept apart, as labels.")
+            message = f"In '{name}', {listed(twice, 4)} are kept apart, as labels."
+            notes.append(Note(Kind.READING, name, message))
         exact = len(found) == sum(map(bool, names))
         return np.array([*parsed, np.nan]) if exact else None
     if None not in parsed:
         if found and "none" in folded:
             word = names[folded.index("none")]
-            notes.append(
+            message = (
                 f"'{name}' holds numbers, so '{word}' is taken as missing. To confirm that, use "
                 f"{option('na', word)}. If it is a level, write C({name}); if it is 0, write 0."
             )
+            notes.append(Note(Kind.CONVENTION, name, message))
         return np.array([*parsed, np.nan]) if found or cells.DOUBTFUL.isdisjoint(folded) else None
     if all(gap or text in cells.TRUTH for text, gap in zip(folded, gaps, strict=True)):
         return np.array([*(cells.TRUTH.get(text, np.nan) for text in folded), np.nan])
@@ -82,26 +85,28 @@ def _refuse_near_numbers(name: str, codes: Array, names: list[str], filled: list
         )
 
 
-def without_gaps(name: str, names: list[str], notes: list[str]) -> list[str]:
+def without_gaps(name: str, names: list[str], notes: list[Note]) -> list[str]:
     """Levels, with "" in place of those that spell a missing value."""
     gaps = {text for text in names if text.casefold() in cells.GAPS} - {"Na", "Nat", "Nan"}
     if gaps:
         word = min(gaps)
-        notes.append(
+        message = (
             f"In '{name}', {listed(sorted(gaps))} is taken as missing. To confirm that, use "
             f"{option('na', word)}; to keep it as a level, {option('na', '')}."
         )
+        notes.append(Note(Kind.READING, name, message))
     return ["" if text in gaps else text for text in names]
 
 
-def check_levels(name: str, names: list[str], notes: list[str]) -> None:
+def check_levels(name: str, names: list[str], notes: list[Note]) -> None:
     """Speak up about levels that may be gaps, or two spellings of one level."""
     usual = {"", "none", "-" if "+" in names else ""}
     if kept := sorted({text for text in names if text.casefold() in cells.MISSING - usual}):
-        notes.append(
+        message = (
             f"In '{name}', {listed(kept)} is taken as a level. If it means missing, use "
             f"{option('na', kept[0])}; to confirm the level, {option('na', '')}."
         )
+        notes.append(Note(Kind.READING, name, message))
     if twins := cells.case_twins(names):
         longest = max(twins, key=lambda levels: len(levels[0]))
         cause = f"'{name}' has the levels {listed(longest)}, which differ only in case or spacing"
@@ -109,7 +114,9 @@ def check_levels(name: str, names: list[str], notes: list[str]) -> None:
         # Short codes, such as the genotypes AA and Aa, often differ in case on purpose.
         if len(longest[0]) > 2:
             raise DataError(f"{cause}. {cure}")
-        notes.append(f"{cause}, and are kept apart. {cure}")
+        message = f"{cause}, and are kept apart. {cure}"
+        notes.append(Note(Kind.CONVENTION, name, message))
     known = set(names)
     if dotted := [text for text in names if len(text) > 2 and text + "." in known]:
-        notes.append(f"In '{name}', '{dotted[0]}' and '{dotted[0]}.' are taken as two levels.")
+        message = f"In '{name}', '{dotted[0]}' and '{dotted[0]}.' are taken as two levels."
+        notes.append(Note(Kind.READING, name, message))

@@ -26,6 +26,8 @@ class GaussianCopula:
     order: tuple[int, ...]
     pairs: tuple[tuple[int, int], ...]
     rough: bool = False
+    integrates_rows = False
+    """Its boxes are integrated inside a kernel, so the leading axis is free for draws."""
 
     def root(self, parameters: Sequence[Value]) -> list[list[Value]]:
         """The Cholesky factor's rows. It holds NaN where the matrix is not positive definite."""

@@ -88,6 +88,8 @@ class Vine:
     steps: tuple[Step, ...]
     pairs: tuple[tuple[int, int], ...]
     copulas: tuple[PairCopula, ...]
+    integrates_rows = True
+    """The leading axis is kept for the points of its quadrature."""
 
     def given(self, a: int, b: int) -> tuple[int, ...]:
         """The margins that a pair's copula is conditional on."""

@@ -10,23 +10,51 @@ from collections.abc import Iterable
 
 
 class PsemError(Exception):
-    """A problem with the model, the data or the fit, described for the user."""
+    """A problem with the model, the data or the fit.
+
+    Catch this to catch `SpecError`, `DataError` and `FitError` alike. The message says where the
+    problem is and, if that is known, what to do about it.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
+    >>> try:
+    ...     bp.Prior("Norml")
+    ... except bp.PsemError as error:
+    ...     print(error)
+    No prior 'Norml'. Did you mean 'Normal'?
+    """
 
 
 class SpecError(PsemError):
-    """The model text, or an option, is wrong."""
+    """The model text, or an option, is wrong.
+
+    Examples are a line that cannot be read, arrows that form a loop, and an unknown family. Where
+    a line is at fault, the message shows it with the place marked.
+    """
 
 
 class DataError(PsemError):
-    """The data cannot be read, or do not suit the model."""
+    """The data cannot be read, or do not suit the model.
+
+    Examples are a column that is not there, a negative count, and a file that cannot be opened or
+    written. Rows are counted from 1, without the header.
+    """
 
 
 class FitError(PsemError):
-    """No trustworthy estimate was found."""
+    """No trustworthy estimate was found, though the model text and the data could be read.
+
+    A simpler model, or starting values in ``nl()``, may help.
+    """
 
 
 class PsemWarning(UserWarning):
-    """Something that the user should know before trusting a result."""
+    """Something that you should know before trusting a result.
+
+    Examples are rows that were dropped for missing values, and a coefficient that cannot be
+    estimated. To stop at the first one, call ``warnings.simplefilter("error", bp.PsemWarning)``.
+    """
 
 
 def warn(message: str) -> None:

@@ -13,12 +13,20 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from bayes_psem import families, limits
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, printable, whole
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from rich.progress import Progress
+
+Workers: TypeAlias = "int | str | Client | None"
+Item = TypeVar("Item")
+Out = TypeVar("Out")
 
 _WORTH_IT = 6.0
 """Seconds of work left at which starting other processes pays."""
@@ -41,7 +49,7 @@ def available_cores() -> int:
 
 
 @contextmanager
-def progress(shown: bool) -> Iterator[Any]:
+def progress(shown: bool) -> Iterator[Progress]:
     """Progress bars on standard error."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -74,43 +82,41 @@ def _one_thread() -> Iterator[None]:
 
 
 def _batch(
-    job: Callable[[Any], Any], added: Sequence[type[families.Family]], items: Sequence[Any]
-) -> list[Any]:
+    job: Callable[[Item], Out], added: Sequence[type[families.Family]], items: Sequence[Item]
+) -> list[Out]:
     for family in added:
         families.register_family(family)
     with _one_thread():
         return [*map(job, items)]
 
 
-def _unpickled_batch(pickled: bytes, items: Sequence[Any]) -> list[Any]:
+def _unpickled_batch(pickled: bytes, items: Sequence[Item]) -> list[object]:
     import cloudpickle
 
     job, added = cloudpickle.loads(pickled)
     return _batch(job, added, items)
 
 
-def _split(items: Sequence[Any], workers: int) -> list[Sequence[Any]]:
+def _split(items: Sequence[Item], workers: int) -> list[Sequence[Item]]:
     size = max(1, min(len(items) // (8 * workers), 200))
     return [items[i : i + size] for i in range(0, len(items), size)]
 
 
-def _on_cores(job: Callable[[Any], Any], items: Sequence[Any], cores: int) -> Iterator[list[Any]]:
+def _on_cores(job: Callable[[Item], Out], items: Sequence[Item], cores: int) -> Iterator[list[Out]]:
     from joblib import Parallel, delayed, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1):
-        batches = (
-            delayed(_batch)(job, families.registered(), part) for part in _split(items, cores)
-        )
+        added = families.registered()
+        batches = (delayed(_batch)(job, added, part) for part in _split(items, cores))
         yield from Parallel(cores, return_as="generator", batch_size=1, max_nbytes=None)(batches)
 
 
 @contextmanager
-def connected(workers: Any) -> Iterator[Any]:
+def connected(workers: Workers) -> Iterator[int | Client | None]:
     """`workers`, checked, with an address turned into a client for as long as it is needed."""
     if not isinstance(workers, str):
-        yield (
-            workers if workers is None or hasattr(workers, "submit") else whole("workers", workers)
-        )
+        counted = workers is not None and not hasattr(workers, "submit")
+        yield whole("workers", workers) if counted else workers
         return
     try:
         from distributed import Client
@@ -127,8 +133,8 @@ def connected(workers: Any) -> Iterator[Any]:
 
 
 def _on_cluster(
-    job: Callable[[Any], Any], items: Sequence[Any], client: Any
-) -> Iterator[list[Any]]:
+    job: Callable[[Item], Out], items: Sequence[Item], client: Client
+) -> Iterator[list[Out]]:
     import cloudpickle
     from distributed import KilledWorker
 
@@ -154,8 +160,8 @@ def _on_cluster(
 
 
 def _here_first(
-    job: Callable[[Any], Any], items: Sequence[Any], may_spread: bool
-) -> Iterator[list[Any]]:
+    job: Callable[[Item], Out], items: Sequence[Item], may_spread: bool
+) -> Iterator[list[Out]]:
     began = time.perf_counter()
     for done, item in enumerate(items):
         # The first job may spend its time on imports, so it is not timed.
@@ -170,17 +176,17 @@ def _here_first(
 
 
 def run(
-    job: Callable[[Any], Any],
-    items: Sequence[Any],
-    workers: Any = None,
+    job: Callable[[Item], Out],
+    items: Sequence[Item],
+    workers: Workers = None,
     title: str | None = None,
     alone: bool = False,
-) -> list[Any]:
+) -> list[Out]:
     """The job's result for each item, in order. With a `title`, progress is shown.
 
     With `alone`, jobs get one thread here as they do elsewhere, so that not even rounding differs.
     """
-    found: list[Any] = []
+    found: list[Out] = []
     nested = _inside
     with (
         connected(workers) as pool,
@@ -196,17 +202,17 @@ def run(
             parts = _on_cores(job, items, pool)
         for part in parts:
             found += part
-            if bar:
+            if bar and task is not None:
                 bar.update(task, completed=len(found))
     return found
 
 
 @dataclass(frozen=True)
-class _Replicate:
-    job: Callable[[np.random.Generator], Any]
+class _Replicate(Generic[Out]):
+    job: Callable[[np.random.Generator], Out]
     seed: int
 
-    def __call__(self, number: int) -> Any:
+    def __call__(self, number: int) -> Out | Failure:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", PsemWarning)
             try:
@@ -216,18 +222,18 @@ class _Replicate:
 
 
 def replicate(
-    job: Callable[[np.random.Generator], Any],
+    job: Callable[[np.random.Generator], Out],
     count: int,
     seed: int,
-    workers: Any,
+    workers: Workers,
     title: str | None,
-) -> list[Any]:
+) -> list[Out | Failure]:
     """`count` results or `Failure`s, each from a random stream of its own."""
     limits.check_memory(50 * count, f"{count:,} replicates", "Ask for fewer.")
     return run(_Replicate(job, seed), range(count), workers, title, alone=True)
 
 
-def explain(found: Sequence[Any], what: str = "replicates") -> list[str]:
+def explain(found: Sequence[object], what: str = "replicates") -> list[str]:
     """A sentence on the failures among some results, if there are any."""
     reasons = Counter(one.reason for one in found if isinstance(one, Failure))
     if not reasons:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ class _Kind(NamedTuple):
     scipy: Callable[..., Any]
 
 
-def _folded(stats: Any, nu: float, sigma: float) -> Any:
+def _folded(stats: ModuleType, nu: float, sigma: float) -> SimpleNamespace:
     return SimpleNamespace(ppf=lambda q: sigma * stats.t.ppf((1 + q) / 2, nu))
 
 
@@ -84,10 +84,44 @@ _KINDS = {
 class Prior:
     """A prior distribution, with PyMC's name and arguments, on the parameter's own scale.
 
-    >>> Prior("Normal", mu=0, sigma=0.5)
-    Normal(mu=0, sigma=0.5)
+    Parameters
+    ----------
+    name : str
+        One of the distributions below.
+    **arguments : float
+        Its arguments, by name. Those with no default below must be given.
 
-    `Prior("LKJ", eta=2)` is for correlations: its density is proportional to (1 - r^2)^(eta - 1).
+        - Any number: ``Normal(mu=0, sigma=1)``, ``StudentT(nu, mu=0, sigma=1)``,
+          ``Cauchy(alpha, beta)``, ``Laplace(mu, b)``, ``Logistic(mu=0, s=1)``.
+        - Above 0: ``HalfNormal(sigma=1)``, ``HalfStudentT(nu, sigma=1)``, ``HalfCauchy(beta)``,
+          ``Exponential(lam=1)``, ``Gamma(alpha, beta)``, ``InverseGamma(alpha, beta)``,
+          ``LogNormal(mu=0, sigma=1)``. The gamma's ``beta`` is a rate.
+        - Between bounds: ``Beta(alpha, beta)``, ``Uniform(lower=0, upper=1)``,
+          ``TruncatedNormal(mu=0, sigma=1, lower=-inf, upper=inf)``.
+        - A correlation r: ``LKJ(eta=2)``, with a density in proportion to (1 - r²)^(eta - 1).
+
+    Attributes
+    ----------
+    name : str
+        The distribution.
+    arguments : dict of str to float
+        All its arguments, with the defaults filled in.
+    support : (float, float)
+        The lowest and the highest value that it allows.
+
+    Raises
+    ------
+    SpecError
+        If the name or an argument is unknown, or an argument is missing or out of range.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
+    >>> prior = bp.Prior("Normal", sigma=0.5)
+    >>> prior
+    Normal(mu=0, sigma=0.5)
+    >>> round(float(prior.quantile(0.975)), 2)
+    0.98
     """
 
     def __init__(self, name: str, **arguments: float) -> None:
@@ -116,8 +150,19 @@ class Prior:
 
         return _KINDS[self.name].scipy(stats, **self.arguments)
 
-    def logpdf(self, x: Any) -> Any:
-        """The log density at `x`."""
+    def logpdf(self, x: float | np.ndarray) -> Any:
+        """Compute the log density.
+
+        Parameters
+        ----------
+        x : float or numpy.ndarray
+            Values of the parameter.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The log density at each, which is ``-inf`` outside `support`.
+        """
         # The defaults are written out, because SciPy takes a millisecond to set each one up.
         a = self.arguments
         if self.name == "Normal":
@@ -131,16 +176,27 @@ class Prior:
 
     @property
     def spread(self) -> float:
-        """A rough width."""
+        """A rough width: sigma for a Normal or HalfStudentT, and else the interquartile range."""
         if self.name in ("Normal", "HalfStudentT"):
             return self.arguments["sigma"]
         return float(self.quantile(0.75) - self.quantile(0.25))
 
-    def quantile(self, q: Any) -> Any:
-        """The value below which a share `q` of the prior lies."""
+    def quantile(self, q: float | np.ndarray) -> Any:
+        """Find the value below which a share of the prior lies.
+
+        Parameters
+        ----------
+        q : float or numpy.ndarray
+            Shares between 0 and 1.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The quantile at each.
+        """
         return self._scipy.ppf(q)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_scipy"}
 
     def __eq__(self, other: object) -> bool:

@@ -1,4 +1,12 @@
-"""Leave out the coefficients that the rows cannot determine, as `lm` does, and say why."""
+"""Leave out the coefficients that the rows cannot determine, as `lm` does, and say why.
+
+A coefficient j is aliased if its column of the design X is a sum of multiples of earlier ones:
+
+    X d = 0,  with d[j] = 1 and d[k] = 0 for k > j
+
+Then theta and theta + t d fit equally well for any t. The `Alias` keeps d as its `step`, and holds
+theta[j] at 0. Each other coefficient with d[k] != 0 takes in some of its effect.
+"""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.margins import family_of, response_of, suited
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.random_terms import grouping, random_terms
+from bayes_psem.compiler.random_terms import effect_columns, grouping, random_terms
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze
@@ -73,7 +73,8 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
             raise curve.expr.at.error(
                 f"The {family.name} family has its own '{min(clash)}'. Give this one another name."
             )
-        own = replace(layout.table, levels=_without(layout.table.levels, curve.parameters))
+        levels = {n: found for n, found in layout.table.levels.items() if n not in curve.parameters}
+        own = replace(layout.table, levels=levels)
         curve = replace(curve, expr=freeze(curve.expr, own, layout.rows.weights))
     for name in (name for name, _ in equation.parts if name not in further):
         known = f"It has {listed(further)}." if further else "It has only its mean."
@@ -91,12 +92,6 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
         else:
             channels[name] = layout.constant(node, name, f"{node}[{name}]", "dispersions", extra)
     return Margin(response, family, link, channels, curve)
-
-
-def _without(
-    levels: Mapping[str, tuple[str, ...]], names: Sequence[str]
-) -> dict[str, tuple[str, ...]]:
-    return {name: found for name, found in levels.items() if name not in names}
 
 
 def on_rows(district: District, problem: Problem) -> District:
@@ -119,10 +114,8 @@ def on_rows(district: District, problem: Problem) -> District:
         stratum = np.zeros(len(keys), dtype=int)
         for k, group in enumerate(groups if len(term.sd) > 1 else ()):
             stratum[codes[rows.inside(group)]] = k
-        z = np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in term.effects])
-        random.append(
-            replace(term, levels=("",) * len(keys), keys=keys, codes=codes, z=z, stratum=stratum)
-        )
+        z, unnamed = effect_columns(term.effects, table), ("",) * len(keys)
+        random.append(replace(term, levels=unnamed, keys=keys, codes=codes, z=z, stratum=stratum))
     found = replace(district, channels=channels, random=tuple(random), rows=rows)
     if not all(np.isfinite(channel.design).all() for channel in channels):
         raise DataError(f"A term of {listed(district.nodes)} has no finite value in some row.")

@@ -3,6 +3,10 @@
 `(1 + year | site)` is the same model whatever the origin of `year`, but the intercepts at year 0
 are all but perfectly correlated with the slopes. So `theta` describes the effects of columns that
 are orthogonal over the rows: the intercept at the mean year, and the slope.
+
+With the columns Z (the transpose of `z`), and their weighted QR decomposition's triangle scaled to
+a unit diagonal U, the `centring` is C = inv(U). The columns Z C are orthogonal, and effects u on
+them are the effects C u on Z.
 """
 
 from __future__ import annotations
@@ -48,9 +52,8 @@ def _keeps_its_constraints(district: District, term: RandomTerm) -> bool:
 def centred(district: District) -> District:
     """The district with each term centred, unless that would change a constraint's meaning."""
     terms = tuple(replace(t, centring=_centring(t, district.rows.weights)) for t in district.random)
-    return uncentred(
-        replace(district, random=terms), lambda term: not _keeps_its_constraints(district, term)
-    )
+    district = replace(district, random=terms)
+    return uncentred(district, lambda term: not _keeps_its_constraints(district, term))
 
 
 def uncentred(district: District, chosen: Callable[[RandomTerm], bool]) -> District:

@@ -39,11 +39,8 @@ def _check_size(what: str, values: Array) -> None:
 
 def _check_rows(district: District, margin: Margin) -> None:
     """Each group needs more rows than the coefficients that are its alone can fit exactly."""
-    uses, has_spread, node = (
-        np.bincount(district.source + 1),
-        bool(margin.family.extras),
-        margin.node,
-    )
+    uses, has_spread = np.bincount(district.source + 1), bool(margin.family.extras)
+    values = district.table.values
     own: dict[str | None, int] = Counter()
     rows: dict[str | None, float] = {}
     for channel in (district.channels[c] for c in margin.mean_channels):
@@ -51,22 +48,15 @@ def _check_rows(district: District, margin: Margin) -> None:
         alone = (source >= 0) & (uses[source + 1] == 1)
         for group, within in {c.group: c.within for c in channel.columns}.items():
             design = channel.design[:, alone & [c.group == group for c in channel.columns]]
-            rows[group] = district.rows.total(
-                within.evaluate(district.table.values) if within else 1
-            )
+            rows[group] = district.rows.total(within.evaluate(values) if within else 1)
             count = design.shape[1]
-            if (
-                count >= rows[group]
-                and (rank := count - len(aliased_columns(design))) < rows[group]
-            ):
-                count = rank
-            own[group] += count
+            rank = count - len(aliased_columns(design)) if count >= rows[group] else count
+            own[group] += rank if rank < rows[group] else count
     for group, count in own.items():
         if rows[group] < count + has_spread:
-            where, cure = (
-                ("", "") if group is None else (f" in group '{group}'", ", or use group_equal")
-            )
+            where = "" if group is None else f" in group '{group}'"
+            cure = "" if group is None else ", or use group_equal"
             raise DataError(
-                f"The equation for '{node}' has {count + has_spread} parameters but only "
-                f"{rows[group]:g} rows{where}. Simplify it{cure}."
+                f"The equation for '{margin.node}' has {count + has_spread} parameters but "
+                f"only {rows[group]:g} rows{where}. Simplify it{cure}."
             )

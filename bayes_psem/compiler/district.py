@@ -4,6 +4,9 @@ A row's density depends on the parameters only through a few *channels*. Each is
 predictor: of a mean, a dispersion, a parameter of `nl()` or of a copula. Random effects add to
 channels, groups multiply their columns, and constraints map free parameters to the full vector.
 The full vector, always called `theta`, holds each parameter on its link's scale.
+
+    eta = offset + design @ theta[index] + the sum over random effects of z u[codes]
+    theta = fixed + selection @ free
 """
 
 from __future__ import annotations
@@ -163,15 +166,22 @@ class Effect(NamedTuple):
 class RandomTerm:
     """Correlated effects for each level of a grouping factor.
 
-    Attributes:
-        keys: Levels by grouping columns: the values that define each level.
-        codes: Each row's level.
-        z: Effects by rows: the columns' values.
-        stratum: Each level's row in `sd` and `cor`; levels of different groups may differ.
-        sd, cor: Positions in `theta`. `cor` holds the angles whose sines are the partial
-            correlations of each effect with each earlier one, given those before that.
-        centring: The matrix that turns the effects of `centred_z`, which `sd` and `cor` describe,
-            into those of `z`. None if they are the same.
+    Attributes
+    ----------
+    keys : Array
+        Levels by grouping columns: the values that define each level.
+    codes : Array
+        Each row's level.
+    z : Array
+        Effects by rows: the columns' values.
+    stratum : Array
+        Each level's row in `sd` and `cor`; levels of different groups may differ.
+    sd, cor : Array
+        Positions in `theta`. `cor` holds the angles whose sines are the partial correlations of
+        each effect with each earlier one, given those before that.
+    centring : Array | None
+        The matrix that turns the effects of `centred_z`, which `sd` and `cor` describe, into those
+        of `z`. None if they are the same.
     """
 
     factor: tuple[str, ...]
@@ -310,9 +320,8 @@ class District:
             for i in s.index
             if self.source[i] >= 0
         }
-        return np.array(sorted(pairs), dtype=int), np.array(
-            [pairs[k] for k in sorted(pairs)], dtype=int
-        )
+        free = sorted(pairs)
+        return np.array(free, dtype=int), np.array([pairs[k] for k in free], dtype=int)
 
     def take(self, rows: Array) -> District:
         """The same parameters and levels on some of the rows."""
@@ -357,10 +366,8 @@ class District:
         expressions += [offset for channel in self.channels for offset in channel.offsets]
         found = {name for expr in expressions for name in expr.names}
         for m in self.margins:
-            found |= {
-                *(m.curve.variables if m.curve else ()),
-                *(m.response.trials.names if m.response.trials else ()),
-            } - {m.node}
+            trials = m.response.trials.names if m.response.trials else ()
+            found |= {*(m.curve.variables if m.curve else ()), *trials} - {m.node}
         return found
 
     @property

@@ -19,12 +19,10 @@ def imputed(problem: Problem) -> dict[str, set[str]]:
 
     A gap that nothing depends on is integrated out by leaving its term out of the likelihood.
     """
-    found = {}
+    found, ties = {}, [tie for spec in problem.specs.values() for tie in spec.ties]
     for node in problem.first.equation_of:
         users = {e.node for s in problem.specs.values() for e in s.equations if node in e.columns}
-        users |= {
-            n for s in problem.specs.values() for t in s.ties if node in t.pair for n in t.pair
-        }
+        users |= {name for tie in ties if node in tie.pair for name in tie.pair}
         if len(users) > 1 and np.isnan(problem.table.values[node]).any():
             found[node] = users
     return found
@@ -51,8 +49,8 @@ def imputing_districts(problem: Problem) -> list[District]:
             )
         values = dict(table.values)
         for node, mask in gaps.items():
-            share = 0.0 if equations[node].trials or equations[node].failures else 0.5
-            middle = np.quantile(values[node][~mask], share, method="lower") if share else 0.0
+            counted = equations[node].trials or equations[node].failures
+            middle = 0.0 if counted else np.quantile(values[node][~mask], 0.5, method="lower")
             values[node] = np.where(mask, middle, values[node])
         district = compile_district(replace(problem, table=replace(table, values=values)), nodes)
         found.append(replace(district, gaps=gaps))

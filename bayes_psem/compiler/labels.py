@@ -15,9 +15,9 @@ from bayes_psem.errors import SpecError, listed, suggest
 _COUNTED_AS = {"smooth": "slopes", "smoothness": "slopes", "structure": "random"}
 
 
-def group_name(value: Any) -> str:
+def group_name(value: object) -> str:
     """A group's level as the compiler writes it."""
-    return level_name(int(value) if type(value).__name__.startswith("bool") else value)
+    return level_name(int(bool(value)) if type(value).__name__.startswith("bool") else value)
 
 
 def _squeeze(label: str) -> str:
@@ -43,7 +43,7 @@ class Labels:
         self._names = {_squeeze(s): label for label in names for s in _spellings(label)}
         self._names |= {label: label for label in names}
 
-    def find(self, wanted: Any, option: str, words: Sequence[str] = ()) -> list[Parameter]:
+    def find(self, wanted: object, option: str, words: Sequence[str] = ()) -> list[Parameter]:
         """The parameters that a label names: one in each group, unless it names the group."""
         group, label = wanted if isinstance(wanted, tuple) and len(wanted) == 2 else (None, wanted)
         if not isinstance(label, str):
@@ -58,23 +58,22 @@ class Labels:
         return found
 
 
-def _sequence(option: str, value: Any) -> list[Any]:
+def _sequence(option: str, value: object) -> list[Any]:
     if isinstance(value, str):
         return [value]
-    if isinstance(value, Mapping) or not isinstance(value or (), Iterable):
+    if isinstance(value, Mapping) or not isinstance(entries := value or (), Iterable):
         raise SpecError(f"{option} must be a list, not {type(value).__name__}.")
-    return list(value or ())
+    return list(entries)
 
 
-def _equal_sets(labels: Labels, equal: Any) -> Iterable[list[Parameter]]:
+def _equal_sets(labels: Labels, equal: object) -> Iterable[list[Parameter]]:
     for entry in _sequence("equal", equal):
         if isinstance(entry, str) or len(members := _sequence("equal", entry)) < 2:
             raise SpecError("equal takes pairs of labels, as in equal=[('y ~ a', 'y ~ b')].")
         found = [labels.find(member, "equal") for member in members]
         everyone = [p for parameters in found for p in parameters]
-        if any(isinstance(member, tuple) for member in members) or any(
-            p.group is None for p in everyone
-        ):
+        names_group = any(isinstance(member, tuple) for member in members)
+        if names_group or any(p.group is None for p in everyone):
             yield everyone
         else:
             for group in dict.fromkeys(p.group for p in everyone):
@@ -91,7 +90,7 @@ def _check_partial(parameter: Parameter) -> None:
 
 
 def resolve_constraints(
-    labels: Labels, grouped: bool, group_equal: Any, equal: Any, fixed: Any
+    labels: Labels, grouped: bool, group_equal: object, equal: object, fixed: object
 ) -> Constraints:
     """The constraints that `Model`'s options describe."""
     sets = list(_equal_sets(labels, equal))

@@ -67,20 +67,17 @@ class Layout:
         """A channel with each group's formula."""
         columns = tuple(c for group, f in formulas.items() for c in self._columns(f, group))
         head = owner if name == "mu" else f"{owner}[{name}]"
-        index = self.add(
-            [
-                Parameter(
-                    f"{head} ~ {c.label}", c.group, "smooth" if c.penalised else kind(c), owner
-                )
-                for c in columns
-            ]
-        )
+
+        def parameter(column: Column) -> Parameter:
+            own_kind = "smooth" if column.penalised else kind(column)
+            return Parameter(f"{head} ~ {column.label}", column.group, own_kind, owner)
+
+        index = self.add([parameter(column) for column in columns])
         members: dict[tuple[str, str | None], list[int]] = {}
         for column, i in zip(columns, index, strict=True):
             if column.penalised:
-                members.setdefault((f"{head} ~ {column.pieces[0].term}", column.group), []).append(
-                    i
-                )
+                label = f"{head} ~ {column.pieces[0].term}"
+                members.setdefault((label, column.group), []).append(i)
         for (label, group), own in members.items():
             (sd,) = self.add([Parameter(f"sd({label})", group, "smoothness", owner, LINKS["fold"])])
             self.smooths.append(Smooth(label, group, len(self.channels), np.array(own), int(sd)))
@@ -106,9 +103,5 @@ class Layout:
                 mean = np.average(column.evaluate(self.table.values), weights=rows)
                 shift = 0.0 if formula.intercept else float(mean)
                 columns.append(Column(column.pieces, shift, within, expr.names[0]))
-        return self._without_repeats(columns)
-
-    def _without_repeats(self, columns: list[Column]) -> list[Column]:
-        """Drop each added column that those before it determine."""
         aliased = aliased_columns(matrix(columns, self.table))
         return [c for j, c in enumerate(columns) if j not in aliased or c.added_for is None]

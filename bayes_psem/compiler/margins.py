@@ -74,7 +74,7 @@ def _check_text(equation: Equation, family: Family, table: Table) -> None:
         else f"If they are ordered, declare {quote(equation.node)}: ordinal"
     )
     message = f"The response '{equation.node}' is a factor, with levels {listed(levels)}. {cure}"
-    raise DataError(equation.response.at.mark(message))
+    raise equation.response.at.data_error(message)
 
 
 def _check_transformation(response: Expr, y: Array, family: Family, table: Table) -> None:
@@ -91,13 +91,11 @@ def _check_transformation(response: Expr, y: Array, family: Family, table: Table
             "distribution for them. Make the transformed values a column."
         )
     if (steep := ~np.isfinite(log_jacobian(response, raw))).any():
-        raise DataError(
-            response.at.mark(
-                f"This transformation has no finite, nonzero slope in {table.where(steep)} (first, "
-                f"'{name}' is {raw[steep][0]:.6g}{table.unit(name)}), so '{name}' has no "
-                "likelihood there. Shift it, as in sqrt(y + 0.5), or make the transformed values "
-                f"a column. {_families_for(raw)}"
-            )
+        raise response.at.data_error(
+            f"This transformation has no finite, nonzero slope in {table.where(steep)} (first, "
+            f"'{name}' is {raw[steep][0]:.6g}{table.unit(name)}), so '{name}' has no "
+            "likelihood there. Shift it, as in sqrt(y + 0.5), or make the transformed values "
+            f"a column. {_families_for(raw)}"
         )
 
 

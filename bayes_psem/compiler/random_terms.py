@@ -11,7 +11,6 @@ from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.data.design import aliased_columns, expand
 from bayes_psem.data.table import Table
-from bayes_psem.errors import DataError
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Equation
@@ -27,6 +26,11 @@ def grouping(table: Table, factor: Sequence[str]) -> tuple[Array, Array]:
             codes * len(distinct) + inverse, return_index=True, return_inverse=True
         )
     return np.column_stack([table.values[name][first] for name in factor]), codes
+
+
+def effect_columns(effects: Sequence[Effect], table: Table) -> Array:
+    """Effects by rows: what each effect is multiplied by."""
+    return np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in effects])
 
 
 def random_terms(
@@ -61,8 +65,8 @@ def _term(
 ) -> RandomTerm:
     table, name = layout.table, ":".join(random.factor)
     keys, codes = grouping(table, random.factor)
-    z = np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in effects])
-    _check(random, effects, z, len(keys), margins, layout)
+    z = effect_columns(effects, table)
+    _check(random, effects, z, len(keys), margins, layout.rows.count)
     groups, stratum = strata(codes, len(keys), layout)
     owners = [layout.channels[effect.channel].owner for effect in effects]
     sd, cor = [], []
@@ -85,8 +89,8 @@ def _term(
 def strata(codes: Array, count: int, layout: Layout) -> tuple[list[str | None], Array]:
     """Each group has its own variances, unless some level spans groups."""
     stratum = np.full(count, -1)
-    for k, member in enumerate(layout.rows.groups.values()):
-        levels = codes[member.evaluate(layout.table.values) > 0] if member else codes
+    for k, group in enumerate(layout.rows.groups):
+        levels = codes[layout.rows.inside(group)]
         if np.any(stratum[levels] >= 0):
             return [None], np.zeros(count, dtype=int)
         stratum[levels] = k
@@ -99,27 +103,22 @@ def _check(
     z: Array,
     count: int,
     margins: Sequence[Margin],
-    layout: Layout,
+    rows: float,
 ) -> None:
     name = ":".join(random.factor)
     if count == 1:
-        raise DataError(
-            random.at.mark(
-                f"'{name}' has one level in the rows used, so no variance among its levels can "
-                "be estimated. Remove the random effect."
-            )
+        raise random.at.data_error(
+            f"'{name}' has one level in the rows used, so no variance among its levels can "
+            "be estimated. Remove the random effect."
         )
-    rows = layout.rows.count
     for margin in margins:
         own = [j for j, effect in enumerate(effects) if effect.channel == margin.channels["mu"]]
         if own and margin.least_squares and rows <= count:
-            raise DataError(
-                random.at.mark(
-                    f"'{name}' has one row for each of its {count} levels, so for the Gaussian "
-                    f"response '{margin.node}' its variance cannot be told from the residual "
-                    "variance. Remove the random effect."
-                )
+            raise random.at.data_error(
+                f"'{name}' has one row for each of its {count} levels, so for the Gaussian "
+                f"response '{margin.node}' its variance cannot be told from the residual "
+                "variance. Remove the random effect."
             )
         if own and (found := aliased_columns(z[own].T)):
             label = effects[own[min(found)]].label
-            raise DataError(random.at.mark(f"The random slope '{label}' is constant or collinear."))
+            raise random.at.data_error(f"The random slope '{label}' is constant or collinear.")

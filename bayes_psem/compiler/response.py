@@ -1,4 +1,7 @@
-"""`Response`: how a variable's column becomes the values that its family describes."""
+"""`Response`: how a variable's column becomes the values that its family describes.
+
+With the `transform` t and the family's density f, the column has the density f(t(y)) |t'(y)|.
+"""
 
 from __future__ import annotations
 

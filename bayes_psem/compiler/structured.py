@@ -14,7 +14,7 @@ from bayes_psem.compiler.random_terms import grouping, strata
 from bayes_psem.data.design import Column
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
-from bayes_psem.errors import DataError, listed
+from bayes_psem.errors import listed
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array
@@ -38,10 +38,8 @@ def structures(
             continue
         if margin.family.normal:
             _check_alone(written, margin, margins, random, layout)
-            keys, codes = (
-                np.column_stack([table.values[n] for n in written.columns]),
-                np.arange(len(table)),
-            )
+            keys = np.column_stack([table.values[name] for name in written.columns])
+            codes = np.arange(len(table))
         else:
             keys, codes = grouping(table, written.columns)
         groups, stratum = [None], np.zeros(len(keys), dtype=int)
@@ -58,20 +56,10 @@ def structures(
         sd = layout.add([Parameter(label, g, "random", margin.node, LINKS["fold"]) for g in groups])
         levels = tuple(":".join(map(table.level, written.columns, key)) for key in keys)
         ones, none = np.ones((1, len(table))), np.zeros((len(groups), 0), dtype=int)
-        terms.append(
-            RandomTerm(
-                written.columns,
-                levels,
-                keys,
-                codes,
-                (effect,),
-                ones,
-                stratum,
-                sd[:, None],
-                none,
-                found,
-            )
+        term = RandomTerm(
+            written.columns, levels, keys, codes, (effect,), ones, stratum, sd[:, None], none, found
         )
+        terms.append(term)
     return residual, terms
 
 
@@ -87,8 +75,7 @@ def _check_alone(
         raise written.at.error(
             f"{start} it has no distribution row by row, and cannot be fitted together with "
             f"{listed(m.node for m in margins if m is not margin)} through '~~', a shared effect, "
-            "an "
-            "equality or imputed values."
+            "an equality or imputed values."
         )
     if layout.rows.weighted:
         raise written.at.error(f"{start} a row cannot stand for several. Remove the weights.")
@@ -102,21 +89,19 @@ def _check_alone(
 def _check_points(written: Correlation, table: Table, keys: Array) -> None:
     if STRUCTURES[written.kind].dense:
         if len(keys) > limits.DENSE:
-            raise DataError(
-                written.at.mark(
-                    f"{written.kind}() on {len(keys):,} points needs dense matrices of about "
-                    f"{48 * len(keys) ** 2 / 2**30:,.1f} GB, and the limit is {limits.DENSE:,} "
-                    "points. Thin or average the rows, or use random effects for sites or clades."
-                )
+            raise written.at.data_error(
+                f"{written.kind}() on {len(keys):,} points needs dense matrices of about "
+                f"{48 * len(keys) ** 2 / 2**30:,.1f} GB, and the limit is {limits.DENSE:,} "
+                "points. Thin or average the rows, or use random effects for sites or clades."
             )
         if len(np.unique(keys, axis=0)) < 3:
             few = f"{written.kind}() needs at least three distinct points."
-            raise DataError(written.at.mark(few))
+            raise written.at.data_error(few)
     for name in written.variables:
         if name in table.levels and written.holds != "labels":
             example = listed(table.levels[name], 2)
-            raise DataError(
-                written.at.mark(f"{written.kind}() needs numbers, but '{name}' holds {example}.")
+            raise written.at.data_error(
+                f"{written.kind}() needs numbers, but '{name}' holds {example}."
             )
 
 

@@ -60,9 +60,8 @@ def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
     yield from ((name, Use.NUMBERS) for name in (*names_in(numeric), *curves))
     yield from ((name, Use.LABELS) for name in equation.grouping)
     if (own := equation.formula.correlation) and own.holds != "labels":
-        yield from (
-            (name, Use.TIME if own.holds == "time" else Use.NUMBERS) for name in own.variables
-        )
+        use = Use.TIME if own.holds == "time" else Use.NUMBERS
+        yield from ((name, use) for name in own.variables)
 
 
 def _ordinal(specs: Specs, table: Table) -> list[str]:

@@ -1,4 +1,11 @@
-"""The Gaussian copula, with zeros in its correlation matrix."""
+"""The Gaussian copula, with zeros in its correlation matrix R = L L'.
+
+    log c = (z'z - e'e) / 2 - sum(log L[j, j]),  where L e = z over the continuous margins
+
+z is `scores`, L is `root` and e is `noise`. Given e, the discrete margins' scores are normal, with
+the rest of L (`box`) as the root of their covariance. The log probability of their intervals is
+added, from `ops.log_box`.
+"""
 
 from __future__ import annotations
 

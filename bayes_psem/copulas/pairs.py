@@ -1,19 +1,26 @@
 """Copulas for two variables, one class each, written on normal scores.
 
-Past a score of 38 a probability is no longer a float. So u = Phi(x) and v = Phi(y) appear only as
-log u or log(-log u), and Student's quantiles only as angles.
+For a copula C(u, v) with parameters `theta`, at the scores x and y of u = Phi(x) and v = Phi(y):
+
+    log_density = log(d²C / du dv),  conditional = inv(Phi)(dC / du)
+
+The families are as in Nelsen (2006) and Joe (2014), and each class gives its own C.
+
+Past a score of 38 a probability is no longer a float. So u and v appear only as log u or
+log(-log u), and Student's quantiles only as angles.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
 from bayes_psem.families.base import Extra
+from bayes_psem.families.student import DEGREES_OF_FREEDOM
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
@@ -57,7 +64,7 @@ class PairFamily(ABC):
 
 
 class Normal(PairFamily):
-    """No tail dependence."""
+    """No tail dependence: the scores x and y are bivariate normal, with the correlation rho."""
 
     parameters: ClassVar[tuple[Extra, ...]] = (Extra("rho", "atanh", Prior("LKJ", eta=2)),)
 
@@ -82,15 +89,8 @@ class Student(Normal):
     nu + 1 degrees at the angle r: sinh(r) = (sinh(q) - rho sinh(p)) / (cosh(p) sqrt(1 - rho^2)).
     """
 
-    parameters = (
-        *Normal.parameters,
-        Extra(
-            "nu",
-            "df",
-            Prior("TruncatedNormal", mu=2, sigma=20, lower=2, upper=200),
-            at_limit="the data do not settle the tails' weight; at 200 the copula is Gaussian",
-        ),
-    )
+    _limit = "the data do not settle the tails' weight; at 200 the copula is Gaussian"
+    parameters = (*Normal.parameters, replace(DEGREES_OF_FREEDOM, at_limit=_limit))
 
     def _given(self, q: Value, p: Value, rho: Value) -> Value:
         """The angle r. Where sinh(r) would overflow, r rises one for one with its log."""
@@ -171,11 +171,8 @@ class Gumbel(PairFamily):
     Here a = -log u and b = -log v, and `rise` is log(-log C / a).
     """
 
-    parameters = (
-        Extra(
-            "theta", "log_above_1", Prior("TruncatedNormal", mu=1, sigma=2, lower=1), _NO_DEPENDENCE
-        ),
-    )
+    _prior = Prior("TruncatedNormal", mu=1, sigma=2, lower=1)
+    parameters = (Extra("theta", "log_above_1", _prior, _NO_DEPENDENCE),)
     independence = 1.0
     one_sided = True
 
@@ -203,7 +200,10 @@ class Gumbel(PairFamily):
 
 
 class Frank(PairFamily):
-    """Dependence of either sign, weaker in the tails than the Gaussian copula's."""
+    """Dependence of either sign, weaker in the tails than the Gaussian copula's.
+
+    C = -log(1 + (exp(-theta u) - 1) (exp(-theta v) - 1) / (exp(-theta) - 1)) / theta.
+    """
 
     parameters = (Extra("theta", "identity", Prior("Normal", mu=0, sigma=8)),)
 

@@ -1,4 +1,10 @@
-"""Vines of pair copulas. A single pair is the smallest."""
+"""Vines of pair copulas (Bedford & Cooke 2002; Aas et al. 2009). A single pair is the smallest.
+
+    c = the product over pairs (a, b) of c_ab(F(a | D), F(b | D))
+
+D holds the variables that come before a in b's `Step`. `known[a, D]` is the normal score of
+F(a | D), and each pair gives the next: F(b | D, a) is the slope of C_ab in its first argument.
+"""
 
 from __future__ import annotations
 
@@ -113,13 +119,10 @@ class Vine:
             held = frozenset(sequence[:k])
             w = known[other, held]
             if (other, member) in edges:
-                copula, theta = edges[other, member]
+                (copula, theta), (reverse, _) = edges[other, member], edges[member, other]
                 total = total + copula.log_density(w, z, theta)
                 if step is not self.steps[-1] or k < len(sequence) - 1:
-                    z, w = (
-                        copula.second_given(w, z, theta),
-                        copula.swapped().second_given(z, w, theta),
-                    )
+                    z, w = copula.second_given(w, z, theta), reverse.second_given(z, w, theta)
             known[member, held | {other}], known[other, held | {member}] = z, w
         return total
 

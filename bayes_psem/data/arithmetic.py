@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from bayes_psem.data.table import Table
-from bayes_psem.errors import DataError, listed
+from bayes_psem.errors import listed
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import differentiate
 from bayes_psem.spec.expressions import Expr, number_text
@@ -80,11 +80,9 @@ def moments(x: Array, weights: Array) -> tuple[float, float]:
 def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
     """Write `scale` and `center` out with these rows' moments, so that new data get the same."""
     if expr.kind == "name" and expr.head in table.levels:
-        raise DataError(
-            expr.at.mark(
-                f"'{expr.head}' is a factor ({listed(table.levels[expr.head], 3)}), "
-                "so it cannot be used in arithmetic."
-            )
+        raise expr.at.data_error(
+            f"'{expr.head}' is a factor ({listed(table.levels[expr.head], 3)}), "
+            "so it cannot be used in arithmetic."
         )
     if not expr.args:
         return expr
@@ -98,7 +96,7 @@ def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
     if expr.head == "center":
         return centred
     if sd == 0:
-        raise DataError(expr.at.mark(f"'{expr.args[0].label}' is constant, so it has no scale."))
+        raise expr.at.data_error(f"'{expr.args[0].label}' is constant, so it has no scale.")
     return Expr("operator", "/", (centred, Expr("number", number_text(sd))), expr.at)
 
 
@@ -116,7 +114,7 @@ def finite(expr: Expr, table: Table, advice: str = "") -> Array:
         if not advice and any(node.calls("log", "log2", "log10") for node in expr.walk()):
             advice = "A log needs values above 0; log1p() or sqrt() can take zeros."
         message = f"{expr.label} has no finite value in {table.where(bad)} (first, {cells})."
-        raise DataError(expr.at.mark(f"{message} {advice}".rstrip()))
+        raise expr.at.data_error(f"{message} {advice}".rstrip())
     return result
 
 

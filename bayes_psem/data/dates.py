@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,11 +35,16 @@ _DURATION = re.compile(
 class Dates(NamedTuple):
     """A column's dates.
 
-    Attributes:
-        local: Each row's date and time as its own clock showed it, or NaT.
-        offsets: How far that clock was ahead of UTC, or NaT if that is not known.
-        zones: The time zones that occur.
-        order: That of day, month and year in the text, or "" if that was never open.
+    Attributes
+    ----------
+    local : Array
+        Each row's date and time as its own clock showed it, or NaT.
+    offsets : Array
+        How far that clock was ahead of UTC, or NaT if that is not known.
+    zones : tuple[dt.tzinfo, ...]
+        The time zones that occur.
+    order : str
+        That of day, month and year in the text, or "" if that was never open.
     """
 
     local: Array
@@ -151,7 +157,7 @@ class Cells(NamedTuple):
         """The distinct texts that are not gaps."""
         return [text for text in dict.fromkeys(self.names) if text.casefold() not in MISSING]
 
-    def by_row(self, values: dict[str, Any], dtype: str) -> Array:
+    def by_row(self, values: Mapping[str, object], dtype: str) -> Array:
         """Each row's value, from those of the texts. The other rows get NaN or NaT."""
         return np.array([*map(values.get, self.names), None], dtype=dtype)[self.codes]
 
@@ -173,9 +179,9 @@ def _native(column: pd.Series) -> pd.Series:
 
 def read_durations(column: pd.Series, name: str) -> Array | None:
     """A column's durations in days, or None if it holds none."""
-    if column.dtype.kind in "mM":
-        if column.dtype.kind == "M":
-            return None
+    if column.dtype.kind == "M":
+        return None
+    if column.dtype.kind == "m":
         return _native(column).to_numpy() / np.timedelta64(1, "D")
     cells = Cells.of(column)
     days = {text: parse_duration(text) for text in cells.written}

@@ -37,13 +37,19 @@ _LONGEST = 1e8
 class Calendar:
     """How a column of dates is counted, in the fitted rows and in any others.
 
-    Attributes:
-        origin: Day 0, on the zone's clock, or in UTC if `elapsed`.
-        zone: The column's time zone. Dates from another are converted to it.
-        elapsed: Whether to count the time that passed, and not what the clock showed. They differ
-            when summer time starts. Dates with one time of day stay whole days apart.
-        whole: Whether times of day are ignored.
-        order: That of day, month and year in the user's text, or "" if that was never open.
+    Attributes
+    ----------
+    origin : np.datetime64
+        Day 0, on the zone's clock, or in UTC if `elapsed`.
+    zone : dt.tzinfo | None
+        The column's time zone. Dates from another are converted to it.
+    elapsed : bool
+        Whether to count the time that passed, and not what the clock showed. They differ when
+        summer time starts. Dates with one time of day stay whole days apart.
+    whole : bool
+        Whether times of day are ignored.
+    order : str
+        That of day, month and year in the user's text, or "" if that was never open.
     """
 
     origin: np.datetime64 = _EPOCH
@@ -156,10 +162,13 @@ def _gaps(column: pd.Series, name: str, kind: str, example: str) -> Array:
 class SavedRules:
     """How the dates of a saved model were read. It travels with the model's own frame.
 
-    Attributes:
-        counted: Columns that count days, though the file may hold them only as text.
-        first_version: Whether the model is from format version 1, in which the time of `ar1`
-            counted from 1970, and whatever else could be taken as a factor was one.
+    Attributes
+    ----------
+    counted : Sequence[str]
+        Columns that count days, though the file may hold them only as text.
+    first_version : bool
+        Whether the model is from format version 1, in which the time of `ar1` counted from 1970,
+        and whatever else could be taken as a factor was one.
     """
 
     counted: Sequence[str] = ()

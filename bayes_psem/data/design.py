@@ -13,7 +13,6 @@ from bayes_psem import limits
 from bayes_psem.data.arithmetic import Values, evaluate, finite, freeze
 from bayes_psem.data.splines import Spline, spline_basis
 from bayes_psem.data.table import Table
-from bayes_psem.errors import DataError
 from bayes_psem.numerics import Array, Value, ops, triangle
 from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import Term
@@ -44,11 +43,8 @@ class Piece:
         """Its label without the level or the degree."""
         if self.level is None:
             return self.label.rpartition("[")[0] if self.recurrence or self.spline else self.label
-        return (
-            f"C({self.expr.head})"
-            if self.label.startswith(f"C({self.expr.head})[")
-            else self.expr.head
-        )
+        wrapped = f"C({self.expr.head})"
+        return wrapped if self.label.startswith(f"{wrapped}[") else self.expr.head
 
     def evaluate(self, values: Values) -> Value:
         """Its value in each row."""
@@ -138,25 +134,22 @@ def _indicators(expr: Expr, table: Table) -> list[Piece]:
     codes = table.codes(name.head)
     if len(codes) == 1:
         message = f"The factor '{name.head}' is '{table.level(name.head, codes[0])}' in every row"
-        raise DataError(expr.at.mark(f"{message} used, so it is constant. Remove it."))
+        raise expr.at.data_error(f"{message} used, so it is constant. Remove it.")
     if len(codes) > limits.LEVELS or len(codes) == len(table):
         most = f"the limit is {limits.LEVELS:,}" if len(codes) > limits.LEVELS else "one a row"
-        raise DataError(
-            expr.at.mark(
-                f"The factor '{name.head}' has {len(codes):,} levels ({most}). If it holds "
-                "numbers, store them as numbers; if it names groups, make it a random effect."
-            )
+        raise expr.at.data_error(
+            f"The factor '{name.head}' has {len(codes):,} levels ({most}). If it holds "
+            "numbers, store them as numbers; if it names groups, make it a random effect."
         )
     return [Piece(f"{expr.label}[{table.level(name.head, c)}]", name, float(c)) for c in codes]
 
 
-def _polynomials(expr: Expr, table: Table, weights: Array) -> list[Piece]:
-    """R's `poly`: orthonormal over the rows, by the three-term recurrence."""
-    inner, degree = freeze(expr.args[0], table, weights), int(expr.args[1].number or 1)
+def _polynomials(expr: Expr, table: Table, w: Array) -> list[Piece]:
+    """R's `poly`: orthonormal over the rows with weights `w`, by the three-term recurrence."""
+    inner, degree = freeze(expr.args[0], table, w), int(expr.args[1].number or 1)
     x = finite(inner, table)
     if len(np.unique(x)) <= degree:
-        raise DataError(expr.at.mark(f"{expr.label} needs more than {degree} distinct values."))
-    w = weights
+        raise expr.at.data_error(f"{expr.label} needs more than {degree} distinct values.")
     before, current, steps, pieces = np.zeros(len(x)), np.ones(len(x)), [], []
     for k in range(degree):
         centre = float(w @ (x * current**2) / (w @ current**2))
@@ -174,16 +167,11 @@ def _splines(expr: Expr, table: Table, weights: Array) -> list[Piece]:
     distinct = len(np.unique(x))
     size = int(expr.args[1].args[0].number or 0) if len(expr.args) > 1 else 10
     if size > distinct:
-        cure = (
-            f"Write s({expr.args[0]}, k={distinct})."
-            if distinct > 2
-            else "Make it an ordinary term."
-        )
-        raise DataError(
-            expr.at.mark(
-                f"{expr.label} has {size} spline terms, but '{expr.args[0].label}' has only "
-                f"{distinct} distinct values. {cure}"
-            )
+        fewer = f"Write s({expr.args[0]}, k={distinct})."
+        cure = fewer if distinct > 2 else "Make it an ordinary term."
+        raise expr.at.data_error(
+            f"{expr.label} has {size} spline terms, but '{expr.args[0].label}' has only "
+            f"{distinct} distinct values. {cure}"
         )
     basis = enumerate(spline_basis(x, size, weights))
     return [Piece(f"{expr.label}[{k or 'linear'}]", inner, spline=spline) for k, spline in basis]
@@ -234,7 +222,7 @@ def expand(terms: Iterable[Term], intercept: bool, table: Table, weights: Array)
         }
         if len(columns) + math.prod(map(len, pieces.values())) > limits.TERMS:
             message = f"This makes more than the limit of {limits.TERMS:,} coefficients."
-            raise DataError(term[0].at.to(term[-1].at).mark(message))
+            raise term[0].at.to(term[-1].at).data_error(message)
         for block in _codings(factors, spanned.setdefault(frozenset(term) - set(factors), set())):
             used = [expr for expr in term if expr in block or expr not in factors]
             choices = [pieces[expr][0 if block.get(expr, True) else 1 :] for expr in used]

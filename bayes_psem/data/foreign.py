@@ -12,7 +12,7 @@ from bayes_psem.data.cells import trimmed
 from bayes_psem.errors import DataError
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: object) -> pd.DataFrame:
     """A copy of a pandas frame, a polars frame or a mapping of columns, with trimmed names."""
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         data = _from_polars(data)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Collection
 from enum import Enum, auto
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ class Use(Enum):
     """It is the time of a series."""
 
 
-def own_frame(data: Any) -> pd.DataFrame:
+def own_frame(data: object) -> pd.DataFrame:
     """A private copy of a pandas frame, a polars frame, a mapping of columns or a file."""
     return read_data(data) if isinstance(data, str | os.PathLike) else as_frame(data)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +97,7 @@ def _as_numbers(name: str, codes: Array, found: tuple[str, ...], free: bool, tab
     return lookup[np.nan_to_num(codes, nan=-1).astype(int)]
 
 
-def decoded(table: Table, name: str, values: Array) -> Any:
+def decoded(table: Table, name: str, values: Array) -> Array | pd.Index | pd.Categorical:
     """A column as the user would write it."""
     if name in table.days:
         return table.days[name].restore(values, name)

@@ -73,7 +73,9 @@ def _statements(text: str) -> Iterator[list[_Token]]:
         yield [*pending, _Token("end", "", len(text.rstrip()))]
 
 
-def _nexus_trees(statements: Iterator[list[_Token]]) -> Iterator[tuple[list[_Token], Mapping]]:
+def _nexus_trees(
+    statements: Iterator[list[_Token]],
+) -> Iterator[tuple[list[_Token], Mapping]]:
     """Each tree's tokens, and the names that its tips' numbers or short labels stand for."""
     block, taxa, names = "", list[str](), dict[str, str]()
     for tokens in statements:

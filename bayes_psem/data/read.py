@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_psem.data.cells import cell_text
 from bayes_psem.data.files.decoding import decode, load
@@ -16,11 +17,12 @@ from bayes_psem.data.files.settings import Settings, spellings
 from bayes_psem.data.foreign import as_frame
 from bayes_psem.errors import DataError, SpecError, warn
 
+Spellings = str | float | Iterable[str | float]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_data(
-    path: Any,
+    path: str | os.PathLike[str] | pd.DataFrame | Mapping[str, ArrayLike],
     *,
     sheet: str | int | None = None,
     header: int | None = None,
@@ -28,26 +30,60 @@ def read_data(
     encoding: str | None = None,
     decimal: str | None = None,
     dates: str | None = None,
-    na: Any = None,
+    na: Spellings | Mapping[Any, Spellings] | None = None,
     case: str | None = None,
     rename: Mapping[int, str] | None = None,
 ) -> pd.DataFrame:
     """Read a table from delimited text, a workbook or a Parquet file.
 
-    An ordinary file needs no option: a message names the one that settles an ambiguity.
+    An ordinary file needs no option. Where a file could be read in two ways, a warning or an
+    error names the option that settles it.
 
-    Args:
-        path: The file. A frame is taken too, so that the last five options can settle its columns.
-        sheet: A workbook's sheet, by name or counted from 1.
-        header: The line that holds the columns' names, counted from 1.
-        separator: The character between cells. A space stands for any run of spaces.
-        encoding: The text's encoding, such as "cp1250".
-        decimal: The decimal mark, "." or ",".
-        dates: The order of day, month and year: "dmy", "mdy" or "ymd".
-        na: What means missing: a spelling, a list of them, or a mapping from columns to either.
-            Every other word is then a level, so `na=""` keeps a site called NA.
-        case: "merge" or "keep" levels that differ only in capitals.
-        rename: New names by the column's number, counted from 1.
+    Parameters
+    ----------
+    path : str, path-like, DataFrame or mapping of columns
+        The file. A pandas or polars frame is taken too, so that `decimal`, `dates`, `na`, `case`
+        and `rename` can settle its columns.
+    sheet : str or int, optional
+        A workbook's sheet, by name or counted from 1. By default, the one with the most numbers.
+    header : int, optional
+        The line that holds the columns' names, counted from 1. By default it is searched for.
+    separator : str, optional
+        The character between cells. A space stands for any run of spaces. By default it is
+        detected.
+    encoding : str, optional
+        The text's encoding, such as "cp1250". By default it is detected.
+    decimal : {".", ","}, optional
+        The decimal mark. By default it is inferred from the numbers.
+    dates : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year. Columns of dates are then rewritten with the year first.
+    na : str, float, list or mapping, optional
+        What means missing: a spelling, a list of them, or a mapping from columns to either.
+        Every other word is then a level, so ``na=""`` keeps a site called NA.
+    case : {"merge", "keep"}, optional
+        What to do with levels that differ only in capitals or spacing.
+    rename : mapping of int to str, optional
+        New names by the column's number, counted from 1.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table, to pass to `Model`. A column that stays ambiguous is left as text, and is
+        questioned only by a model that uses it.
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read, or an option is wrong or does not apply to it.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
+    >>> bp.read_data({"mass": ["1,5", "-999", "2,25"]}, decimal=",", na=-999)
+       mass
+    0  1.50
+    1   NaN
+    2  2.25
     """
     settings = Settings(
         sheet, header, separator, encoding, decimal, dates, case, spellings(na), rename or {}

@@ -1,10 +1,14 @@
 """The basis of `s(x)`: a natural cubic spline, with knots at quantiles of the distinct values.
 
-It spans what mgcv's `bs = "cr"` does. Its curved columns are made so that the integrated squared
-second derivative is the sum of squared coefficients, and are orthogonal to each other and to the
+    s(x) = b[0] (x - mean) + the sum over j > 0 of b[j] B[j](x)
+    the integral of s''(x)² is in proportion to the sum over j > 0 of b[j]²
+
+Each B[j] is a `Spline`. The penalty is that of the cubic regression spline in Wood (2017).
+
+It spans what mgcv's `bs = "cr"` does. Its curved columns are orthogonal to each other and to the
 line over the rows.
 
-The second derivative is linear between knots, so with gaps h and values g at the knots that
+The second derivative is linear between knots, so with gaps h and values g at the knots the
 integral is the sum of h[i] (g[i]^2 + g[i] g[i+1] + g[i+1]^2) / 3. The columns are built from g and
 kept as one cubic for each gap, which stays accurate when the gaps differ a billionfold.
 """
@@ -23,10 +27,14 @@ from bayes_psem.numerics import Array, Value, ops
 class Spline:
     """One column.
 
-    Attributes:
-        origin, line: Up to the first knot, the column is `line[0] + line[1] * (x - origin)`.
-        cubics: From each knot on, its coefficients in powers of the distance from that knot.
-        size: A curved column's root mean square over the rows.
+    Attributes
+    ----------
+    origin, line
+        Up to the first knot, the column is `line[0] + line[1] * (x - origin)`.
+    cubics : tuple[tuple[float, ...], ...]
+        From each knot on, its coefficients in powers of the distance from that knot.
+    size : float
+        A curved column's root mean square over the rows.
     """
 
     origin: float

@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,19 +57,14 @@ class Tree:
             found[int(first) : int(last)] += length
         return found
 
-    def lacks(self, species: Sequence[str]) -> list[str]:
-        """The names that are not tips."""
-        known = set(self.tips)
-        return [name for name in species if _key(name) not in known]
-
     def _positions(self, species: Sequence[str]) -> Array:
-        if missing := self.lacks(species):
+        position = {name: i for i, name in enumerate(self.tips)}
+        if missing := [name for name in species if _key(name) not in position]:
             close = nearest(_key(missing[0]), self.tips, 0.8)
             raise DataError(
                 f"These species are not in the tree: {listed(missing, 50)}. Correct their names, "
                 "or drop their rows." + (f" The tree has '{close}'." if close else "")
             )
-        position = {name: i for i, name in enumerate(self.tips)}
         return np.array([position[_key(name)] for name in species])
 
     def _shared(self, at: Array) -> Array:
@@ -115,9 +109,8 @@ def _from_frame(frame: pd.DataFrame) -> Tree:
     rows, columns = ([_key(name) for name in axis] for axis in frame.axes)
     if sorted(rows) != sorted(columns) or len(set(rows)) < len(rows):
         raise DataError("A covariance frame needs each species once in its index and its columns.")
-    values = (
-        frame.set_axis(columns, axis=1)[rows].apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    )
+    square = frame.set_axis(columns, axis=1)[rows]
+    values = square.apply(pd.to_numeric, errors="coerce").to_numpy(float)
     if not (np.isfinite(values).all() and np.allclose(values, values.T, rtol=1e-6, atol=0)):
         raise DataError("The covariance frame must hold finite numbers, and be symmetric.")
     return Tree(tuple(rows), covariance=(values + values.T) / 2)
@@ -140,7 +133,7 @@ def _is_text(source: str) -> bool:
     return bool(opens and re.search("[,:;]", source)) and not os.path.isfile(source)
 
 
-def read_tree(source: Any) -> Tree | None:
+def read_tree(source: object) -> Tree | None:
     """From Newick or Nexus, as a file or as text, or from a labelled covariance frame."""
     if source is None or isinstance(source, Tree):
         return source

@@ -17,13 +17,43 @@ def registered() -> list[type[Family]]:
 
 
 def register_family(family: type[Family]) -> type[Family]:
-    """Let model text name a subclass of `Family`. This can be its decorator."""
+    """Let model text name a family of your own. This can be the class's decorator.
+
+    The family lasts for the Python session, and is sent to workers. Register it again before you
+    load a saved result that uses it.
+
+    Parameters
+    ----------
+    family : type
+        A subclass of `Family` that can be made with no arguments.
+
+    Returns
+    -------
+    type
+        The same class.
+
+    Raises
+    ------
+    SpecError
+        If the class lacks something that a family must define, names an unknown link, or takes the
+        name of a built-in family.
+
+    See Also
+    --------
+    Family : What to define, with an example.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
+    >>> @bp.register_family
+    ... class Unfinished(bp.Family):
+    ...     name, links, discrete = "unfinished", ("log",), True
+    Traceback (most recent call last):
+    bayes_psem.errors.SpecError: Unfinished must define 'logpdf', 'score', 'variance'.
+    """
     if not (isinstance(family, type) and issubclass(family, Family)):
         raise SpecError("register_family takes a subclass of bp.Family.")
-    lacking = {
-        *family.__abstractmethods__,
-        *(n for n in ("name", "links") if not hasattr(family, n)),
-    }
+    lacking = {n for n in ("name", "links") if not hasattr(family, n)} | family.__abstractmethods__
     if not family.discrete and family.quantile is Family.quantile:
         lacking.add("quantile")
     if lacking:

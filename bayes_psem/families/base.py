@@ -1,11 +1,22 @@
-"""What a family has to define."""
+"""What a family has to define.
+
+For a response y with density or probability f and cumulative distribution F, and the standard
+normal's cumulative distribution Phi:
+
+    logpdf(y)   = log f(y)
+    score(y)    = inv(Phi)(F(y))
+    interval(y) = (score of the value below y, score(y))
+    quantile(z) = the least y with score(y) >= z
+
+A copula joins responses through these normal scores, by Sklar's (1959) theorem.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,106 +26,330 @@ from bayes_psem.priors import Prior
 
 Params = Mapping[str, Linked]
 """`mu`, each of the family's extras, and `trials` if the family has them."""
+Distribution = tuple[str, dict[str, Value]]
+"""The name of one of PyMC's distributions, and its arguments."""
 
 
 @dataclass(frozen=True)
 class Extra:
-    """A parameter beside the mean. With no `prior`, it is in the response's units."""
+    """A parameter of a family beside its mean, such as a standard deviation or a shape.
+
+    It is reported as ``y[name]``, and model text can give it a formula, as in ``y[name] ~ x``.
+    The arguments are kept as attributes.
+
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its key among the parameters that a family's methods receive.
+    link : str, default "log"
+        The scale that it is estimated on: "log" for a positive number, "logit" for a probability,
+        or "identity" for any number.
+    prior : Prior, optional
+        Its default prior. With none, it is taken to be in the response's units, and its prior is
+        scaled to those.
+    at_limit : str, default ""
+        Words for what it means when the estimate runs off to the end of its range.
+    runaway : (float, float), optional
+        On the link's scale: a value above which it may be running off, and one that is the end.
+
+    Examples
+    --------
+    >>> import bayes_psem as bp
+    >>> shape = bp.Extra("shape", prior=bp.Prior("LogNormal", mu=1, sigma=2))
+    >>> shape.link
+    'log'
+    """
 
     name: str
     link: str = "log"
     prior: Prior | None = None
     at_limit: str = ""
-    """What it means when the estimate runs off to the end of its range."""
     runaway: tuple[float, float] | None = None
-    """On the link's scale: a value above which it may be running off, and one that is the end."""
 
 
 class Family(ABC):
-    """A distribution for one row's response.
+    """A distribution for one row's response. Subclass it to add your own.
 
-    Write `logpdf`, `score` and `pymc` with `ops` and arithmetic, so that they take NumPy, traced
-    and PyTensor values alike. The other methods see only NumPy arrays.
+    A subclass sets `name` and `links`, and defines `logpdf`, `score` and `variance`. Unless it is
+    `discrete`, it defines `quantile` too. Then `register_family` lets model text name it.
+
+    The methods receive the parameters as a mapping ``p``, with the keys "mu", the name of each of
+    the `extras`, and "trials" if the family has them. ``p["mu"].value`` is the parameter in each
+    row, and ``p["mu"].log`` its log; `Linked` lists the other forms.
+
+    Write `logpdf`, `score`, `interval` and `pymc` with arithmetic and `bayes_psem.ops`, not with
+    NumPy's functions: they are also called on values that track derivatives, and on PyTensor's.
+    The other methods see only NumPy arrays.
+
+    Attributes
+    ----------
+    name : str
+        What model text calls it.
+    aliases : tuple of str, default ()
+        Other spellings of the name.
+    links : tuple of str
+        The links that ``mu`` may have, with the default first. The usual ones are "identity",
+        "log", "logit", "probit", "cloglog", "inverse" and "sqrt".
+    extras : tuple of Extra, default ()
+        Its parameters beside ``mu``.
+    support : str, default "finite numbers"
+        Words for the values that `supports` allows, for the error that refuses others.
+    mean_range : (float, float), default (-inf, inf)
+        The range of ``mu``.
+    discrete : bool, default False
+        Whether the response takes separate values, as a count does.
+    atom : float or None, default None
+        The one value that has a probability of its own, in an otherwise continuous family.
+    slivers : bool, default False
+        Whether an unlikely value can lie mid-way up the CDF, so that its `interval` has no width.
+    has_trials : bool, default False
+        Whether the response is a count out of a known total, written ``y | trials(n)``.
+    shifts : bool, default False
+        Whether the response is ``mu`` plus noise of mean zero.
+    normal : bool, default False
+        Whether `observed_mean` is normal around ``mu``, so that least squares applies.
+    logged : bool, default False
+        Whether ``mu`` describes the response's log, which is then its `observed_mean`.
+    binary : bool, default False
+        Whether the response is one of two levels, so that it may be a factor.
+    ordered : bool, default False
+        Whether the response is one of several levels, cut from a latent variable.
+    power_tails : bool, default False
+        Whether its tails are so heavy that undoing a transformation leaves no finite mean.
+
+    See Also
+    --------
+    register_family : Make a subclass known to model text.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import bayes_psem as bp
+    >>> class Exponential(bp.Family):
+    ...     name, links, mean_range = "exponential", ("log",), (0, np.inf)
+    ...
+    ...     def logpdf(self, y, p):
+    ...         return -y / p["mu"].value - p["mu"].log
+    ...
+    ...     def score(self, y, p):  # from the log of the upper tail, which is -y / mu
+    ...         return -bp.ops.ndtri_exp(-y / p["mu"].value)
+    ...
+    ...     def quantile(self, z, p):
+    ...         return -p["mu"].value * bp.ops.log_ndtr(-z)
+    ...
+    ...     def variance(self, p):
+    ...         return p["mu"].value ** 2
+    >>> Exponential().censored
+    False
+
+    After ``bp.register_family(Exponential)``, model text can say ``wait: exponential``.
     """
 
     name: ClassVar[str]
     aliases: ClassVar[tuple[str, ...]] = ()
     links: ClassVar[tuple[str, ...]]
-    """The links of the mean; the first is the default."""
     extras: tuple[Extra, ...] = ()
     support: ClassVar[str] = "finite numbers"
     mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     discrete: ClassVar[bool] = False
     atom: ClassVar[float | None] = None
-    """The one value that has a probability of its own, in an otherwise continuous family."""
     slivers: ClassVar[bool] = False
-    """Whether an unlikely value can lie mid-way up the CDF, so that its `interval` has no width."""
     has_trials: ClassVar[bool] = False
     shifts: ClassVar[bool] = False
-    """Whether the response is `mu` plus noise of mean zero."""
     normal: ClassVar[bool] = False
-    """Whether `observed_mean` is normal around `mu`, so that least squares applies."""
     logged: ClassVar[bool] = False
-    """Whether `mu` describes the response's log, which is then its `observed_mean`."""
     binary: ClassVar[bool] = False
-    """Whether the response is one of two levels, so that it may be a factor."""
     ordered: ClassVar[bool] = False
-    """Whether the response is one of several levels, cut from a latent variable."""
     power_tails: ClassVar[bool] = False
-    """Whether its tails are so heavy that undoing a transformation leaves no finite mean."""
 
     @abstractmethod
     def logpdf(self, y: Value, p: Params) -> Value:
-        """The log density or log probability."""
+        """Compute the log density, or for a discrete value the log probability.
+
+        Keep every constant, so that AIC can compare this family with others.
+
+        Parameters
+        ----------
+        y : array-like
+            Each row's response.
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        array-like
+            Each row's log-likelihood.
+        """
 
     @abstractmethod
     def score(self, y: Value, p: Params) -> Value:
-        """The standard normal quantile of the CDF at `y`."""
+        """Compute the normal score: the standard normal quantile of the CDF at `y`.
+
+        A response at its median has a score of 0, and one at its 97.5th percentile 1.96. Copulas
+        and residuals are built on this. It is not the derivative of the log-likelihood, which
+        statistics also calls a score. To stay exact far out in a tail, go from the log of a
+        probability with `ops.ndtri_exp`.
+
+        Parameters
+        ----------
+        y : array-like
+            Each row's response.
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        array-like
+            The z at which the standard normal's CDF equals P(Y <= y).
+        """
 
     @abstractmethod
     def variance(self, p: Params) -> Array:
-        """The response's variance."""
+        """Compute the response's variance.
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
-        """The name and arguments of PyMC's own distribution, or None to use `logpdf`.
+        Parameters
+        ----------
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            Each row's variance, given its parameters.
+        """
+
+    def pymc(self, p: Params) -> Distribution | None:
+        """Name PyMC's own form of the distribution, if it has one.
 
         PyMC's is compiled as it is written, so it will not do if it forms 1 - p or exp(log p).
+
+        Parameters
+        ----------
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        (str, dict) or None
+            The name of PyMC's class and its arguments. With None, the default, `logpdf` is used.
         """
         return None
 
     @property
     def censored(self) -> bool:
-        """Whether a value gives a copula an `interval` of scores."""
+        """Whether a value fixes only an `interval` of normal scores, and not one `score`.
+
+        That is so if the family is `discrete` or has an `atom`. It does not mean that the data
+        were censored.
+        """
         return self.discrete or self.atom is not None
 
     def suited_to(self, y: Array) -> Family:
-        """The family for one response, if its form depends on the values that occur."""
+        """Adapt the family to one response, if its form depends on the values that occur.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+
+        Returns
+        -------
+        Family
+            The family to fit. By default, this one.
+        """
         return self
 
     def in_order(self, values: tuple[float, ...]) -> Family:
-        """The family for an `ordered` response whose levels have these scores, lowest first."""
+        """Adapt an `ordered` family to the order of a response's levels.
+
+        Parameters
+        ----------
+        values : tuple of float
+            The number that stands for each level, from the lowest level to the highest.
+
+        Returns
+        -------
+        Family
+            The family to fit. By default, this one.
+        """
         return self
 
     def without_trials(self) -> Family:
-        """The family that is meant if an equation names this one, and gives no trials."""
+        """Say which family is meant if an equation names this one, and gives no trials.
+
+        Returns
+        -------
+        Family
+            By default, this one. The binomial gives the Bernoulli.
+        """
         return self
 
     def supports(self, y: Array, trials: Array | None) -> Array:
-        """Which values can occur."""
+        """Say which values can occur. Data with any other are refused.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+        trials : numpy.ndarray or None
+            Each row's number of trials, if the family `has_trials`.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            True for each possible value. By default, for each finite one.
+        """
         return np.isfinite(y)
 
     def mean(self, p: Params) -> Array:
-        """The response's expected value."""
+        """Compute the response's expected value.
+
+        Parameters
+        ----------
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            Each row's mean. By default, ``mu``.
+        """
         return p["mu"].value
 
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
-        """Each observation as an estimate of `mu`, strictly inside its range."""
+        """Turn each observation into a rough estimate of ``mu``, for starting values.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+        trials : numpy.ndarray or None
+            Each row's number of trials, if the family `has_trials`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Values strictly inside `mean_range`, so that the link is finite. By default, `y`.
+        """
         return y
 
     def pulls(self, y: Array, trials: Array | None) -> dict[str, Array]:
-        """By parameter, the end of its range (-1 or 1) at which each row is certain.
+        """Say which way each row pulls each parameter, to detect infinite estimates.
 
-        A row with 0 is likeliest inside the range, and one with NaN says nothing of the parameter.
+        A count of 0 is certain when its mean is 0, so it pulls ``mu`` down without end.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+        trials : numpy.ndarray or None
+            Each row's number of trials, if the family `has_trials`.
+
+        Returns
+        -------
+        dict of str to numpy.ndarray
+            By parameter, the end of its range (-1 or 1) at which each row is certain. A row with 0
+            is likeliest inside the range, and one with NaN says nothing of the parameter.
         """
         if not self.discrete:
             return {}
@@ -122,11 +357,41 @@ class Family(ABC):
         return {"mu": np.where(np.equal(top, 0), np.nan, 1.0 * (y == top) - (y == 0))}
 
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
-        """Rough values of the extras, given rough means. One left out starts at its link's zero."""
+        """Give rough values of the extras, for the search to start from.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+        mu : numpy.ndarray
+            A rough estimate of each row's ``mu``.
+        trials : numpy.ndarray or None
+            Each row's number of trials, if the family `has_trials`.
+
+        Returns
+        -------
+        dict of str to float
+            By name, on the parameter's own scale. One that is left out starts at its link's zero.
+        """
         return {}
 
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
-        """The normal scores between which a discrete value falls."""
+        """Compute the normal scores between which a discrete value falls.
+
+        The default suits counts from 0 up. It is used only if the family is `censored`.
+
+        Parameters
+        ----------
+        y : array-like
+            Each row's response.
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        lower, upper : array-like
+            The scores of P(Y < y) and of P(Y <= y). An open end is ``-ops.FAR`` or ``ops.FAR``.
+        """
         above = y > 0.5
         lower = ops.where(above, self.score(ops.where(above, y - 1, 0.0), p), -ops.FAR)
         if not self.has_trials:
@@ -136,11 +401,37 @@ class Family(ABC):
         return within_reach(lower, upper)
 
     def above(self, y: Array) -> Array:
-        """The next value up, in a discrete family."""
+        """Give the next value up, in a discrete family.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default, ``y + 1``.
+        """
         return y + 1
 
     def quantile(self, z: Array, p: Params) -> Array:
-        """The response whose normal score is `z`. This default searches the counts."""
+        """Find the response that has a given normal score. This is the inverse of `score`.
+
+        The default searches the counts, so a continuous family must define its own.
+
+        Parameters
+        ----------
+        z : numpy.ndarray
+            Normal scores, not probabilities.
+        p : mapping of str to Linked
+            Each row's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The least response whose score is at least `z`.
+        """
         shape = np.broadcast_shapes(z.shape, *(np.shape(v.eta) for v in p.values()))
         z = np.broadcast_to(z, shape).ravel()
         etas = {name: np.broadcast_to(v.eta, shape).ravel() for name, v in p.items()}
@@ -159,7 +450,22 @@ class Family(ABC):
         return high.reshape(shape)
 
     def draw(self, p: Params, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-        """Independent draws."""
+        """Draw independent responses.
+
+        Parameters
+        ----------
+        p : mapping of str to Linked
+            Each row's parameters.
+        shape : tuple of int
+            The shape of the result, to which the parameters broadcast.
+        rng : numpy.random.Generator
+            The source of randomness.
+
+        Returns
+        -------
+        numpy.ndarray
+            The draws. By default, the `quantile` of standard normal values.
+        """
         return self.quantile(rng.standard_normal(shape), p)
 
 

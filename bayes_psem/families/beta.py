@@ -1,14 +1,18 @@
-"""The beta family."""
+"""The beta family, by its mean mu and precision phi (Ferrari & Cribari-Neto 2004).
+
+    f(y) = y^(a - 1) (1 - y)^(b - 1) / B(a, b),  a = mu phi,  b = (1 - mu) phi
+
+`shapes` gives a and b, and B is the beta function.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.families.base import Distribution, Extra, Family, Params
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
@@ -68,7 +72,7 @@ class Beta(Family):
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         return {"phi": max(float(np.mean(mu * (1 - mu)) / np.mean((y - mu) ** 2)) - 1, 0.5)}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+    def pymc(self, p: Params) -> Distribution | None:
         if p["mu"].link.name != "identity":
             return None  # a shape can underflow: under probit, from a predictor of 38
         return "Beta", dict(zip(("alpha", "beta"), shapes(p), strict=True))

@@ -1,10 +1,14 @@
-"""Successes in trials whose probability varies from row to row."""
+"""Successes in trials whose probability varies from row to row.
+
+    P(y) = choose(n, y) B(a + y, b + n - y) / B(a, b),  a = mu phi,  b = (1 - mu) phi
+
+n is `trials`, and B the beta function. The ratio is computed from `ops.log_rising`, so that it
+tends to the binomial's as phi grows.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
-from bayes_psem.families.base import Extra, Params
+from bayes_psem.families.base import Distribution, Extra, Params
 from bayes_psem.families.beta import floored, score_from_shapes, shapes
 from bayes_psem.families.binomial import Binomial, log_choose
 from bayes_psem.numerics import Array, Value, ops
@@ -41,7 +45,7 @@ class BetaBinomial(Binomial):
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         return {"phi": 10.0}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+    def pymc(self, p: Params) -> Distribution | None:
         if p["mu"].link.name != "identity":
             return None
         a, b = shapes(p)

@@ -1,10 +1,13 @@
-"""Successes in one trial or in several."""
+"""Successes in one trial or in several.
+
+    P(y) = choose(n, y) mu^y (1 - mu)^(n - y),  P(Y <= y) = I(1 - mu; n - y, y + 1)
+
+n is `trials`, which is 1 for the Bernoulli, and I is the beta distribution's CDF.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
-from bayes_psem.families.base import Family, Params, whole_numbers, within_reach
+from bayes_psem.families.base import Distribution, Family, Params, whole_numbers, within_reach
 from bayes_psem.numerics import Array, Value, ops
 
 
@@ -43,7 +46,7 @@ class Bernoulli(Family):
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         return (y + 0.25) / 1.5
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+    def pymc(self, p: Params) -> Distribution | None:
         # PyMC forms 1 - p, even from a logit, and that is 0 once p is within 1e-16 of 1.
         return ("Bernoulli", {"p": p["mu"].value}) if p["mu"].link.name == "identity" else None
 
@@ -80,7 +83,7 @@ class Binomial(Family):
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         return (y + 0.25) / ((1 if trials is None else trials) + 0.5)
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+    def pymc(self, p: Params) -> Distribution | None:
         arguments = {"n": p["trials"].value, "p": p["mu"].value}
         return ("Binomial", arguments) if p["mu"].link.name == "identity" else None
 

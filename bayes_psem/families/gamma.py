@@ -1,13 +1,14 @@
-"""The gamma family."""
+"""The gamma family, by its mean mu and its `shape` k.
+
+f(y) = (k y / mu)^k exp(-k y / mu) / (y Gamma(k))
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.families.base import Distribution, Extra, Family, Params
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
@@ -50,5 +51,5 @@ class Gamma(Family):
         half_deviance = max(float(np.mean(y / mu - 1 - np.log(y / mu))), 1e-12)
         return {"shape": (3 + half_deviance) / (6 * half_deviance + half_deviance**2)}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+    def pymc(self, p: Params) -> Distribution:
         return "Gamma", {"alpha": p["shape"].value, "beta": p["shape"].value / p["mu"].value}

@@ -1,12 +1,18 @@
-"""The normal family, on the response's scale or on its log."""
+"""The normal family, on the response's scale or on its log.
+
+    gaussian   f(y) = phi(z) / sigma,      z = (y - mu) / sigma
+    lognormal  f(y) = phi(z) / (sigma y),  z = (log(y) - mu) / sigma
+
+phi is the standard normal density, and z is the `score`.
+"""
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.families.base import Distribution, Extra, Family, Params
 from bayes_psem.numerics import Array, Value, ops
 
 
@@ -35,7 +41,7 @@ class Gaussian(Family):
     def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
         return {"sigma": float(np.sqrt(np.mean((self.observed_mean(y, trials) - mu) ** 2)))}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+    def pymc(self, p: Params) -> Distribution:
         return "Normal", {"mu": p["mu"].value, "sigma": p["sigma"].value}
 
 
@@ -70,5 +76,5 @@ class LogNormal(Gaussian):
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         return np.log(y)
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]]:
+    def pymc(self, p: Params) -> Distribution:
         return "LogNormal", super().pymc(p)[1]

@@ -1,4 +1,15 @@
-"""Maps between a parameter's own range and the real line."""
+"""Links: maps between a parameter's own range and the real line.
+
+With eta = apply(value), and Phi the standard normal's cumulative distribution:
+
+    identity  eta = value              inverse      eta = 1 / value
+    log       eta = log(value)         sqrt         eta = sqrt(value)
+    probit    value = Phi(eta)         logit        eta = log(value / (1 - value))
+    atanh     value = tanh(eta)        cloglog      eta = log(-log(1 - value))
+    fold      value = |eta|            log_above_1  eta = log(value - 1)
+    share     value = sin(eta)²        df           value = 2 + 198 / (1 + exp(-eta))
+    angle     value = sin(eta)
+"""
 
 from __future__ import annotations
 
@@ -16,10 +27,21 @@ Map = Callable[[Value], Value]
 
 @dataclass(frozen=True, repr=False)
 class Link:
-    """`apply` takes a value to the real line, and `inverse` back to between `lower` and `upper`.
+    """A map between a parameter's own range and the real line, as found at `Linked.link`.
 
-    `log` and `log_rest` give log(value) and log(1 - value) from the real line, where that is more
-    exact than going through the value.
+    Attributes
+    ----------
+    name : str
+        Its name, such as "log".
+    apply : callable
+        From the parameter to the real line.
+    inverse : callable
+        From the real line to the parameter.
+    lower, upper : float
+        The ends of the parameter's range.
+    log, log_rest : callable or None
+        From the real line to log(value) and to log(1 - value), where that is more exact than going
+        through the value.
     """
 
     name: str
@@ -108,32 +130,57 @@ LINKS = {
 
 
 class Linked:
-    """A parameter in each row, held on its link's scale."""
+    """A parameter in each row, as the methods of a `Family` receive it.
+
+    Ask for the form that a formula needs. ``p["mu"].log`` stays exact where the log of
+    ``p["mu"].value`` would round or overflow.
+
+    Parameters
+    ----------
+    link : Link
+        The parameter's link.
+    eta : array-like
+        Its value in each row, on the link's scale.
+
+    Attributes
+    ----------
+    link : Link
+        As given.
+    eta : array-like
+        As given. For ``mu``, this is the linear predictor.
+
+    Examples
+    --------
+    >>> from bayes_psem.families.links import LINKS, Linked
+    >>> mu = Linked(LINKS["logit"], 50.0)
+    >>> float(mu.value), float(mu.log_rest)
+    (1.0, -50.0)
+    """
 
     def __init__(self, link: Link, eta: Value) -> None:
         self.link, self.eta = link, eta
 
     @cached_property
     def value(self) -> Value:
-        """The parameter itself."""
+        """The parameter on its own scale."""
         return self.link.inverse(self.eta)
 
     @cached_property
     def log(self) -> Value:
-        """Its log."""
+        """log(value)."""
         return self.link.log(self.eta) if self.link.log else ops.log(self.value)
 
     @cached_property
     def log_rest(self) -> Value:
-        """The log of one minus it."""
+        """log(1 - value), for a probability."""
         return self.link.log_rest(self.eta) if self.link.log_rest else ops.log1p(-self.value)
 
     @property
     def log_odds(self) -> Value:
-        """Its logit."""
+        """log(value / (1 - value)), for a probability."""
         return self.eta if self.link.name == "logit" else self.log - self.log_rest
 
     @property
     def score(self) -> Value:
-        """Its standard normal quantile."""
+        """The standard normal quantile of the value, for a probability."""
         return self.eta if self.link.name == "probit" else ops.logit_score(self.log_odds)

@@ -1,12 +1,16 @@
-"""The negative binomial family."""
+"""The negative binomial family, by its mean mu and its size theta.
+
+    P(y) = Gamma(theta + y) / (Gamma(theta) y!) q^theta (1 - q)^y,  q = theta / (theta + mu)
+    P(Y <= y) = I(q; theta, y + 1)
+
+I is the beta distribution's CDF. As theta grows, this becomes the Poisson.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from bayes_psem.families.base import Extra, Params
+from bayes_psem.families.base import Distribution, Extra, Params
 from bayes_psem.families.poisson import Poisson
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import plain
@@ -49,6 +53,6 @@ class NegativeBinomial(Poisson):
         excess = float(np.sum((y - mu) ** 2 - mu) / np.sum(mu**2))
         return {"theta": 1 / min(max(excess, 0.02), 10)}
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+    def pymc(self, p: Params) -> Distribution | None:
         # PyMC goes through theta / (theta + mu), which rounds to 1 when the mean is small.
         return None

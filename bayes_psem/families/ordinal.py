@@ -1,4 +1,10 @@
-"""Ordered categories, as cuts of a latent variable."""
+"""Ordered categories, as cuts of a latent variable: the cumulative model of McCullagh (1980).
+
+    P(Y is above level k) = g(eta - c[k]),  c[1] = 0,  c[k] = c[k - 1] + width_k
+
+g is the inverse of the link, and eta the linear predictor, which holds the intercept. `_past` gives
+these probabilities, and `_edge` the normal scores of their complements.
+"""
 
 from __future__ import annotations
 
@@ -89,9 +95,8 @@ class Ordinal(Family):
 
     def _moment(self, p: Params, power: int) -> Array:
         values = np.array(self.values) ** power
-        return values[0] + sum(
-            rise * past.value for rise, past in zip(np.diff(values), self._past(p), strict=True)
-        )
+        steps = zip(np.diff(values), self._past(p), strict=True)
+        return values[0] + sum(rise * past.value for rise, past in steps)
 
     def mean(self, p: Params) -> Array:
         return self._moment(p, 1)

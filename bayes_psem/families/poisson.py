@@ -1,12 +1,15 @@
-"""The Poisson family."""
+"""The Poisson family.
+
+    P(y) = mu^y exp(-mu) / y!,  P(Y <= y) = 1 - G(mu; y + 1)
+
+G(x; shape) is the CDF of the gamma distribution with unit rate.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from bayes_psem.families.base import Family, Params, whole_numbers
+from bayes_psem.families.base import Distribution, Family, Params, whole_numbers
 from bayes_psem.numerics import Array, Value, ops
 
 _FLOOR = -600.0
@@ -41,5 +44,5 @@ class Poisson(Family):
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         return y + 0.3
 
-    def pymc(self, p: Params) -> tuple[str, dict[str, Any]] | None:
+    def pymc(self, p: Params) -> Distribution | None:
         return "Poisson", {"mu": p["mu"].value}

@@ -1,4 +1,10 @@
-"""Families with an extra probability `zi` of a zero. `mu` is the mean of the other part."""
+"""Families with an extra probability `zi` of a zero. `mu` is the mean of the other part.
+
+    f(y) = zi [y = 0] + (1 - zi) g(y),  P(Y > y) = (1 - zi) P(other part > y)
+
+g is the other part, `rest`. A count can be 0 in either part (Lambert 1992). A gamma cannot, so
+there `zi` is the whole probability of a zero, which makes a hurdle.
+"""
 
 from __future__ import annotations
 
@@ -91,10 +97,8 @@ class HurdleGamma(_WithZeros):
     def interval(self, y: Value, p: Params) -> tuple[Value, Value]:
         """A positive value gets a sliver around its score, so that all rows are of one form."""
         z = self.score(ops.where(y > 0, y, p["mu"].value), p)
-        return (
-            ops.where(y > 0, z - _NARROW, -ops.FAR),
-            ops.where(y > 0, z + _NARROW, p["zi"].score),
-        )
+        lower = ops.where(y > 0, z - _NARROW, -ops.FAR)
+        return lower, ops.where(y > 0, z + _NARROW, p["zi"].score)
 
     def supports(self, y: Array, trials: Array | None) -> Array:
         return y >= 0

@@ -20,8 +20,11 @@ class Projected(Protocol):
     dag: Dag
     observed: tuple[str, ...]
     given: tuple[str, ...]
-    projection: Edges
-    mag: Edges
+
+    @property
+    def projection(self) -> Edges: ...
+    @property
+    def mag(self) -> Edges: ...
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Value = Any
 """A number, a NumPy array, a `tape.Traced` or a PyTensor variable; see `ops`."""
+Matrix = Any
+"""A NumPy array, or a sparse matrix of SciPy's, which has no type hints."""
 
 
 def triangle(matrix: Array) -> Array:

@@ -1,12 +1,17 @@
-"""Factorise symmetric matrices that share one sparsity pattern."""
+"""Factorise symmetric matrices that share one sparsity pattern.
+
+    A = R'R,  log det A = 2 sum(log R[i, i])
+
+A is given by its `entries`, and R (`_root`) is its upper triangular Cholesky factor.
+"""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, Matrix
 
 
 class Factor(Protocol):
@@ -79,7 +84,7 @@ def factor_for(rows: Array, columns: Array, size: int) -> Factor:
     return Sparse(rows, columns, size)
 
 
-def normal_with_precision(matrix: Any, z: Array) -> Array:
+def normal_with_precision(matrix: Matrix, z: Array) -> Array:
     """Columns of standard normal values, given the inverse of a sparse matrix as covariance.
 
     With the matrix as L D L', they are its inverse times L sqrt(D) z.

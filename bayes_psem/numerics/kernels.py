@@ -1,14 +1,24 @@
 """Compiled special functions, each with its derivatives, for NumPy and PyTensor alike.
 
+    gamma_score, beta_score, beta_binomial_score   inv(Phi)(F(x)), for that distribution's CDF F
+    log_interval    log(Phi(upper) - Phi(lower))
+    log_rectangle   log P(a < X < b, c < Y < d), for standard normals with the correlation r
+    log_ghk         log P(lower < L e < upper), for independent standard normals e
+
+Phi is the standard normal's CDF. The CDFs follow chapter 8 of the DLMF, and the rectangle Owen
+(1956). GHK (Genz 1992) draws each e[j] inside its interval given the earlier ones, and averages
+the product of the intervals' probabilities.
+
 Every public kernel maps an arguments-by-rows matrix to a matrix of the value and then one partial
 derivative for each argument. All work in log space, where SciPy's versions would underflow.
 Importing this module loads Numba, so `ops` does so only when a copula needs it.
+
+The kernels share one file because Numba renews a cached function only when its own file changes.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from llvmlite import binding
@@ -42,7 +52,7 @@ def scipy_symbol(name: str, arguments: int) -> str:
     return f"bayes_psem_{name}"
 
 
-def _from_scipy(name: str, arguments: int) -> Any:
+def _from_scipy(name: str, arguments: int) -> types.ExternalFunction:
     signature = types.float64(*[types.float64] * arguments, types.intc)
     return types.ExternalFunction(scipy_symbol(name, arguments), signature)
 
@@ -287,11 +297,9 @@ def beta_binomial_score(arguments: Array) -> Array:
                 tail[1:] *= math.exp(tail[0] - term)
                 tail[0] = term
             share = math.exp(term - tail[0])
-            tail[1], tail[2], tail[3] = (
-                tail[1] + share,
-                tail[2] + share * by_a,
-                tail[3] + share * by_b,
-            )
+            tail[1] += share
+            tail[2] += share * by_a
+            tail[3] += share * by_b
             if k < n:
                 term += math.log((n - k) * (a + k) / ((k + 1) * (b + (n - k - 1))))
                 by_a, by_b = by_a + 1 / (a + k), by_b - 1 / (b + (n - k - 1))

@@ -1,5 +1,9 @@
 """Rank-1 lattice rules, the fixed quasi-random points behind GHK and simulated means.
 
+    the integral of f over the unit cube ~ the mean over k < n of f((k g mod n) / n)
+
+n is `count`, and g the generating vector, chosen one component at a time (Sloan & Reztsov 2002).
+
 The points depend on nothing but their count, so a likelihood is the same on every machine and
 for every order of rows. Up to two dimensions, a sine transform makes the integrand periodic;
 beyond that its weights vary too much, and the tent transform is used.

@@ -1,13 +1,35 @@
-"""Elementwise functions that take NumPy, traced and PyTensor values alike.
+"""Elementwise functions for writing a `Family`, exported as ``bayes_psem.ops``.
 
 A density written with these and ordinary arithmetic serves the optimiser, its derivatives and
-the PyMC submodel from one definition.
+the PyMC submodel from one definition. "Array-like" here is a number, a NumPy array, a value that
+tracks its derivatives, or a PyTensor variable, and the result is of the same kind. Compare such
+values with ``<`` and ``>`` only, and choose between them with `where`, not with ``if``.
+
+Phi is the standard normal's CDF. The *normal score* of a probability p is the z with Phi(z) = p.
+
+- As in NumPy: `log`, `log1p`, `exp`, `expm1`, `sqrt`, `absolute`, `sin`, `cos`, `tan`, `arcsin`,
+  `arctan`, `sinh`, `tanh`, `arcsinh`, `arctanh`, `logaddexp`.
+- Choices and bounds: `where`, `equals`, `at_least`, `at_most`, `clip`, `never`, `is_symbolic`.
+- Probabilities and their logs: `expit`, `logit`, `softplus`, `log_softplus`, `log1mexp`,
+  `log_cloglog`, `log_cosh`, `log_sum_points`.
+- Densities: `gammaln`, `log_rising`, `log_normal_density`, `log_student`.
+- To normal scores: `ndtri_exp`, `ndtri_loglog`, `logit_score`, `gamma_score`, `beta_score`,
+  `beta_binomial_score`, `student_score`, `scaled_tail`.
+- From normal scores: `log_ndtr`, `loglog_ndtr`, `student_quantile`, `student_angle`, `log_box`,
+  `widened`.
+
+Examples
+--------
+>>> import bayes_psem as bp
+>>> round(float(bp.ops.ndtri_exp(bp.ops.log(0.975))), 2)
+1.96
+>>> float(bp.ops.softplus(1000.0))  # log(1 + exp(1000)), which would overflow as written
+1000.0
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -21,31 +43,71 @@ FAR = 1e4
 SLIVER = 1e-5
 """The narrowest interval of scores whose probability can be had from its two ends."""
 
-SYMBOLIC: dict[str, Callable[..., Any]] = {}
+SYMBOLIC: dict[str, Callable[..., Value]] = {}
 """PyTensor's version of each function, by name. `bayes.symbolic` fills it in."""
 
 
 def is_symbolic(*values: Value) -> bool:
-    """Whether any of the values belongs to a PyTensor graph."""
+    """Say whether any value belongs to a PyTensor graph, and so has no numbers yet.
+
+    Parameters
+    ----------
+    *values : array-like
+        The values to look at.
+
+    Returns
+    -------
+    bool
+        True if any is a PyTensor variable.
+    """
     return any(hasattr(value, "owner") for value in values)
 
 
 def _unary(
-    name: str, function: Callable[[Any], Any], slope: Callable[[Any, Any], Any]
+    name: str, function: Callable[..., Array], slope: Callable[..., Array], formula: str = ""
 ) -> Callable[[Value], Value]:
+    """A function of one value. `slope` takes x and the result, and `formula` is for its help."""
+
     def apply(x: Value) -> Value:
+        """Compute {0}, row by row.
+
+        Parameters
+        ----------
+        x : array-like
+            The argument.
+
+        Returns
+        -------
+        array-like
+            The value of {0}.
+        """
         if type(x) is Traced:
             y = function(x.value)
             return Traced(y, x.tape, ((x, slope(x.value, y)),))
         return SYMBOLIC[name](x) if hasattr(x, "owner") else function(x)
 
-    apply.__name__ = name
+    apply.__name__, apply.__doc__ = name, (apply.__doc__ or "").format(formula or f"{name}(x)")
     return apply
 
 
 def log_normal_density(z: Value) -> Value:
-    """The standard normal's log density."""
+    """Compute the standard normal's log density.
+
+    Parameters
+    ----------
+    z : array-like
+        A normal score.
+
+    Returns
+    -------
+    array-like
+        -z² / 2 - log(2 pi) / 2.
+    """
     return -0.5 * (z * z) - LOG_ROOT_2PI
+
+
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
 def _log1mexp(x: Array) -> Array:
@@ -57,9 +119,9 @@ def _mills(x: Array) -> Array:
 
 
 log = _unary("log", np.log, lambda x, y: np.divide(1.0, x))
-log1p = _unary("log1p", np.log1p, lambda x, y: np.divide(1.0, 1 + x))
+log1p = _unary("log1p", np.log1p, lambda x, y: np.divide(1.0, 1 + x), "log(1 + x)")
 exp = _unary("exp", np.exp, lambda x, y: y)
-expm1 = _unary("expm1", np.expm1, lambda x, y: y + 1)
+expm1 = _unary("expm1", np.expm1, lambda x, y: y + 1, "exp(x) - 1")
 sqrt = _unary("sqrt", np.sqrt, lambda x, y: 0.5 / y)
 absolute = _unary("abs", np.abs, lambda x, y: np.sign(x))
 sin = _unary("sin", np.sin, lambda x, y: np.cos(x))
@@ -71,16 +133,14 @@ tanh = _unary("tanh", np.tanh, lambda x, y: 1 - y * y)
 sinh = _unary("sinh", np.sinh, lambda x, y: np.cosh(x))
 arcsinh = _unary("arcsinh", np.arcsinh, lambda x, y: 1 / np.hypot(1, x))
 arctanh = _unary("arctanh", np.arctanh, lambda x, y: np.divide(1.0, 1 - x * x))
-expit = _unary("sigmoid", special.expit, lambda x, y: y * special.expit(-x))
-softplus = _unary(
-    "softplus",
-    lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
-    lambda x, y: -np.expm1(-y),
+expit = _unary("sigmoid", special.expit, lambda x, y: y * special.expit(-x), "1 / (1 + exp(-x))")
+softplus = _unary("softplus", _softplus, lambda x, y: -np.expm1(-y), "log(1 + exp(x))")
+log1mexp = _unary("log1mexp", _log1mexp, lambda x, y: -np.exp(x - y), "log(1 - exp(x))")
+gammaln = _unary("gammaln", special.gammaln, lambda x, y: special.psi(x), "log(Gamma(x))")
+log_ndtr = _unary("log_ndtr", special.log_ndtr, lambda x, y: _mills(x), "log(Phi(x))")
+ndtri_exp = _unary(
+    "ndtri_exp", special.ndtri_exp, lambda x, y: 1 / _mills(y), "the normal score of exp(x)"
 )
-log1mexp = _unary("log1mexp", _log1mexp, lambda x, y: -np.exp(x - y))
-gammaln = _unary("gammaln", special.gammaln, lambda x, y: special.psi(x))
-log_ndtr = _unary("log_ndtr", special.log_ndtr, lambda x, y: _mills(x))
-ndtri_exp = _unary("ndtri_exp", special.ndtri_exp, lambda x, y: 1 / _mills(y))
 
 
 def _loglog_ndtr(z: Array) -> Array:
@@ -104,33 +164,103 @@ _from_loglog = _unary("ndtri_loglog", _ndtri_loglog, lambda x, z: 1 / _loglog_sl
 
 
 def loglog_ndtr(z: Value) -> Value:
-    """log(-log Phi(z)). Unlike log Phi(z), it tells scores apart in both tails."""
+    """Compute log(-log Phi(z)). Unlike log Phi(z), it tells scores apart in both tails.
+
+    Parameters
+    ----------
+    z : array-like
+        A normal score.
+
+    Returns
+    -------
+    array-like
+        log(-log Phi(z)), which falls as `z` rises.
+    """
     return _kernel("loglog_ndtr", z) if is_symbolic(z) else _loglog(z)
 
 
 def ndtri_loglog(x: Value) -> Value:
-    """The inverse of `loglog_ndtr`."""
+    """Invert `loglog_ndtr`.
+
+    Parameters
+    ----------
+    x : array-like
+        log(-log p), for a probability p.
+
+    Returns
+    -------
+    array-like
+        The normal score of p.
+    """
     return _kernel("ndtri_loglog", x) if is_symbolic(x) else _from_loglog(x)
 
 
 def logit_score(log_odds: Value) -> Value:
-    """The normal score of expit(log_odds), taken from the smaller tail."""
+    """Turn log odds into a normal score, accurately in both tails.
+
+    Parameters
+    ----------
+    log_odds : array-like
+        log(p / (1 - p)), for a probability p.
+
+    Returns
+    -------
+    array-like
+        The normal score of p.
+    """
     sign = where(log_odds > 0, -1.0, 1.0)
     return sign * ndtri_exp(-softplus(-sign * log_odds))
 
 
 def never(condition: Value) -> bool:
-    """Whether the condition is known to hold in no row, so that its branch can be skipped."""
+    """Say whether a condition is known to hold in no row, so that its branch can be skipped.
+
+    Parameters
+    ----------
+    condition : array-like of bool
+        A comparison, such as ``x < 0``.
+
+    Returns
+    -------
+    bool
+        False if it holds in some row, or if it is symbolic.
+    """
     return not is_symbolic(condition) and not np.any(condition)
 
 
 def at_least(x: Value, floor: float) -> Value:
-    """max(x, floor), which keeps NaN."""
+    """Hold values at or above a floor.
+
+    Parameters
+    ----------
+    x : array-like
+        Real numbers.
+    floor : float
+        The lowest value to return.
+
+    Returns
+    -------
+    array-like
+        max(x, floor). NaN stays NaN.
+    """
     return x if never(low := x < floor) else where(low, floor, x)
 
 
 def at_most(x: Value, ceiling: float) -> Value:
-    """min(x, ceiling), which keeps NaN."""
+    """Hold values at or below a ceiling.
+
+    Parameters
+    ----------
+    x : array-like
+        Real numbers.
+    ceiling : float
+        The highest value to return.
+
+    Returns
+    -------
+    array-like
+        min(x, ceiling). NaN stays NaN.
+    """
     return x if never(high := x > ceiling) else where(high, ceiling, x)
 
 
@@ -140,32 +270,103 @@ def _straight_below(function: Callable[[Value], Value], x: Value) -> Value:
 
 
 def log_softplus(x: Value) -> Value:
-    """log(log(1 + exp(x)))."""
+    """Compute the log of `softplus`, even where that underflows.
+
+    Parameters
+    ----------
+    x : array-like
+        Real numbers.
+
+    Returns
+    -------
+    array-like
+        log(log(1 + exp(x))).
+    """
     return _straight_below(lambda x: log(softplus(x)), x)
 
 
 def log_cloglog(x: Value) -> Value:
-    """log(1 - exp(-exp(x))), the log of the probability whose complementary log-log is x."""
+    """Compute the log of the probability whose complementary log-log is `x`.
+
+    Parameters
+    ----------
+    x : array-like
+        Real numbers.
+
+    Returns
+    -------
+    array-like
+        log(1 - exp(-exp(x))).
+    """
     return _straight_below(lambda x: log1mexp(-exp(x)), at_most(x, 40.0))
 
 
 def log_cosh(x: Value) -> Value:
-    """log(cosh(x))."""
+    """Compute the log of the hyperbolic cosine, even where that overflows.
+
+    Parameters
+    ----------
+    x : array-like
+        Real numbers.
+
+    Returns
+    -------
+    array-like
+        log(cosh(x)).
+    """
     return softplus(2 * x) - x - float(np.log(2))
 
 
 def logit(p: Value) -> Value:
-    """The log odds."""
+    """Compute the log odds.
+
+    Parameters
+    ----------
+    p : array-like
+        A probability.
+
+    Returns
+    -------
+    array-like
+        log(p / (1 - p)).
+    """
     return log(p) - log1p(-p)
 
 
 def logaddexp(a: Value, b: Value) -> Value:
-    """log(exp(a) + exp(b))."""
+    """Add two numbers that are held as logs.
+
+    Parameters
+    ----------
+    a, b : array-like
+        The logs.
+
+    Returns
+    -------
+    array-like
+        log(exp(a) + exp(b)).
+    """
     return where(a > b, a, b) + log1p(exp(where(a > b, b - a, a - b)))
 
 
 def where(condition: Value, yes: Value, no: Value) -> Value:
-    """Choose by row. Both branches must be finite, with finite slopes, in every row."""
+    """Choose between two values, row by row.
+
+    Both must be finite, with finite slopes, even in the rows where they are not chosen. So guard
+    the argument too, as in ``where(y > 0, log(where(y > 0, y, 1.0)), 0.0)``.
+
+    Parameters
+    ----------
+    condition : array-like of bool
+        A comparison, such as ``y > 0``.
+    yes, no : array-like
+        The values for the rows where it holds, and for the others.
+
+    Returns
+    -------
+    array-like
+        The chosen value in each row.
+    """
     if is_symbolic(condition, yes, no):
         return SYMBOLIC["where"](condition, yes, no)
     value = np.where(condition, plain(yes), plain(no))
@@ -175,17 +376,54 @@ def where(condition: Value, yes: Value, no: Value) -> Value:
 
 
 def equals(x: Value, value: float) -> Value:
-    """1 where `x` is `value`, and 0 elsewhere."""
+    """Mark the rows that have a value. PyTensor's ``==`` does not compare by row.
+
+    Parameters
+    ----------
+    x : array-like
+        Data, such as the response. It must not depend on a parameter.
+    value : float
+        The value to look for.
+
+    Returns
+    -------
+    array-like
+        1 where `x` is `value`, and 0 elsewhere.
+    """
     return 1.0 * (SYMBOLIC["eq"](x, value) if is_symbolic(x) else x == value)
 
 
 def clip(x: Value, limit: float) -> Value:
-    """`x`, held between -limit and limit."""
+    """Hold values within a distance of 0.
+
+    Parameters
+    ----------
+    x : array-like
+        Real numbers.
+    limit : float
+        The distance.
+
+    Returns
+    -------
+    array-like
+        `x`, held between ``-limit`` and ``limit``.
+    """
     return where(x > limit, limit, where(x < -limit, -limit, x))
 
 
 def log_sum_points(x: Value) -> Value:
-    """log(sum(exp(x))) over the leading axis of a points-by-rows array."""
+    """Sum, over the points of a quadrature, terms that are held as logs.
+
+    Parameters
+    ----------
+    x : array-like
+        The logs, as points by rows.
+
+    Returns
+    -------
+    array-like
+        log(sum(exp(x))) for each row.
+    """
     if is_symbolic(x):
         return SYMBOLIC["log_sum_points"](x)
     top = plain(x).max(axis=0)
@@ -212,45 +450,146 @@ def _kernel(name: str, *arguments: Value) -> Value:
 
 
 def scaled_tail(z: Value, log_factor: Value) -> Value:
-    """The normal score whose nearer tail is exp(log_factor) times that of `z`.
+    """Shrink the nearer tail of a normal score, to carry it on past a parameter's floor.
 
-    It carries a score on past a parameter's floor. Where `log_factor` is 0, it must not vary.
+    Parameters
+    ----------
+    z : array-like
+        A normal score.
+    log_factor : array-like
+        The log of the factor, at most 0. Where it is 0, it must not vary.
+
+    Returns
+    -------
+    array-like
+        The normal score whose nearer tail is exp(log_factor) times that of `z`.
     """
     return z if never(log_factor < 0) else _kernel("scaled_tail", z, log_factor)
 
 
 def gamma_score(shape: Value, x: Value) -> Value:
-    """The normal score of the gamma CDF with unit rate, accurate in both tails."""
+    """Compute the normal score of a gamma variable, accurately in both tails.
+
+    Parameters
+    ----------
+    shape : array-like
+        The shape, above 0.
+    x : array-like
+        The value times the rate, above 0.
+
+    Returns
+    -------
+    array-like
+        The normal score of the CDF at `x`.
+    """
     return _kernel("gamma_score", shape, x)
 
 
 def beta_score(a: Value, b: Value, log_odds: Value) -> Value:
-    """The normal score of the beta CDF at expit(log_odds), accurate in both tails."""
+    """Compute the normal score of a beta variable, accurately in both tails.
+
+    Parameters
+    ----------
+    a, b : array-like
+        The beta distribution's two shapes, above 0.
+    log_odds : array-like
+        The logit of the value.
+
+    Returns
+    -------
+    array-like
+        The normal score of the CDF at ``expit(log_odds)``.
+    """
     return _kernel("beta_score", a, b, log_odds)
 
 
 def beta_binomial_score(a: Value, b: Value, trials: Value, y: Value) -> Value:
-    """The normal score of the beta-binomial CDF."""
+    """Compute the normal score of a beta-binomial count.
+
+    Parameters
+    ----------
+    a, b : array-like
+        The beta distribution's two shapes, above 0.
+    trials, y : array-like
+        The numbers of trials and of successes. They have no derivatives.
+
+    Returns
+    -------
+    array-like
+        The normal score of P(Y <= y). Where that is 1, it is 37.
+    """
     return _kernel("beta_binomial_score", a, b, trials, y)
 
 
 def student_score(nu: Value, t: Value) -> Value:
-    """The normal score of Student's CDF, which is a symmetric beta's at 2 asinh(t / sqrt(nu))."""
+    """Compute the normal score of Student's t.
+
+    Its CDF is that of a symmetric beta, at the log odds 2 asinh(t / sqrt(nu)).
+
+    Parameters
+    ----------
+    nu : array-like
+        The degrees of freedom.
+    t : array-like
+        The value.
+
+    Returns
+    -------
+    array-like
+        The normal score of the CDF at `t`.
+    """
     return beta_score(nu / 2, nu / 2, 2 * arcsinh(t / sqrt(nu)))
 
 
 def student_quantile(nu: Value, z: Value) -> Value:
-    """The inverse of `student_score`."""
+    """Invert `student_score`.
+
+    Parameters
+    ----------
+    nu : array-like
+        The degrees of freedom.
+    z : array-like
+        A normal score.
+
+    Returns
+    -------
+    array-like
+        The t whose normal score is `z`.
+    """
     return sqrt(nu) * sinh(student_angle(nu, z))
 
 
 def student_angle(nu: Value, z: Value) -> Value:
-    """asinh(t / sqrt(nu)) for the t with normal score `z`. It is finite where t overflows."""
+    """Compute `student_quantile` on a scale that stays finite where t overflows.
+
+    Parameters
+    ----------
+    nu : array-like
+        The degrees of freedom.
+    z : array-like
+        A normal score.
+
+    Returns
+    -------
+    array-like
+        asinh(t / sqrt(nu)), for the t whose normal score is `z`.
+    """
     return _kernel("symmetric_beta_odds", nu / 2, z) / 2
 
 
 def widened(lower: Value, upper: Value) -> tuple[Value, Value]:
-    """An interval, or a `SLIVER` around its middle if it is narrower than that."""
+    """Widen an interval of normal scores that is too narrow to compute with.
+
+    Parameters
+    ----------
+    lower, upper : array-like
+        Its ends.
+
+    Returns
+    -------
+    lower, upper : array-like
+        The same ends, or a `SLIVER` around their middle if they are closer than that.
+    """
     narrow, middle = upper - lower < SLIVER, (lower + upper) / 2
     return where(narrow, middle - SLIVER / 2, lower), where(narrow, middle + SLIVER / 2, upper)
 
@@ -258,10 +597,23 @@ def widened(lower: Value, upper: Value) -> tuple[Value, Value]:
 def log_box(
     lower: list[Value], upper: list[Value], root: list[list[Value]], rough: bool = False
 ) -> Value:
-    """log P(lower < root @ e < upper) for independent standard normals e.
+    """Compute the log probability that correlated normal variables all lie in their intervals.
 
-    `root` is lower triangular, given row by row. One and two dimensions are exact; more use GHK
-    on a fixed lattice, which is small if `rough`.
+    One and two dimensions are exact. More use the GHK method, on a fixed lattice of points.
+
+    Parameters
+    ----------
+    lower, upper : list of array-like
+        The ends of each variable's interval. `FAR` stands for infinity.
+    root : list of list of array-like
+        The rows of the covariance's lower Cholesky factor, each up to its diagonal.
+    rough : bool, default False
+        Whether to use few points, which is enough to steer a search.
+
+    Returns
+    -------
+    array-like
+        log P(lower < root @ e < upper), for independent standard normals e.
     """
     if len(lower) == 1:
         return _kernel("log_interval", lower[0] / root[0][0], upper[0] / root[0][0])
@@ -269,16 +621,25 @@ def log_box(
         first, second = root[0][0], sqrt(root[1][0] * root[1][0] + root[1][1] * root[1][1])
         edges = (lower[0] / first, upper[0] / first, lower[1] / second, upper[1] / second)
         return _kernel("log_rectangle", *edges, root[1][0] / second)
-    return _kernel(
-        "log_ghk_rough" if rough else "log_ghk",
-        *lower,
-        *upper,
-        *(entry for row in root for entry in row),
-    )
+    entries = (entry for row in root for entry in row)
+    return _kernel("log_ghk_rough" if rough else "log_ghk", *lower, *upper, *entries)
 
 
 def log_rising(x: Value, steps: Value) -> Value:
-    """log(Gamma(x + steps) / Gamma(x)) - steps log(x), which stays exact as x grows."""
+    """Compute the log of a rising factorial over its leading power, exactly even for a large `x`.
+
+    Parameters
+    ----------
+    x : array-like
+        Where the product starts, above 0.
+    steps : array-like
+        The number of factors, which need not be whole.
+
+    Returns
+    -------
+    array-like
+        log(Gamma(x + steps) / Gamma(x)) - steps log(x).
+    """
 
     def direct(x: Value) -> Value:
         return gammaln(x + steps) - gammaln(x) - steps * log(x)
@@ -286,12 +647,24 @@ def log_rising(x: Value, steps: Value) -> Value:
     def stirling(x: Value) -> Value:
         return (x + steps - 0.5) * log1p(steps / x) - steps - steps / (12 * x * (x + steps))
 
-    large = x > 1e4
-    if not is_symbolic(x) and not np.any(large):
+    if never(large := x > 1e4):
         return direct(x)
     return where(large, stirling(where(large, x, 1e4)), direct(where(large, 1e4, x)))
 
 
 def log_student(nu: Value, t: Value) -> Value:
-    """The log density of Student's t."""
+    """Compute the log density of Student's t.
+
+    Parameters
+    ----------
+    nu : array-like
+        The degrees of freedom.
+    t : array-like
+        The value.
+
+    Returns
+    -------
+    array-like
+        The log density, with a location of 0 and a scale of 1.
+    """
     return log_rising(nu / 2, 0.5) - LOG_ROOT_2PI - (nu + 1) / 2 * log1p(t * t / nu)

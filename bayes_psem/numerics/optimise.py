@@ -1,5 +1,11 @@
 """A quasi-Newton maximiser for smooth objectives that may be undefined in places.
 
+Each `step` is H g, for the `gradient` g and an estimate H (`inverse`) of the inverse information.
+The `gain` g'H g is twice the rise that a quadratic would still give. After a move s (`moved`) over
+which the gradient falls by y (`turned`), the BFGS update is (Nocedal & Wright 2006, chapter 6):
+
+    H + ((1 + y'H y / s'y) s s' - H y s' - s y'H) / s'y
+
 SciPy's methods stop on the size of the gradient, which depends on the units, and do not recover
 from an infinite value. This one stops on the gain that is left, in units of log-likelihood.
 """
@@ -139,13 +145,7 @@ def maximise(
             inverse, age = _positive_inverse(objective.information(x, rough=True)), 0
         elif curvature > 0:
             pushed = inverse @ turned
-            inverse = (
-                inverse
-                + (
-                    np.outer(moved, moved) * (1 + turned @ pushed / curvature)
-                    - np.outer(pushed, moved)
-                    - np.outer(moved, pushed)
-                )
-                / curvature
-            )
+            along = np.outer(moved, moved) * (1 + turned @ pushed / curvature)
+            across = np.outer(pushed, moved)
+            inverse = inverse + (along - across - across.T) / curvature
     return Peak(x, value, bool(gradient @ inverse @ gradient < 1e-7))

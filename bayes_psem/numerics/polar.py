@@ -1,5 +1,9 @@
 """A covariance as standard deviations and angles, and back.
 
+    root[i, j] = sd[i] cos(a[i, 0]) ... cos(a[i, j - 1]) sin(a[i, j]),  covariance = root root'
+
+Here a is `angles`, and on the diagonal the sine is left out.
+
 Each angle's sine is the partial correlation of one variable with an earlier one, given those
 before that (the spherical form of Pinheiro & Bates 1996). Angles are stored row by row.
 """

@@ -1,4 +1,10 @@
-"""Sparse LDL' by QDLDL, with the entries of the inverse that Laplace's gradient needs."""
+"""Sparse LDL' by QDLDL, with the entries of the inverse that Laplace's gradient needs.
+
+With A = L D L' (`lower` and `pivots`), log det A = sum(log D). Z = inv(A) is found on the pattern
+of L alone, from the last column back (Takahashi et al. 1973):
+
+    Z[i, j] = [i = j] / D[j] - the sum over k > j of Z[i, k] L[k, j],  for i >= j
+"""
 
 from __future__ import annotations
 
@@ -68,6 +74,5 @@ class Sparse:
 
     def inverse_entries(self) -> Array:
         lower = self._lower
-        return _selected_inverse(lower.indptr, lower.indices, lower.data, self._pivots)[
-            self._positions
-        ]
+        inverse = _selected_inverse(lower.indptr, lower.indices, lower.data, self._pivots)
+        return inverse[self._positions]

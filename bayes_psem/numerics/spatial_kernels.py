@@ -12,7 +12,6 @@ Each function takes one flat array and gives one, which is how compiled densitie
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from llvmlite import binding
@@ -23,7 +22,7 @@ from bayes_psem.numerics import Array
 from bayes_psem.numerics.kernels import compiled
 
 
-def _fortran(library: str, name: str, arguments: int) -> Any:
+def _fortran(library: str, name: str, arguments: int) -> types.ExternalFunction:
     """SciPy's routine under a fixed symbol, which (unlike its address) Numba can cache."""
     address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
     binding.add_symbol(f"bayes_psem_{name}", address)

@@ -1,4 +1,11 @@
-"""Log p-values that cannot underflow."""
+"""Log p-values that cannot underflow.
+
+    P(chi-square > s) = 1 - G(s / 2; df / 2)
+    P(F > s) = I(df_residual / (df_residual + df s); df_residual / 2, df / 2)
+
+s is the `statistic`, G the gamma CDF with unit rate, and I the beta CDF. Below 1e-290 they are
+taken from their normal scores.
+"""
 
 from __future__ import annotations
 

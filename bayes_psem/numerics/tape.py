@@ -1,5 +1,9 @@
 """Reverse-mode derivatives of row-wise functions.
 
+    adjoint(x) = the sum, over each y that is computed from x, of adjoint(y) dy/dx
+
+The result's `adjoint` is 1, and each y keeps its dy/dx in `sources`.
+
 General autodiff libraries sum a scalar's derivative over rows. Scores, per-row curvatures and
 Laplace's method all need it kept row by row, which this tape does at no extra cost.
 """

@@ -64,9 +64,7 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
             f"The model has {len(spec.nodes):,} variables; the limit is {limits.VARIABLES}."
         )
     families = {name: d for name, d in declared.items() if d.word not in ROLES}
-    spec = replace(
-        spec, equations=tuple(replace(e, family=families.get(e.node)) for e in spec.equations)
-    )
+    spec = spec.replacing(replace(e, family=families.get(e.node)) for e in spec.equations)
     _check_ties(spec)
     return spec
 

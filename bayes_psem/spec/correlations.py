@@ -8,17 +8,13 @@ from typing import Literal, NamedTuple
 class Notation(NamedTuple):
     """`usage` stands between the brackets, where up to `most` columns place a row.
 
-    They hold `"time"`, `"numbers"`, or `"labels"` that come from a fixed set.
+    They hold `"time"`, `"numbers"`, or `"labels"` that come from a fixed set. With a bar in
+    `usage`, rows are correlated only within the units that follow it.
     """
 
     usage: str
     holds: Literal["time", "numbers", "labels"]
     most: int = 1
-
-    @property
-    def has_units(self) -> bool:
-        """Whether rows are correlated only within the units that follow a bar."""
-        return "|" in self.usage
 
 
 NOTATIONS = {

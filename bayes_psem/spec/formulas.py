@@ -63,11 +63,9 @@ def _factor(expr: Expr) -> Expr:
             raise expr.at.error("Write poly(x, d), with the variable first.")
         expr = Expr("call", "poly", (check_arithmetic(expr.args[0]), last), expr.at)
     elif expr.calls("s"):
-        size = (
-            expr.args[1] if len(expr.args) == 2 else Expr("keyword", "k", (Expr("number", "10"),))
-        )
-        sized = (size.kind, size.head) == ("keyword", "k") and size.args[0].number in range(
-            3, limits.KNOTS + 1
+        sized = all(
+            (k.kind, k.head) == ("keyword", "k") and k.args[0].number in range(3, limits.KNOTS + 1)
+            for k in expr.args[1:]
         )
         if len(expr.args) not in (1, 2) or expr.args[0].kind == "keyword" or not sized:
             raise expr.at.error(f"Write s(x) or s(x, k=6), with k from 3 to {limits.KNOTS}.")
@@ -111,7 +109,8 @@ def _expand(expr: Expr) -> list[Term]:
         return crossed
     right = _expand(expr.args[1])
     if expr.head == "-":
-        return _without(left, right)
+        gone = {frozenset(term) for term in right}
+        return [term for term in left if frozenset(term) not in gone]
     if expr.head == "+":
         return _distinct(left + right, expr)
     if expr.head == "/":
@@ -119,11 +118,6 @@ def _expand(expr: Expr) -> list[Term]:
         return _distinct(left + [outer + term for term in right], expr)
     products = _distinct((a + b for a in left for b in right), expr)
     return products if expr.head == ":" else _distinct(left + right + products, expr)
-
-
-def _without(terms: list[Term], removed: list[Term]) -> list[Term]:
-    gone = {frozenset(term) for term in removed}
-    return [term for term in terms if frozenset(term) not in gone]
 
 
 def _fixed(parts: Summands, intercept: bool) -> tuple[bool, tuple[Term, ...]]:
@@ -185,7 +179,7 @@ def _nonlinear(call: Expr) -> Nonlinear:
 
 def _correlation(call: Expr) -> Correlation:
     notation, args, unit = NOTATIONS[call.head], list(call.args), []
-    if notation.has_units and len(args) == 1 and args[0].applies("|"):
+    if "|" in notation.usage and len(args) == 1 and args[0].applies("|"):
         args, units = list(args[0].args[:1]), _expand(args[0].args[1])
         unit = list(dict.fromkeys(x for term in units for x in term))
     if not 1 <= len(args) <= notation.most or any(x.kind != "name" for x in (*args, *unit)):

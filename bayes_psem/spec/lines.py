@@ -150,11 +150,7 @@ def _equation(parser: Parser) -> Equation | Part:
             raise call.at.error(f"The {call.head} are already given.")
         extras[call.head] = check_arithmetic(only_argument(call))
     parser.expect("~", "Expected '~'. A name with spaces needs backticks.")
+    trials, failures, weights = map(extras.get, ("trials", "failures", "weights"))
     return Equation(
-        _node_of(response),
-        response,
-        formula(parser.summands()),
-        trials=extras.get("trials"),
-        failures=extras.get("failures"),
-        weights=extras.get("weights"),
+        _node_of(response), response, formula(parser.summands()), trials, failures, weights
     )

@@ -19,10 +19,6 @@ def names_in(expressions: Iterable[Expr]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name for expr in expressions for name in expr.names))
 
 
-def _sum(intercept: bool, parts: list[str]) -> str:
-    return " + ".join(parts or ["1"]) if intercept else " + ".join(["0", *parts])
-
-
 def _terms(terms: Iterable[Term]) -> list[str]:
     return [":".join(map(str, term)) for term in terms]
 
@@ -125,7 +121,7 @@ class Formula:
         parts += map(str, filter(None, (*self.random, self.correlation)))
         if self.nonlinear:
             return " + ".join([str(self.nonlinear), *["1"] * self.intercept, *parts])
-        return _sum(self.intercept, parts)
+        return " + ".join((parts or ["1"]) if self.intercept else ["0", *parts])
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayes_psem import limits
-from bayes_psem.errors import SpecError
+from bayes_psem.errors import DataError, SpecError
 
 # What word processors put in place of a minus, a tilde, a star or a space.
 _TYPOGRAPHIC = {
@@ -55,6 +55,10 @@ class Span:
     def error(self, message: str) -> SpecError:
         """An error that points here."""
         return SpecError(self.mark(message))
+
+    def data_error(self, message: str) -> DataError:
+        """An error that points here, where the data do not suit what is written."""
+        return DataError(self.mark(message))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from bayes_psem.spec.lines import Line, Part, read_lines
 from bayes_psem.spec.statements import Declaration, Equation, Tie
 from bayes_psem.spec.tokens import quote
 
+Text = str | Mapping[Any, str]
+"""Model text, or one for each level of a grouping column."""
+
 
 def _subject(line: Line) -> Hashable:
     """What a statement is about. A later one on the same subject replaces it."""
@@ -50,8 +53,8 @@ def updated(text: str, changes: str, remove: str | Iterable[str] = ()) -> str:
 
 
 def revised(
-    old: Any, text: Any, remove: Any, levels: Sequence[Any], name: Callable[[Any], str]
-) -> tuple[Any, set[str]]:
+    old: Text, text: Text, remove: Iterable[str], levels: Sequence[object], name: Callable[..., str]
+) -> tuple[Text, set[str]]:
     """`updated` where either text may be a mapping by group, and the names newly declared."""
     if not isinstance(old, Mapping) and not isinstance(text, Mapping):
         return updated(old, text, remove), declared_in(text)

@@ -1,4 +1,12 @@
-"""What a correlation structure has to define."""
+"""What a correlation structure has to define.
+
+For normal values x with the correlation R among n points, and any W with W'W = Q = inv(R):
+
+    log p(x) = log det W - |W x|² / 2 - n log(2 pi) / 2
+
+`whiten` gives W x and log det W, `colour` applies inv(W), and `precision` is Q. Given the other
+points, point i has the mean x[i] - (Q x)[i] / Q[i, i] and the variance 1 / Q[i, i].
+"""
 
 from __future__ import annotations
 
@@ -6,7 +14,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,10 +22,10 @@ from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
-from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics import Array, Matrix, Value
 from bayes_psem.spec.statements import Correlation
 
-Whitener = tuple[Callable[[Any], Any], float]
+Whitener = tuple[Callable[[Matrix], Matrix], float]
 """A map W of points-by-columns matrices, with W'W the inverse correlation; and log det W."""
 
 
@@ -45,11 +53,16 @@ class Structure(ABC):
 
     Where the points' variances differ, it is a covariance matrix whose diagonal averages 1.
 
-    Attributes:
-        columns: The data's columns that place a point.
-        keys: Points by columns.
-        index: Strata by `extras`: positions in `theta`.
-        stratum: Each point's row in `index`.
+    Attributes
+    ----------
+    columns : tuple[str, ...]
+        The data's columns that place a point.
+    keys : Array
+        Points by columns.
+    index : Array
+        Strata by `extras`: positions in `theta`.
+    stratum : Array
+        Each point's row in `index`.
     """
 
     kind: ClassVar[str]
@@ -79,10 +92,8 @@ class Structure(ABC):
     def values(self, theta: Array) -> list[Value]:
         """Each parameter on its own scale, for each point or once for all."""
         index = self.index[self.stratum] if len(self.index) > 1 else self.index
-        return [
-            LINKS[e.link].inverse(theta[..., own])
-            for e, own in zip(self.extras, index.T, strict=True)
-        ]
+        links = (LINKS[extra.link] for extra in self.extras)
+        return [link.inverse(theta[..., own]) for link, own in zip(links, index.T, strict=True)]
 
     def scales_at(self, data: Mapping[str, Value]) -> Value:
         """Each row's own standard deviation, which `whiten` removes and `colour` applies."""
@@ -101,7 +112,7 @@ class Structure(ABC):
         log_det = self.whiten(values, np.zeros(len(self.keys)))[1]
         return lambda x: self.whiten(values, dense(x).T)[0].T, float(log_det)
 
-    def precision(self, values: Sequence[Array]) -> Any:
+    def precision(self, values: Sequence[Array]) -> Matrix:
         """The inverse correlation for one draw, as a dense or a sparse matrix."""
         root = self.whitener(values)[0](np.eye(len(self.keys)))
         return root.T @ root
@@ -133,6 +144,6 @@ class Structure(ABC):
         return np.array(means), np.array(roots)
 
 
-def dense(x: Any) -> Array:
+def dense(x: Matrix) -> Array:
     """A sparse or dense matrix as an array."""
     return x.toarray() if hasattr(x, "toarray") else x

@@ -1,9 +1,11 @@
-"""Pagel's lambda on a tree. One eigendecomposition serves every value of it.
+"""Pagel's (1999) lambda on a tree. One eigendecomposition serves every value of it.
 
-The covariance is S (lambda R + (1 - lambda) I) S, for the Brownian correlation R (`relatedness`)
-and the diagonal S of the tips' standard deviations (`scales`). That is the tree's own covariance
-with all but its diagonal multiplied by lambda, and in nlme it is ape's `corPagel` with `varFixed`
-on the tips' heights.
+    covariance = S (lambda R + (1 - lambda) I) S,  W = diag(lambda d + 1 - lambda)^(-1/2) U' inv(S)
+
+R = U diag(d) U' is the Brownian correlation (`relatedness`, with d and U in `_axes`), and S is the
+diagonal of the tips' standard deviations (`scales`). That is the tree's own covariance with all but
+its diagonal multiplied by lambda, and in nlme it is ape's `corPagel` with `varFixed` on the tips'
+heights.
 """
 
 from __future__ import annotations

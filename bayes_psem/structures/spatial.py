@@ -1,4 +1,10 @@
-"""Exponential correlation in space, with a nugget."""
+"""Exponential correlation in space, with a nugget, as nlme's `corExp` (Pinheiro & Bates 2000).
+
+    R[i, j] = (1 - nugget) exp(-d[i, j] / range) for i != j,  R[i, i] = 1
+
+d is the straight-line distance between the points' `keys`, and `reach` in the code is the range.
+With R = L L' (`root`), W is inv(L).
+"""
 
 from __future__ import annotations
 

@@ -1,18 +1,24 @@
-"""First-order autoregression within units, with gaps. Its cost is linear in the points."""
+"""First-order autoregression within units, with gaps. Its cost is linear in the points.
+
+    x[i] = r x[before[i]] + sqrt(1 - r²) z[i],  r = rho^gap[i]
+
+z is independent standard normal noise, r is `carried` and sqrt(1 - r²) is `spread`. The first
+point of a unit has r = 0. This is nlme's `corAR1`, or `corCAR1` for times that are not whole
+steps (Pinheiro & Bates 2000).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from bayes_psem.data.table import Table
-from bayes_psem.errors import DataError
 from bayes_psem.families.base import Extra
-from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.numerics import Array, Matrix, Value, ops
 from bayes_psem.priors import Prior
 from bayes_psem.spec.statements import Correlation
 from bayes_psem.structures.base import Points, Structure, Whitener
@@ -35,25 +41,22 @@ def _rho(written: Correlation, table: Table) -> tuple[Extra, float]:
     follows = before != np.arange(len(keys))
     if (twice := follows & (gaps == 0)).any():
         row = int(np.argmax(twice))
-        where = ", ".join(
-            f"{n} {table.level(n, v)}" for n, v in zip(written.columns, keys[row], strict=True)
-        )
+        place = zip(written.columns, keys[row], strict=True)
+        where = ", ".join(f"{name} {table.level(name, value)}" for name, value in place)
         rows = table.where(np.all(keys == keys[row], axis=1))
-        raise DataError(
-            written.at.mark(
-                f"A time is repeated within a unit: {where}, in {rows}. Name the unit that is "
-                "measured once at each time, as in ar1(year | site:plot)."
-            )
+        raise written.at.data_error(
+            f"A time is repeated within a unit: {where}, in {rows}. Name the unit that is "
+            "measured once at each time, as in ar1(year | site:plot)."
         )
     if not follows.any():
-        raise DataError(written.at.mark("No unit has two times, so there is no series."))
+        raise written.at.data_error("No unit has two times, so there is no series.")
     if gaps[follows].min() == 1 and not np.any(gaps % 1):
         return Extra("rho", "atanh", Prior("Uniform", lower=-1, upper=1)), 0.3
     # A negative rho has no fractional power. This prior is uniform over the typical gap.
     typical = float(np.median(gaps[follows]))
     if not 0.01 < typical < 1e8:
-        raise DataError(
-            written.at.mark(f"The typical gap in time is {typical:.3g}. Use a unit nearer to it.")
+        raise written.at.data_error(
+            f"The typical gap in time is {typical:.3g}. Use a unit nearer to it."
         )
     return Extra("rho", "logit", Prior("Beta", alpha=typical, beta=1)), 0.4 ** (1 / typical)
 
@@ -94,7 +97,7 @@ class Temporal(Structure):
             follows, before = follows * follows[before], before[before]
         return x
 
-    def _matrix(self, values: Sequence[Array]) -> Any:
+    def _matrix(self, values: Sequence[Array]) -> Matrix:
         from scipy import sparse
 
         (carried, spread), own = self._steps(values), np.arange(len(self.keys))
@@ -104,7 +107,7 @@ class Temporal(Structure):
     def whitener(self, values: Sequence[Array]) -> Whitener:
         return self._matrix(values).__matmul__, -float(np.log(self._steps(values)[1]).sum())
 
-    def precision(self, values: Sequence[Array]) -> Any:
+    def precision(self, values: Sequence[Array]) -> Matrix:
         root = self._matrix(values)
         return (root.T @ root).tocsr()
 

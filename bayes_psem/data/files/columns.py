@@ -9,12 +9,13 @@ import contextlib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from pandas.api.extensions import ExtensionArray
 
 from bayes_psem.data import cells
 from bayes_psem.data.dates import iso_text
@@ -22,6 +23,7 @@ from bayes_psem.data.files.grid import blanked, is_filled, layout
 from bayes_psem.data.files.settings import Settings
 from bayes_psem.errors import listed, warn
 
+Typed: TypeAlias = np.ndarray | ExtensionArray | pd.Series
 _AMONG_NUMBERS = pa.array(sorted(cells.MISSING - {"none"}))
 _THOUSANDS = r"^[-+]?(0|[0-9]{1,3}|[1-9][0-9]{0,2}\.[0-9]{3})$"
 
@@ -42,7 +44,7 @@ class _Column:
 
 def typed(
     names: Sequence[str], texts: Sequence[pa.Array], settings: Settings, separator: str | None
-) -> list[Any]:
+) -> list[Typed]:
     """An array for each column. `separator` is None for cells that were not read from text."""
     columns = []
     for name, text in zip(names, texts, strict=True):
@@ -53,7 +55,7 @@ def typed(
         columns.append(_Column(name, text, _readings(text)))
     shown = {next(iter(c.readings)) for c in columns if len(c.readings) == 1}
     guessed: dict[str, list[str]] = {}
-    arrays = []
+    arrays: list[Typed] = []
     for column in columns:
         mark, sure = _mark(column, shown, settings.decimal, separator)
         text = column.text
@@ -71,8 +73,7 @@ def typed(
     for mark, some in guessed.items():
         warn(
             f"The decimal mark of {listed(some)} is taken to be '{mark}', so 1{mark}234 is about "
-            "one "
-            f"and 1{',.'[mark == ',']}234 is over a thousand. To confirm that, use "
+            f"one and 1{',.'[mark == ',']}234 is over a thousand. To confirm that, use "
             f"{cells.option('decimal', mark)}."
         )
     return arrays
@@ -173,14 +174,14 @@ def _collides(text: pa.Array, numbers: pa.Array) -> bool:
     return values is not None and len(pc.unique(values)) < len(written)
 
 
-def _numbers(numbers: pa.Array) -> Any:
+def _numbers(numbers: pa.Array) -> Typed:
     gappy = 0 < numbers.null_count < len(numbers) and pa.types.is_integer(numbers.type)
     if gappy and max(map(abs, pc.min_max(numbers).as_py().values())) >= 2**53:
         return pd.array(numbers.to_pylist(), dtype="Int64")
     return numbers.to_numpy(zero_copy_only=False)
 
 
-def without_codes(values: Any, name: str, settings: Settings) -> Any:
+def without_codes(values: Typed, name: str, settings: Settings) -> Typed:
     """Numbers, with gaps in place of those that stand for a missing value."""
     spelled = (cells.as_number(gap.replace(",", ".")) for gap in settings.gaps(name) or ())
     if not (codes := [code for code in spelled if code is not None]):
@@ -189,7 +190,7 @@ def without_codes(values: Any, name: str, settings: Settings) -> Any:
     return column.mask(column.isin(codes)).array
 
 
-def _words(column: _Column, settings: Settings) -> Any:
+def _words(column: _Column, settings: Settings) -> Typed:
     coded = column.text.dictionary_encode()
     names = [cells.trimmed(cell) for cell in coded.dictionary.to_pylist()]
     codes = coded.indices.fill_null(-1).to_numpy()

@@ -112,9 +112,7 @@ def _refuse_binary(text: str) -> None:
 
 
 def _western(raw: bytes) -> str:
-    table = {
-        byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 160)
-    }
+    table = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)}
     return raw.decode("latin-1").translate(table)
 
 

@@ -127,8 +127,7 @@ def _check_swallowed(cell: str, row: str, separator: str, line: int) -> None:
     if cell.count(separator) >= row.count(separator) * cell.count("\n") > 0:
         warn(
             f"The quotes on lines {line} and {line + cell.count(chr(10))} make one cell of all "
-            "that "
-            "is between them. If those are separate rows, remove the quotes."
+            "that is between them. If those are separate rows, remove the quotes."
         )
 
 

@@ -64,9 +64,9 @@ def blanked(column: pa.Array, gaps: Array) -> pa.Array:
     return pa.Array.from_buffers(column.type, len(column), buffers, offset=column.offset)
 
 
-def columns_of(rows: Sequence[Sequence[str]], width: int = 0) -> list[pa.Array]:
-    """Rows of any length as at least `width` columns."""
-    width = max(width, max(map(len, rows), default=0))
+def columns_of(rows: Sequence[Sequence[str]]) -> list[pa.Array]:
+    """Rows of any length as columns."""
+    width = max(map(len, rows), default=0)
     limits.check_memory(width * len(rows), f"A table of {width:,} columns", "Check its rows.")
     full = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in rows]
     cells = unpadded(pa.array([cell for row in full for cell in row], pa.string()))

@@ -34,8 +34,7 @@ def find_table(grid: Grid, header: int | None, path: object) -> tuple[list[str],
             more = f" and {len(some) - 1:,} more" * (len(some) > 1)
             warn(
                 f"Line {grid.lines[some[0]]}{more} of '{path}' {'are' if more else 'is'} skipped "
-                "as "
-                f"{what}: '{text[:60]}{'...' * (len(text) > 60)}'.{cure}"
+                f"as {what}: '{text[:60]}{'...' * (len(text) > 60)}'.{cure}"
             )
 
     if header is None:
@@ -202,7 +201,6 @@ def _names(grid: Grid, top: int, rows: Array, columns: list[pa.Array], path: obj
     if 0 < np.mean(widths > width) < 0.5:
         warn(
             f"Line {grid.lines[rows[np.argmax(widths > width)]]} of '{path}' has more cells than "
-            "the "
-            "header. The extra ones are empty, but check that the row's values line up."
+            "the header. The extra ones are empty, but check that the row's values line up."
         )
     return names

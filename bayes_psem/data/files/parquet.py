@@ -38,9 +38,8 @@ def within_limits(raw: bytes) -> parquet.ParquetFile:
     file = parquet.ParquetFile(pa.BufferReader(raw))
     groups = [file.metadata.row_group(k) for k in range(file.metadata.num_row_groups)]
     chunks = [group.column(j) for group in groups for j in range(group.num_columns)]
-    cells = max(
-        file.metadata.num_rows * file.metadata.num_columns, sum(c.num_values for c in chunks)
-    )
+    stated = file.metadata.num_rows * file.metadata.num_columns
+    cells = max(stated, sum(chunk.num_values for chunk in chunks))
     words = "Its table", "Save fewer rows or columns."
     limits.check_memory(max(cells, sum(c.total_uncompressed_size for c in chunks) / 8), *words)
     limits.check_memory(cells + _repeated_text(raw, file) / 8, *words)

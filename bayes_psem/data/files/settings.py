@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 from bayes_psem.data.cells import level_name
 from bayes_psem.data.dates import ORDERS
@@ -67,11 +66,11 @@ class Settings:
             raise DataError(f"The option '{name}' does not apply to {source}.")
 
 
-def _is_count(value: Any) -> bool:
+def _is_count(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def spellings(na: Any) -> dict[str | None, tuple[str, ...]]:
+def spellings(na: object) -> dict[str | None, tuple[str, ...]]:
     """The `na` option as spellings by column."""
     found = {}
     for name, own in (na if isinstance(na, Mapping) else {} if na is None else {None: na}).items():

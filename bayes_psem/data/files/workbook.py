@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,11 @@ from bayes_psem.data.cells import cell_text, is_number, option
 from bayes_psem.data.files.grid import Grid, columns_of
 from bayes_psem.errors import DataError, listed, warn
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
 Rows = list[list[str]]
+Corner = tuple[int, int]
 
 
 def read_sheet(raw: bytes, path: object, sheet: str | int | None, decimal: str | None) -> Grid:
@@ -29,8 +33,7 @@ def read_sheet(raw: bytes, path: object, sheet: str | int | None, decimal: str |
     except (CalamineError, OSError, ValueError, OverflowError) as error:
         raise DataError(
             "It is no workbook that can be opened: it is damaged, cut short, locked with a "
-            "password "
-            f"or another kind of archive ({error})."
+            f"password or another kind of archive ({error})."
         ) from None
     cells = {name: rows for name, rows in cells.items() if any(map(any, rows))}
     if not cells:
@@ -53,7 +56,7 @@ def _named(sheet: str | int, names: list[str], visible: list[str]) -> str:
     raise DataError(f"It has no sheet {sheet!r}. Choose from {listed(names, 20)}, or count from 1.")
 
 
-def _cells(sheet: Any, decimal: str | None) -> Rows:
+def _cells(sheet: CalamineSheet, decimal: str | None) -> Rows:
     rows = sheet.to_python(skip_empty_area=False) if sheet.height else []
     return [[cell_text(cell, decimal) for cell in row] for row in rows]
 
@@ -84,7 +87,7 @@ def _choose(cells: dict[str, Rows], path: object) -> str:
     return name
 
 
-def _unmerge(rows: Rows, ranges: list[Any], path: object) -> None:
+def _unmerge(rows: Rows, ranges: list[tuple[Corner, Corner]], path: object) -> None:
     """Give each row the value of a cell that was merged down a column."""
     tall = [
         (top, bottom, left)

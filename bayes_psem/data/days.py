@@ -64,7 +64,7 @@ class Calendar:
         elapsed = bool(dates.zones) and dates.several_clocks and not whole
         zone = dates.zones[0] if elapsed or (len(dates.zones) == 1 and not whole) else None
         found = cls(_EPOCH, zone, elapsed, whole, dates.order)
-        moments = found._moments(dates)
+        moments = found.moments(dates)
         moments = moments[~np.isnat(moments)]
         return replace(found, origin=moments.min()) if len(moments) else found
 
@@ -73,7 +73,7 @@ class Calendar:
         """Words for what is counted."""
         return f"days since {self.text(0)}"
 
-    def _moments(self, dates: Dates) -> Array:
+    def moments(self, dates: Dates) -> Array:
         """Dates on the scale of `origin`. One with no zone is taken to be in the calendar's."""
         if self.zone is None:
             return dates.local.astype("M8[D]").astype("M8[us]") if self.whole else dates.local
@@ -93,7 +93,7 @@ class Calendar:
         if self.whole and dates.several_clocks:
             message = f"'{name}' is counted in whole days, so its times of day are ignored."
             notes.append(Note(Kind.CONVENTION, name, message))
-        return np.asarray((self._moments(dates) - self.origin) / DAY)
+        return np.asarray((self.moments(dates) - self.origin) / DAY)
 
     def count(self, column: pd.Series, name: str, notes: list[Note]) -> Array:
         """The days of a column of new rows."""

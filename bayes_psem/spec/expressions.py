@@ -72,28 +72,29 @@ class Expr:
     @property
     def label(self) -> str:
         """As labels write it, without backticks."""
-        return self._write(str)
+        return self.write(str)
 
     def __str__(self) -> str:
-        return self._write(quote)
+        return self.write(quote)
 
-    def _write(self, name: Callable[[str], str], least: int = 0) -> str:
+    def write(self, name: Callable[[str], str], least: int = 0) -> str:
+        """As text, with `name` spelling the names; in brackets if it binds less than `least`."""
         if self.kind == "name":
             return name(self.head)
         if self.kind == "keyword":
-            return f"{name(self.head)}={self.args[0]._write(name, 2)}"
+            return f"{name(self.head)}={self.args[0].write(name, 2)}"
         if self.kind == "call":
-            return f"{self.head}({', '.join(arg._write(name) for arg in self.args)})"
+            return f"{self.head}({', '.join(arg.write(name) for arg in self.args)})"
         if self.kind != "operator":
             return self.head
         binding = BINDING[self.head]
         if self.head == "neg":
-            text = "-" + self.args[0]._write(name, binding)
+            text = "-" + self.args[0].write(name, binding)
         else:
             power = self.head == "**"
             symbol = self.head if self.head in ("**", "/", ":") else f" {self.head} "
-            left = self.args[0]._write(name, binding + power)
-            text = left + symbol + self.args[1]._write(name, binding + (-1 if power else 1))
+            left = self.args[0].write(name, binding + power)
+            text = left + symbol + self.args[1].write(name, binding + (-1 if power else 1))
         return f"({text})" if binding < least else text
 
 

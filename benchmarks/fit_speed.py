@@ -88,7 +88,7 @@ def mixed(file: str, equations: dict[str, str], only: tuple[str, str] | None = N
         [*equations, *(f"{n}: {f}" for n, f in zip(nodes, equations.values(), strict=True))]
     )
     fits = [f"glmmTMB::glmmTMB({line}, d, {calls[family]})" for line, family in equations.items()]
-    used = ", ".join(f'"{name}"' for name in bp.Graph(text)._spec.columns)
+    used = ", ".join(f'"{name}"' for name in bp.Graph(text).causal.spec.columns)
     r = f"d <- na.omit(d[c({used})]); sum(sapply(list({', '.join(fits)}), logLik))"
 
     def python(data: pd.DataFrame) -> float:

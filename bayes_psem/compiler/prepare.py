@@ -25,6 +25,7 @@ from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
 from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
+from bayes_psem.notes import Kind, Note
 from bayes_psem.spec import Spec, parse
 
 MISSING_MODES = ("drop", "district", "impute")
@@ -113,8 +114,8 @@ def _rows(
     specs: Mapping[str | None, Spec], uses: Mapping[str, Use], frame: pd.DataFrame, options: Options
 ) -> tuple[Table, list[str]]:
     group, names = options.group, list(uses)
-    warnings: list[str] = []
-    respell(frame, names, warnings)
+    read: list[Note] = []
+    respell(frame, names, read)
     columns = list(frame.columns)
     for spec in specs.values():
         for name in (name for name in spec.latents + spec.selections if name in columns):
@@ -135,7 +136,8 @@ def _rows(
             )
     if frame.empty:
         raise DataError("The data have no rows.")
-    table = Table.from_frame(frame, uses, warnings)
+    table = Table.from_frame(frame, uses, read)
+    warnings = [note.text for note in read]
     gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
     counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
     modelled = {node for spec in specs.values() for node in spec.equation_of}
@@ -164,10 +166,8 @@ def _rows(
     kept = kept.without_unused_levels()
     for name in (name for name, own in kept.levels.items() if len(own) == 1):
         # The model is about to be refused, and the cause would go untold.
-        for cause in (note for note in warnings if note.startswith(f"In '{name}'")):
-            raise DataError(
-                f"'{name}' is left with the one level '{kept.levels[name][0]}'. {cause}"
-            )
+        for note in (note for note in read if (note.kind, note.place) == (Kind.READING, name)):
+            raise DataError(f"'{name}' is left with the one level '{kept.levels[name][0]}'. {note}")
     warnings += order_warnings(specs, kept, frame)
     return kept, warnings
 

@@ -104,7 +104,7 @@ class Model:
     def graph(self) -> CausalGraph:
         """The causal graph."""
         first, *others = self._prepared.graphs.values()
-        if any(other._spec != first._spec for other in others):
+        if any(other.spec != first.spec for other in others):
             raise SpecError("The groups have different graphs. Each is in model.graphs.")
         return first
 

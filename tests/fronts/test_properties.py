@@ -54,7 +54,7 @@ def test_any_text_gives_a_model_or_a_spec_error(text):
     except bp.SpecError as error:
         assert str(error)
     else:
-        assert parse(graph.text) == graph._spec
+        assert parse(graph.text) == graph.causal.spec
 
 
 @settings(max_examples=400)

@@ -28,6 +28,7 @@ class MatrixCopula:
     """`copula`, which is left to itself where a score is an interval or rows differ in theirs."""
 
     copula: GaussianCopula
+    integrates_rows = False
 
     def log_density(self, scores: Sequence[Score], parameters: Sequence[Value]) -> Value:
         """Each row's log density; NaN if the matrix is not positive definite."""

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_psem.data.cells import MISSING, is_number, level_name, option
 from bayes_psem.errors import DataError
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -33,11 +35,16 @@ _DURATION = re.compile(
 class Dates(NamedTuple):
     """A column's dates.
 
-    Attributes:
-        local: Each row's date and time as its own clock showed it, or NaT.
-        offsets: How far that clock was ahead of UTC, or NaT if that is not known.
-        zones: The time zones that occur.
-        order: That of day, month and year in the text, or "" if that was never open.
+    Attributes
+    ----------
+    local : Array
+        Each row's date and time as its own clock showed it, or NaT.
+    offsets : Array
+        How far that clock was ahead of UTC, or NaT if that is not known.
+    zones : tuple[dt.tzinfo, ...]
+        The time zones that occur.
+    order : str
+        That of day, month and year in the text, or "" if that was never open.
     """
 
     local: Array
@@ -150,7 +157,7 @@ class Cells(NamedTuple):
         """The distinct texts that are not gaps."""
         return [text for text in dict.fromkeys(self.names) if text.casefold() not in MISSING]
 
-    def by_row(self, values: dict[str, Any], dtype: str) -> Array:
+    def by_row(self, values: Mapping[str, object], dtype: str) -> Array:
         """Each row's value, from those of the texts. The other rows get NaN or NaT."""
         return np.array([*map(values.get, self.names), None], dtype=dtype)[self.codes]
 
@@ -172,9 +179,9 @@ def _native(column: pd.Series) -> pd.Series:
 
 def read_durations(column: pd.Series, name: str) -> Array | None:
     """A column's durations in days, or None if it holds none."""
-    if column.dtype.kind in "mM":
-        if column.dtype.kind == "M":
-            return None
+    if column.dtype.kind == "M":
+        return None
+    if column.dtype.kind == "m":
         return _native(column).to_numpy() / np.timedelta64(1, "D")
     cells = Cells.of(column)
     days = {text: parse_duration(text) for text in cells.written}
@@ -187,7 +194,7 @@ def read_durations(column: pd.Series, name: str) -> Array | None:
 
 
 def read_dates(
-    column: pd.Series, name: str, notes: list[str], usual: str = "", whole: bool = False
+    column: pd.Series, name: str, notes: list[Note], usual: str = "", whole: bool = False
 ) -> Dates | None:
     """A column's dates, or None if it holds none.
 
@@ -227,7 +234,7 @@ def _typed_dates(column: pd.Series) -> Dates:
 
 
 def _in_one_order(
-    cells: Cells, name: str, notes: list[str], usual: str
+    cells: Cells, name: str, notes: list[Note], usual: str
 ) -> tuple[dict[str, dt.date | None], str]:
     """Each text's date in the one order that suits them all, and that order if it mattered."""
     written = cells.written
@@ -247,9 +254,10 @@ def _in_one_order(
                 f"In '{name}', '{text}' may have the day first ({one}) or the month first "
                 f"({other}). For the day, use {option('dates', 'dmy')}; for the month, 'mdy'."
             )
-        notes.append(
+        message = (
             f"In '{name}', '{text}' is read as {one}. To confirm that, use "
             f"{option('dates', order)}; if the year is first, 'ymd'."
         )
+        notes.append(Note(Kind.READING, name, message))
     decided = any(readings[other] != readings[order] for other in ORDERS)
     return dict(zip(written, readings[order], strict=True)), order * decided

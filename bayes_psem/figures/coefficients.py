@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from scipy import special
 
 from bayes_psem.effects import prediction, residuals
@@ -33,8 +34,8 @@ def _forest(table: pd.DataFrame, about: str, key: Sequence[str]) -> Figure:
     width = 4 + 0.07 * max(map(len, labels))
     lines = [line for sentence in key for line in lettering.wrap(sentence, 8, width - 0.3)]
     foot = len(lines) * lettering.leading(8) + 0.1 * bool(lines)
-    figure = new_figure(width, height + foot, layout="constrained")
-    figure.get_layout_engine().set(rect=(0, foot / (height + foot), 1, height / (height + foot)))
+    room_above = (0, foot / (height + foot), 1, height / (height + foot))
+    figure = new_figure(width, height + foot, layout=ConstrainedLayoutEngine(rect=room_above))
     for k, line in enumerate(reversed(lines)):
         at = 0.15, 0.1 + k * lettering.leading(8)
         figure.text(*at, text(line), fontsize=8, color="#444444", transform=figure.dpi_scale_trans)
@@ -100,7 +101,7 @@ def _response_curves(
     figure, (axes,) = panels(1, size=(4.6, 3.5))
     for k, (group, x, y, grid, fitted) in enumerate(curves):
         colour, ends = PALETTE[k % len(PALETTE)], (fitted["lower"], fitted["upper"])
-        style = {"color": colour, "label": " " + text(group)}
+        style: dict[str, Any] = {"color": colour, "label": " " + text(group)}
         if levels:
             shift = (k - (len(curves) - 1) / 2) * 0.7 / len(curves)
             jitter = np.random.default_rng(0).uniform(-0.2, 0.2, len(x)) / len(curves)
@@ -185,8 +186,8 @@ def effect_figure(fitted: Fitted, cause: str, outcome: str, level: float) -> Fig
         x = table.values[cause]
         seen = ~np.isnan(x)
         grid = codes if factor else np.linspace(np.nanmin(x), np.nanmax(x), 25)
-        fitted = prediction.response_curve(fitted.evidence(level), table, cause, outcome, grid)
-        curves.append(Curve(str(group), x[seen], table.values[outcome][seen], grid, fitted))
+        means = prediction.response_curve(fitted.evidence(level), table, cause, outcome, grid)
+        curves.append(Curve(str(group), x[seen], table.values[outcome][seen], grid, means))
     levels = [problem.table.level(cause, code) for code in codes] if factor else []
     event = fitted.scales[outcome].event if outcome in problem.table.levels else ""
     title = f"P({outcome} = {event})" if event else problem.table.title(outcome)

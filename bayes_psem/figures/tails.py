@@ -26,7 +26,7 @@ def concentration(first: Array, second: Array) -> Array:
 def _tail_figure(names: tuple[str, str], scores: Array, replicates: Array, copula: str) -> Figure:
     """`scores` is 2 by rows, and `replicates` is 2 by draws by rows from the fitted copula."""
     figure, (left, right) = panels(2, size=(3.8, 3.4))
-    left.scatter(*scores, s=9, color=INK, alpha=0.55, linewidths=0)
+    left.scatter(scores[0], scores[1], s=9, color=INK, alpha=0.55, linewidths=0)
     label(left, f"{names[0]} (normal score)", f"{names[1]} (normal score)", "Residuals")
     sign = -1 if np.corrcoef(*scores)[0, 1] < 0 else 1
     expected = concentration(replicates[0], sign * replicates[1])

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_psem.assess.joint import term_tests
 from bayes_psem.assess.joint.hypotheses import Hypothesis
+from bayes_psem.assess.prediction import criteria
 from bayes_psem.assess.prediction.criteria import Criterion
 from bayes_psem.assess.prediction.cross_validation import Units
 from bayes_psem.assess.prediction.posterior_checks import own_checks, standard_checks
@@ -30,7 +31,6 @@ from bayes_psem.effects.r2 import bayesian_r2
 from bayes_psem.errors import choose
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.inestimable import held_by_priors, with_aliases
-from bayes_psem.inference.optima import criteria
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, dependences, quantiles, summarise
 from bayes_psem.numerics import Array

@@ -37,7 +37,8 @@ class PreparedModel:
         self.text = dict(text) if isinstance(text, Mapping) else text
         self.frame = own_frame(data)
         options = {name: rereadable(value) for name, value in options.items()}
-        self.options = copy.deepcopy(Options(**options | {"tree": read_tree(options.get("tree"))}))
+        options["tree"] = read_tree(options.get("tree"))
+        self.options = copy.deepcopy(Options(**options))
         prepared = prepare(self.text, self.frame, self.options)
         self.graphs, self.problem = prepared.graphs, prepared.problem
         self.districts, self.sampled = prepared.districts, prepared.sampled

@@ -15,9 +15,12 @@ from bayes_psem.fronts.model import Model
 from bayes_psem.report.records import plain
 
 
-def _model(options: Namespace) -> Model:
-    text, data = read_model(options.model), reading.read(options)
+def _model(options: Namespace, text: str, data: object) -> Model:
     return Model(text, data, group=options.group, missing=options.missing, tree=options.tree)
+
+
+def _only_model(options: Namespace) -> Model:
+    return _model(options, read_model(options.model), reading.read(options))
 
 
 def _print_json(record: object) -> None:
@@ -39,7 +42,7 @@ def _write(result: object, options: Namespace) -> None:
 
 def fit(options: Namespace) -> None:
     """Print the summary, with both tests."""
-    result = _model(options).fit(options.method)
+    result = _only_model(options).fit(options.method)
     _repeat_notes(*result._fitted.tests.notes)
     if options.json:
         _print_json(result.to_dict())
@@ -52,7 +55,7 @@ def sample(options: Namespace) -> None:
     """Print the fit's summary and then the posterior's. Priors can stand in for a failed fit."""
     from bayes_psem.report.posterior import posterior_notes, posterior_summary
 
-    model, result = _model(options), None
+    model, result = _only_model(options), None
     try:
         result = model.fit()
         _repeat_notes(*result._fitted.tests.notes)
@@ -96,13 +99,7 @@ def compare(options: Namespace) -> None:
     stems = [Path(path).stem for path in options.models]
     for path, stem in zip(options.models, stems, strict=True):
         try:
-            model = Model(
-                read_model(path),
-                data,
-                group=options.group,
-                missing=options.missing,
-                tree=options.tree,
-            )
+            model = _model(options, read_model(path), data)
             results[stem if stems.count(stem) == 1 else path] = (
                 model.sample(random_seed=options.seed, progressbar=sys.stderr.isatty())
                 if options.criterion in ("loo", "waic")
@@ -121,7 +118,7 @@ def power(options: Namespace) -> None:
     """Print the rejection rates."""
     from bayes_psem.fronts.power import power as simulate
 
-    model = _model(options)
+    model = _only_model(options)
     models = {options.model: model} | {path: read_model(path) for path in options.test}
     found = simulate(
         model, models, options.n, replicates=options.replicates, random_seed=options.seed,

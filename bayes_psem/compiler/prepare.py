@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -57,11 +57,11 @@ class Prepared:
     problem: Problem
     districts: list[District]
     sampled: list[District]
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[str]
+    warnings: list[str]
 
 
-def prepare(text: Any, frame: pd.DataFrame, options: Options) -> Prepared:
+def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options) -> Prepared:
     """Parse, check and compile."""
     choose("missing", options.missing, MISSING_MODES)
     group, columns = options.group, list(frame.columns)

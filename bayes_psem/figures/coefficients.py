@@ -34,8 +34,8 @@ def _forest(table: pd.DataFrame, about: str, key: Sequence[str]) -> Figure:
     width = 4 + 0.07 * max(map(len, labels))
     lines = [line for sentence in key for line in lettering.wrap(sentence, 8, width - 0.3)]
     foot = len(lines) * lettering.leading(8) + 0.1 * bool(lines)
-    room_above = (0, foot / (height + foot), 1, height / (height + foot))
-    figure = new_figure(width, height + foot, layout=ConstrainedLayoutEngine(rect=room_above))
+    above_key = (0, foot / (height + foot), 1, height / (height + foot))
+    figure = new_figure(width, height + foot, layout=ConstrainedLayoutEngine(rect=above_key))
     for k, line in enumerate(reversed(lines)):
         at = 0.15, 0.1 + k * lettering.leading(8)
         figure.text(*at, text(line), fontsize=8, color="#444444", transform=figure.dpi_scale_trans)

@@ -237,7 +237,7 @@ class Model:
         >>> bp.Model("m ~ x; y ~ m", data).update("y ~ m + x").msep().df
         0
         """
-        return self._of(self._prepared.updated(text, remove, **options))
+        return Model._of(self._prepared.updated(text, remove, **options))
 
     def ladder(self) -> pd.DataFrame:
         """Add the constraints of Douma & Shipley (2021), one kind at a time.

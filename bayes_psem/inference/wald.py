@@ -1,4 +1,9 @@
-"""Rows of estimates, standard errors and intervals from an optimum."""
+"""Rows of estimates, standard errors and intervals from an optimum.
+
+The covariance of `theta` is `root @ root.T`. A coefficient's interval is estimate ± t se, with t
+on its own degrees of freedom. Any other parameter's is g⁻¹(g(estimate) ± z se g'(estimate)), for a
+g that makes its range unbounded, and its se is by the delta method.
+"""
 
 from __future__ import annotations
 
@@ -71,13 +76,8 @@ def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
             df = optimum.degrees_of_freedom(np.array([i]), np.ones(1))
             t = z if np.isinf(df) else special.stdtrit(df, tails(level))
             p = 2 * special.stdtr(min(df, 1e15), -abs(value) / se)
-            row |= {
-                "se": se,
-                "df": df,
-                "p": p,
-                "lower": value + t[0] * se,
-                "upper": value + t[1] * se,
-            }
+            lower, upper = value + t * se
+            row |= {"se": se, "df": df, "p": p, "lower": lower, "upper": upper}
         elif np.isfinite(se):
             with np.errstate(all="ignore"):
                 if parameter.link.name == "fold":
@@ -106,13 +106,8 @@ def smooth_rows(optimum: Optimum) -> Iterator[Row]:
         rank = int(np.clip(np.ceil(edf - 0.05), 1, len(free)))
         z = best_determined(optimum.root[free], free != index[0])[:rank] @ optimum.theta[free]
         p = np.exp(log_p_f(np.mean(z**2), rank, optimum.df_residual))
-        yield {
-            "label": smooth.label,
-            "group": smooth.group,
-            "k": len(index) + 1,
-            "edf": edf,
-            "p": p,
-        }
+        row = {"label": smooth.label, "group": smooth.group}
+        yield row | {"k": len(index) + 1, "edf": edf, "p": p}
 
 
 def dependence_rows(optimum: Optimum, parameters: list[Row]) -> list[Row]:

@@ -48,9 +48,10 @@ def comparison_summary(table: pd.DataFrame) -> Summary:
 
 def power_summary(table: pd.DataFrame, alpha: float, notes: Sequence[str]) -> Summary:
     """The table of `power`, model by model."""
-    formats: Formats = {"n": ("n", count), "rate": ("rate", decimals), "lower": ("2.5%", decimals)}
-    formats = {
-        **formats,
+    formats: Formats = {
+        "n": ("n", count),
+        "rate": ("rate", decimals),
+        "lower": ("2.5%", decimals),
         "upper": ("97.5%", decimals),
         "failed": ("failed", lambda k: str(k or "")),
     }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,9 +22,7 @@ from bayes_psem.report.summaries import (
 from bayes_psem.report.verdict import verdict
 from bayes_psem.tables.posterior import checks
 
-
-def _whole(value: float) -> str:
-    return decimals(value, 0)
+_whole = partial(decimals, places=0)
 
 
 def _criteria_section(posterior: PosteriorDraws) -> Section:

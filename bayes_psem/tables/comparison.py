@@ -142,13 +142,9 @@ def _posteriors(
                 f"'{best}' and '{name}' have their rows in different places, so cannot be compared "
                 "row by row. Give both the same data frame."
             )
-        rows[name] = {
-            "elpd": own.elpd,
-            "se": own.se,
-            "p": own.p,
-            "delta": found[best].elpd - own.elpd,
-        }
-        rows[name] |= {"delta_se": standard_error(first - second, counts), "weight": np.nan}
+        delta, error = found[best].elpd - own.elpd, standard_error(first - second, counts)
+        rows[name] = {"elpd": own.elpd, "se": own.se, "p": own.p}
+        rows[name] |= {"delta": delta, "delta_se": error, "weight": np.nan}
         rows[name]["msep_p"] = results[name].model.default_msep.p_adjusted
         notes[name] += own.notes
     table = pd.DataFrame.from_dict(rows, orient="index")

@@ -75,10 +75,9 @@ def _p_values(text: Text, options: Options, data: pd.DataFrame) -> dict[str, Any
                 parallel.Failure(msep.notes[0]) if np.isnan(msep.p) else msep.p_adjusted
             )
         fit = find_optima(model)
-        for row in (row for rows in fit.parameter_rows(0.95) for row in rows):
-            if row["kind"] == "slopes" and row["free"]:
-                found[row["label"] + f" [{row['group']}]" * (row["group"] is not None)] = row["p"]
-        for row in (row for row in fit.dependence_rows(0.95) if "p" in row):
+        rows = [row for own in fit.parameter_rows(0.95) for row in own]
+        paths = [row for row in rows if row["kind"] == "slopes" and row["free"]]
+        for row in paths + [row for row in fit.dependence_rows(0.95) if "p" in row]:
             found[row["label"] + f" [{row['group']}]" * (row["group"] is not None)] = row["p"]
         if (test := fit.default_chi_square).df:
             found["chi-square"] = test.p

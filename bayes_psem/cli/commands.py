@@ -6,22 +6,24 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 from bayes_psem.cli import reading
 from bayes_psem.data.read import read_model
 from bayes_psem.errors import FitError, PsemError, warn
+from bayes_psem.fronts.graph import Graph
 from bayes_psem.fronts.model import Model
-from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.report.records import plain
 
 
-def _model(options: Namespace) -> Model:
-    text, data = read_model(options.model), reading.read(options)
+def _model(options: Namespace, text: str, data: object) -> Model:
     return Model(text, data, group=options.group, missing=options.missing, tree=options.tree)
 
 
-def _print_json(record: Any) -> None:
+def _only_model(options: Namespace) -> Model:
+    return _model(options, read_model(options.model), reading.read(options))
+
+
+def _print_json(record: object) -> None:
     print(json.dumps(record, indent=2, allow_nan=False))
 
 
@@ -30,7 +32,7 @@ def _repeat_notes(*notes: str) -> None:
         warn(note)
 
 
-def _write(result: Any, options: Namespace) -> None:
+def _write(result: object, options: Namespace) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
     sys.stdout.flush()
     for name in ("save", "plot", "report"):
@@ -40,8 +42,8 @@ def _write(result: Any, options: Namespace) -> None:
 
 def fit(options: Namespace) -> None:
     """Print the summary, with both tests."""
-    result = _model(options).fit(options.method)
-    _repeat_notes(*result._tests.notes)
+    result = _only_model(options).fit(options.method)
+    _repeat_notes(*result._fitted.tests.notes)
     if options.json:
         _print_json(result.to_dict())
     else:
@@ -53,21 +55,22 @@ def sample(options: Namespace) -> None:
     """Print the fit's summary and then the posterior's. Priors can stand in for a failed fit."""
     from bayes_psem.report.posterior import posterior_notes, posterior_summary
 
-    model, result = _model(options), None
+    model, result = _only_model(options), None
     try:
         result = model.fit()
-        _repeat_notes(*result._tests.notes)
+        _repeat_notes(*result._fitted.tests.notes)
     except FitError as error:
         warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
     posterior = model.sample(
         options.draws, options.tune, options.chains, options.cores, options.seed,
         progressbar=sys.stderr.isatty(),
     )  # fmt: skip
-    _repeat_notes(*(note for note in posterior_notes(posterior) if note not in model.notes))
+    draws = posterior._fitted
+    _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
     if options.json:
         _print_json((result.to_dict() if result else {}) | {"posterior": posterior.to_dict()})
     elif result:
-        print(result.summary(), posterior_summary(posterior, after_fit=True), sep="\n\n")
+        print(result.summary(), posterior_summary(draws, after_fit=True), sep="\n\n")
     else:
         print(posterior.summary())
     _write(posterior, options)
@@ -77,13 +80,13 @@ def graph(options: Namespace) -> None:
     """Print what the graph alone says."""
     from bayes_psem.report.graphs import graph_record, graph_summary
 
-    found = CausalGraph(read_model(options.model))
+    found = Graph(read_model(options.model))
     if options.export:
         print(getattr(found, f"to_{options.export}")())
     elif options.json:
-        _print_json(graph_record(found))
+        _print_json(graph_record(found.causal))
     else:
-        print(graph_summary(found))
+        print(graph_summary(found.causal))
     _write(found, options)
 
 
@@ -96,13 +99,7 @@ def compare(options: Namespace) -> None:
     stems = [Path(path).stem for path in options.models]
     for path, stem in zip(options.models, stems, strict=True):
         try:
-            model = Model(
-                read_model(path),
-                data,
-                group=options.group,
-                missing=options.missing,
-                tree=options.tree,
-            )
+            model = _model(options, read_model(path), data)
             results[stem if stems.count(stem) == 1 else path] = (
                 model.sample(random_seed=options.seed, progressbar=sys.stderr.isatty())
                 if options.criterion in ("loo", "waic")
@@ -121,7 +118,7 @@ def power(options: Namespace) -> None:
     """Print the rejection rates."""
     from bayes_psem.fronts.power import power as simulate
 
-    model = _model(options)
+    model = _only_model(options)
     models = {options.model: model} | {path: read_model(path) for path in options.test}
     found = simulate(
         model, models, options.n, replicates=options.replicates, random_seed=options.seed,

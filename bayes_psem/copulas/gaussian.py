@@ -1,4 +1,11 @@
-"""The Gaussian copula, with zeros in its correlation matrix."""
+"""The Gaussian copula, with zeros in its correlation matrix R = L L'.
+
+    log c = (z'z - e'e) / 2 - sum(log L[j, j]),  where L e = z over the continuous margins
+
+z is `scores`, L is `root` and e is `noise`. Given e, the discrete margins' scores are normal, with
+the rest of L (`box`) as the root of their covariance. The log probability of their intervals is
+added, from `ops.log_box`.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +33,8 @@ class GaussianCopula:
     order: tuple[int, ...]
     pairs: tuple[tuple[int, int], ...]
     rough: bool = False
+    integrates_rows = False
+    """Its boxes are integrated inside a kernel, so the leading axis is free for draws."""
 
     def root(self, parameters: Sequence[Value]) -> list[list[Value]]:
         """The Cholesky factor's rows. It holds NaN where the matrix is not positive definite."""

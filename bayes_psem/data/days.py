@@ -22,6 +22,7 @@ from bayes_psem.data.dates import (
 from bayes_psem.data.frames import Use
 from bayes_psem.data.text_columns import MANY
 from bayes_psem.errors import DataError, warn
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import number_text
 
@@ -36,13 +37,19 @@ _LONGEST = 1e8
 class Calendar:
     """How a column of dates is counted, in the fitted rows and in any others.
 
-    Attributes:
-        origin: Day 0, on the zone's clock, or in UTC if `elapsed`.
-        zone: The column's time zone. Dates from another are converted to it.
-        elapsed: Whether to count the time that passed, and not what the clock showed. They differ
-            when summer time starts. Dates with one time of day stay whole days apart.
-        whole: Whether times of day are ignored.
-        order: That of day, month and year in the user's text, or "" if that was never open.
+    Attributes
+    ----------
+    origin : np.datetime64
+        Day 0, on the zone's clock, or in UTC if `elapsed`.
+    zone : dt.tzinfo | None
+        The column's time zone. Dates from another are converted to it.
+    elapsed : bool
+        Whether to count the time that passed, and not what the clock showed. They differ when
+        summer time starts. Dates with one time of day stay whole days apart.
+    whole : bool
+        Whether times of day are ignored.
+    order : str
+        That of day, month and year in the user's text, or "" if that was never open.
     """
 
     origin: np.datetime64 = _EPOCH
@@ -57,7 +64,7 @@ class Calendar:
         elapsed = bool(dates.zones) and dates.several_clocks and not whole
         zone = dates.zones[0] if elapsed or (len(dates.zones) == 1 and not whole) else None
         found = cls(_EPOCH, zone, elapsed, whole, dates.order)
-        moments = found._moments(dates)
+        moments = found.moments(dates)
         moments = moments[~np.isnat(moments)]
         return replace(found, origin=moments.min()) if len(moments) else found
 
@@ -66,7 +73,7 @@ class Calendar:
         """Words for what is counted."""
         return f"days since {self.text(0)}"
 
-    def _moments(self, dates: Dates) -> Array:
+    def moments(self, dates: Dates) -> Array:
         """Dates on the scale of `origin`. One with no zone is taken to be in the calendar's."""
         if self.zone is None:
             return dates.local.astype("M8[D]").astype("M8[us]") if self.whole else dates.local
@@ -81,13 +88,14 @@ class Calendar:
         first, later = np.ones(len(local), dtype=bool), pd.Timedelta(hours=1)
         return pd.DatetimeIndex(local).tz_localize(self.zone, ambiguous=first, nonexistent=later)
 
-    def days(self, dates: Dates, name: str, notes: list[str]) -> Array:
+    def days(self, dates: Dates, name: str, notes: list[Note]) -> Array:
         """The days from the origin to each date."""
         if self.whole and dates.several_clocks:
-            notes.append(f"'{name}' is counted in whole days, so its times of day are ignored.")
-        return np.asarray((self._moments(dates) - self.origin) / DAY)
+            message = f"'{name}' is counted in whole days, so its times of day are ignored."
+            notes.append(Note(Kind.CONVENTION, name, message))
+        return np.asarray((self.moments(dates) - self.origin) / DAY)
 
-    def count(self, column: pd.Series, name: str, notes: list[str]) -> Array:
+    def count(self, column: pd.Series, name: str, notes: list[Note]) -> Array:
         """The days of a column of new rows."""
         dates = read_dates(column, name, notes, self.order, self.whole)
         if dates is None:
@@ -114,7 +122,7 @@ class Durations:
 
     unit = "days"
 
-    def count(self, column: pd.Series, name: str, notes: list[str]) -> Array:
+    def count(self, column: pd.Series, name: str, notes: list[Note]) -> Array:
         """The days of a column of new rows."""
         days = read_durations(column, name)
         return _gaps(column, name, "durations", "3 days") if days is None else days
@@ -154,10 +162,13 @@ def _gaps(column: pd.Series, name: str, kind: str, example: str) -> Array:
 class SavedRules:
     """How the dates of a saved model were read. It travels with the model's own frame.
 
-    Attributes:
-        counted: Columns that count days, though the file may hold them only as text.
-        first_version: Whether the model is from format version 1, in which the time of `ar1`
-            counted from 1970, and whatever else could be taken as a factor was one.
+    Attributes
+    ----------
+    counted : Sequence[str]
+        Columns that count days, though the file may hold them only as text.
+    first_version : bool
+        Whether the model is from format version 1, in which the time of `ar1` counted from 1970,
+        and whatever else could be taken as a factor was one.
     """
 
     counted: Sequence[str] = ()
@@ -180,7 +191,7 @@ class SavedRules:
 
 
 def count_days(
-    column: pd.Series, name: str, use: Use, rules: SavedRules, notes: list[str]
+    column: pd.Series, name: str, use: Use, rules: SavedRules, notes: list[Note]
 ) -> tuple[Array, DayCount] | None:
     """A column's days and how they were counted, or None if it is not one to count."""
     if use in (Use.LABELS, Use.BINARY) or column.dtype.kind in "biufc":

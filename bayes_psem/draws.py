@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_psem.compiler.district import District
+from bayes_psem.compiler.district import District, Margin, Observed
+from bayes_psem.families.base import Params
 from bayes_psem.numerics import Array, Value
 
 CELLS = 1_000_000
@@ -46,6 +47,15 @@ class Draws:
     def etas(self, conditional: bool = True) -> list[Value]:
         """The channels as draws by rows, with or without the random effects."""
         return self.district.etas(self.theta, self.effects if conditional else ())
+
+    def observed(self, margin: Margin) -> Observed:
+        """The data of one of the district's responses."""
+        return self.district.observed[self.district.margins.index(margin)]
+
+    def params(self, margin: Margin) -> Params:
+        """A response's distribution as draws by rows, given the random effects."""
+        _, trials, variables = self.observed(margin)
+        return margin.params(self.etas(), trials, variables)
 
 
 def row_mean(district: District, x: Value, within: Value = 1.0) -> Array:

@@ -29,9 +29,8 @@ class Resample:
         table = problem.table.take(np.searchsorted(problem.table.rows, self.rows))
         values = {name: self.values.get(name, column) for name, column in table.values.items()}
         levels = {name: own for name, own in table.levels.items() if name not in self.relabelled}
-        return replace(
-            problem, table=replace(table, values=values, levels=levels, rows=np.arange(len(table)))
-        )
+        table = replace(table, values=values, levels=levels, rows=np.arange(len(table)))
+        return replace(problem, table=table)
 
 
 class Resampler:
@@ -41,19 +40,11 @@ class Resampler:
         self.problem, table = problem, unit_rows(problem)
         equations = problem.first.equations
         self._ones: set[str] = set()
-        if any(
-            e.weights and np.any(weights_of(e, problem.table.complete(e.weights.names)) != 1)
-            for e in equations
-        ):
-            written = {e.weights for e in equations}
-            name = next(iter(written - {None})).head  # type: ignore[union-attr]
+        weighted = [(e, e.weights) for e in equations if e.weights]
+        if any(np.any(weights_of(e, problem.table.complete(w.names)) != 1) for e, w in weighted):
+            name, shared = weighted[0][1].head, len({e.weights for e in equations}) == 1
             used = name in {n for e in equations for n in (e.node, *e.predictors)}
-            if (
-                len(written) > 1
-                or used
-                or name not in table.values
-                or np.any(table.values[name] % 1)
-            ):
+            if used or not shared or name not in table.values or np.any(table.values[name] % 1):
                 raise DataError(
                     "To resample weighted rows, every equation needs the same column of whole "
                     "weights."
@@ -65,10 +56,8 @@ class Resampler:
         ]
 
     def _at(self, index: Array, values: Mapping[str, Array]) -> Resample:
-        return Resample(
-            self.table.rows[index],
-            {name: np.ones(len(index)) for name in self._ones} | dict(values),
-        )
+        ones = {name: np.ones(len(index)) for name in self._ones}
+        return Resample(self.table.rows[index], ones | dict(values))
 
     def unchanged(self) -> Resample:
         """The rows as they are."""
@@ -78,12 +67,8 @@ class Resampler:
         """With replacement, within each group."""
         shares = np.cumsum([0, *map(len, self._groups)]) / len(self.table)
         counts = np.diff(np.round(shares * (size or len(self.table)))).astype(int)
-        return self._at(
-            np.concatenate(
-                [rng.choice(own, n) for own, n in zip(self._groups, counts, strict=True)]
-            ),
-            {},
-        )
+        drawn = [rng.choice(own, n) for own, n in zip(self._groups, counts, strict=True)]
+        return self._at(np.concatenate(drawn), {})
 
     def clusters(
         self, labels: Array, rng: np.random.Generator, size: int | None = None
@@ -93,25 +78,22 @@ class Resampler:
         A cluster that comes twice counts as two, and so does each level of a factor nested in it.
         """
         codes = np.unique(labels[self.table.rows], return_inverse=True)[1]
-        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        sizes = np.bincount(codes)
+        members = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
         drawn = rng.integers(len(members), size=size or len(members))
-        drawn = (
-            drawn[: np.searchsorted(np.cumsum(np.bincount(codes)[drawn]), size) + 1]
-            if size
-            else drawn
-        )
+        if size:
+            drawn = drawn[: np.searchsorted(np.cumsum(sizes[drawn]), size) + 1]
         index = np.concatenate([members[k] for k in drawn])[:size]
-        copy = np.repeat(np.arange(len(drawn)), np.bincount(codes)[drawn])[:size]
+        copy = np.repeat(np.arange(len(drawn)), sizes[drawn])[:size]
         values = {}
         equations = [e for spec in self.problem.specs.values() for e in spec.equations]
         causes = {self.problem.group, *(name for e in equations for name in e.predictors)}
         for name in {name for e in equations for name in e.grouping} - causes:
-            own = self.table.values[name]
-            if len(np.unique(np.column_stack([own, codes])[~np.isnan(own)], axis=0)) == len(
-                self.table.codes(name)
-            ):
-                level = np.searchsorted(self.table.codes(name), own[index]) + 0 * own[index]
-                values[name] = copy * len(self.table.codes(name)) + level
+            own, levels = self.table.values[name], self.table.codes(name)
+            pairs = np.unique(np.column_stack([own, codes])[~np.isnan(own)], axis=0)
+            if len(pairs) == len(levels):
+                level = np.searchsorted(levels, own[index]) + 0 * own[index]
+                values[name] = copy * len(levels) + level
         return replace(self._at(index, values), relabelled=frozenset(values))
 
     def simulated(
@@ -121,16 +103,14 @@ class Resampler:
         design = design or self.unchanged()
         table = design.of(self.problem).table
         drawn = replicates(self.problem, points, table, rng, "new", forward=True)
-        drawn = with_failures(
-            self.problem, table, {n: x[0] + 0 * table.values[n] for n, x in drawn.items()}
-        )
+        drawn = {node: x[0] + 0 * table.values[node] for node, x in drawn.items()}
+        drawn = with_failures(self.problem, table, drawn)
         complete = ~np.isnan([*table.values.values()]).any(axis=0)
-        for node in (
-            node for node, values in drawn.items() if not np.isfinite(values[complete]).all()
-        ):
-            raise FitError(
-                f"A simulated cause of '{node}' fell outside what its equation can take."
-            )
+        for node, values in drawn.items():
+            if not np.isfinite(values[complete]).all():
+                raise FitError(
+                    f"A simulated cause of '{node}' fell outside what its equation can take."
+                )
         return replace(design, values={**design.values, **drawn})
 
 

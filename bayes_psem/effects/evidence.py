@@ -1,4 +1,12 @@
-"""`Evidence`: what a fit or a posterior knows of the parameters, in one form."""
+"""Estimates and intervals of any function g of the parameters, for a fit or a posterior alike.
+
+    estimate = g(theta) at the estimates, or for a posterior the mean of g(theta_s)
+    se       = the standard deviation of g(theta_s)
+    interval = the quantiles of g(theta_s) at `tails`
+
+The estimates are `points` and the draws theta_s come from `uncertain`. A caller evaluates g once,
+on `stacked`, and hands the values to `summarise`.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +19,7 @@ from bayes_psem.compiler.aliasing import unseen_change
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.draws import Draws
-from bayes_psem.effects.forward.generation import Walk, walks
+from bayes_psem.effects.forward.generation import EquationSystem, group_systems
 from bayes_psem.effects.forward.noise import balanced, draw_noise
 from bayes_psem.numerics import Array
 
@@ -23,13 +31,22 @@ PENALISED = (
 
 @dataclass(frozen=True)
 class Evidence:
-    """`points` are central values and `uncertain(n)` draws around them.
+    """What a fit or a posterior knows of the parameters.
 
-    Attributes:
-        averaged: Whether, as for a posterior, an estimate is a mean over draws, not the value at
-            the points.
-        finite: If some estimates are infinite, the points with finite stand-ins for them.
-        ends: With those, each district's `Optimum.ends`.
+    Attributes
+    ----------
+    points : sequence of Draws
+        Each district's central values, as one draw.
+    uncertain : callable
+        Gives each district's draws around them, up to a number.
+    averaged : bool
+        Whether, as for a posterior, an estimate is a mean over draws, not the value at the points.
+    tails : array
+        The probabilities at an interval's two ends.
+    finite : sequence of Draws
+        If some estimates are infinite, the points with finite stand-ins for them.
+    ends : sequence of array
+        With those, each district's `Optimum.ends`.
     """
 
     problem: Problem
@@ -88,10 +105,8 @@ class Evidence:
 
     def summarise(self, values: Array) -> dict[str, Array]:
         """The estimate, its standard error and its interval, from values under `stacked` draws."""
-        drawn, (missing, penalised) = (
-            np.ma.masked_invalid(self._drawn(values)),
-            self.caveats(values),
-        )
+        drawn = np.ma.masked_invalid(self._drawn(values))
+        missing, penalised = self.caveats(values)
         lower, upper = self.limits(self._drawn(values))
         with np.errstate(over="ignore"):
             found = {
@@ -131,9 +146,9 @@ class Evidence:
         copies: int,
         groups: str,
         alike: bool = False,
-    ) -> list[tuple[Array, Walk]]:
-        """Walks over `count` rows, laid out `copies` times with noise that balances."""
+    ) -> list[tuple[Array, EquationSystem]]:
+        """The equations on `count` rows, laid out `copies` times with noise that balances."""
         tiled = {name: np.tile(column, copies) for name, column in values.items()}
         normal = balanced(np.random.default_rng(0), copies, count, alike)
         noise = draw_noise(self.problem, all_draws, tiled, normal, groups, apart=True)
-        return list(walks(self.problem, all_draws, tiled, noise))
+        return list(group_systems(self.problem, all_draws, tiled, noise))

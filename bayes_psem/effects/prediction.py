@@ -1,13 +1,21 @@
-"""Predictions and simulated data, for new rows and under interventions."""
+"""Predictions and simulated data, for new rows and under interventions.
+
+A prediction is the g-formula (Robins 1986), as a mean over `copies` of the row:
+
+    E[y | x, do] = mean over c of E[y | x, m_c]
+
+The mediators m_c are generated through the graph, with the variables of `do` `held`. Unless
+`forward`, the row's own values of the parents stand in for them.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
@@ -15,25 +23,28 @@ from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
-from bayes_psem.effects.forward.generation import Walk, replicates, warn_undefined
+from bayes_psem.effects.forward.generation import EquationSystem, replicates, warn_undefined
 from bayes_psem.effects.mediation import extremes, simulation
 from bayes_psem.effects.mediation.decomposition import check_variables
 from bayes_psem.effects.mediation.g_computation import expected
 from bayes_psem.effects.mediation.population import Population
 from bayes_psem.errors import DataError, SpecError, warn
 from bayes_psem.families.links import LINKS, Linked
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, Value
 from bayes_psem.spec.statements import names_in
 
 
-def intervened(problem: Problem, frame: pd.DataFrame, do: Any) -> pd.DataFrame:
+def intervened(
+    problem: Problem, frame: pd.DataFrame, do: Mapping[str, ArrayLike] | None
+) -> pd.DataFrame:
     """The frame with the variables of `do` set."""
-    if not isinstance(do or {}, Mapping):
+    do = do or {}
+    if not isinstance(do, Mapping):
         raise SpecError("do maps variables to values, as in do={'x': 0}.")
-    check_variables(problem, "do", do or ())
+    check_variables(problem, "do", do)
     frame = frame.copy()
-    for name, value in (do or {}).items():
-        if np.ndim(value) > 1 or (np.ndim(value) and len(value) != len(frame)):
+    for name, value in do.items():
+        if np.shape(value) not in ((), (len(frame),)):
             raise DataError(
                 f"do: '{name}' needs one value, or one for each of the {len(frame)} rows."
             )
@@ -66,56 +77,64 @@ def inputs(
 
 
 def _forward(
-    evidence: Evidence, walk: Walk, nodes: Sequence[str]
+    inference: Evidence, system: EquationSystem, nodes: Sequence[str]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Generated values, and each discrete variable's weights on them.
 
     One with independent errors keeps the values of the first draw, and the other draws weigh those
     by their probabilities. Drawn anew, they would change in steps too coarse for an interval.
     """
-    values, weights = dict(walk.start), {}
+    values, weights = dict(system.start), {}
     for node in nodes:
-        p, family = walk.params(node, values), walk.margin(node).family
-        tied = any(node in tie.pair for tie in walk.spec.ties)
-        if family.discrete and not (tied or evidence.separated(node)):
+        p, family = system.params(node, values), system.margin(node).family
+        if family.discrete and not (system.is_tied(node) or inference.separated(node)):
             first = {
                 name: Linked(v.link, v.eta[:1] if np.ndim(v.eta) == 2 else v.eta)
                 for name, v in p.items()
             }
-            values[node] = walk.draw(node, first)
+            values[node] = system.draw(node, first)
             weights[node] = np.exp(
                 family.logpdf(values[node], p) - family.logpdf(values[node], first)
             )
         else:
-            values[node] = walk.draw(node, p)
+            values[node] = system.draw(node, p)
     return values, weights
 
 
 def _means(
-    evidence: Evidence,
+    inference: Evidence,
     all_draws: Sequence[Draws],
     table: Table,
     copies: int,
     held: Collection[str],
     groups: str,
     forward: bool,
-    strained: Mapping[str, Array],
+    extreme: Mapping[str, Array],
 ) -> dict[str, Array]:
-    """Each variable's expected value, as draws by rows. Its `strained` rows hold the mediators."""
+    """Each variable's expected value, as draws by rows. Its `extreme` rows hold the mediators."""
     shape = len(all_draws[0]), copies * len(table)
     found = {
-        n: np.full((2, *shape), np.nan) for n in evidence.problem.first.equation_of if n not in held
+        n: np.full((2, *shape), np.nan)
+        for n in inference.problem.first.equation_of
+        if n not in held
     }
     with np.errstate(all="ignore"):
-        for rows, walk in evidence.copies(
-            all_draws, table.values, len(table), copies, groups, True
-        ):
-            made = [node for node in walk.order if forward and node in found and walk.below([node])]
-            for own, chosen in extremes.passes(walk, made, found, strained, rows % len(table)):
-                values, weights = _forward(evidence, own, made)
+        copied = inference.copies(all_draws, table.values, len(table), copies, groups, alike=True)
+        for rows, system in copied:
+            made = [n for n in system.order if forward and n in found and system.descendants([n])]
+            passes: list[tuple[EquationSystem, dict[str, Value]]] = [
+                (system, dict.fromkeys(found, True))
+            ]
+            if extreme:
+                replaced = {node: own[rows % len(table)] for node, own in extreme.items()}
+                passes.append((system.holding(made), replaced))
+            for own, chosen in passes:
+                values, weights = _forward(inference, own, made)
                 for node, here in chosen.items():
                     means, shares = found[node]
-                    share = math.prod(w for n, w in weights.items() if node in walk.below([n]))
+                    share = math.prod(
+                        w for n, w in weights.items() if node in system.descendants([n])
+                    )
                     means[:, rows] = np.where(
                         here, expected(own, node, values, made), means[:, rows]
                     )
@@ -127,36 +146,23 @@ def _means(
 
 def _weighted(values: Array, weights: Array) -> Array:
     finite = np.isfinite(values * weights)
-    return np.where(finite, values * weights, 0).sum(axis=1) / np.where(finite, weights, 0).sum(
-        axis=1
-    )
+    total = np.where(finite, values * weights, 0).sum(axis=1)
+    return total / np.where(finite, weights, 0).sum(axis=1)
 
 
 def _recentred(values: Array, exact: Array, margin: Margin) -> Array:
-    """Rough values moved so that the first is `exact`, on a scale that keeps them in their
-    range.
-    """
-    share = (
-        margin.family.mean_range[1] == 1
-        and not margin.response.trials
-        and not margin.family.ordered
-    )
-    positive = np.nanmin(values, initial=1) > 0 and not margin.additive
-    link = LINKS[
-        "logit"
-        if share and np.nanmax(values, initial=0) < 1 and positive
-        else "log"
-        if positive
-        else "identity"
-    ]
+    """Rough values moved so that the first is `exact`, on a scale that keeps them in range."""
+    family, link = margin.family, LINKS["identity"]
+    if np.nanmin(values, initial=1) > 0 and not margin.additive:
+        share = family.mean_range[1] == 1 and not (margin.response.trials or family.ordered)
+        link = LINKS["logit" if share and np.nanmax(values, initial=0) < 1 else "log"]
     with np.errstate(all="ignore"):
-        return np.asarray(
-            link.inverse(link.apply(values) - link.apply(values[0]) + link.apply(exact))
-        )
+        moved = link.apply(values) - link.apply(values[0]) + link.apply(exact)
+        return np.asarray(link.inverse(moved))
 
 
 def predict(
-    evidence: Evidence,
+    inference: Evidence,
     table: Table,
     held: Collection[str],
     groups: str,
@@ -166,10 +172,8 @@ def predict(
     """Columns of each variable's mean and the interval of that or of a new `observation`, and
     notes on those that rest on a missing or infinite coefficient.
     """
-    problem, parts, caveats = evidence.problem, [], dict[str, list[Array]]()
-    margins = {
-        margin.node: margin for point in evidence.points for margin in point.district.margins
-    }
+    problem, parts, caveats = inference.problem, [], dict[str, list[Array]]()
+    margins = {m.node: m for point in inference.points for m in point.district.margins}
     mediated = forward and any(
         p in margins and p not in held
         for s in problem.specs.values()
@@ -178,29 +182,28 @@ def predict(
         if p != e.node
     )
     # Mirrored copies make linear means exact, so only the others need many.
-    curved = not all(_is_linear(point.district) for point in evidence.points)
-    noisy = curved and (mediated or any(point.district.random for point in evidence.points))
+    curved = not all(_is_linear(point.district) for point in inference.points)
+    noisy = curved and (mediated or any(point.district.random for point in inference.points))
     fine, coarse = (4000, 200 if len(table) <= 50 else 60) if noisy else (2, 2)
-    stacked = evidence.stacked(
+    stacked = inference.stacked(
         400 if noisy or observation else 4000 if len(table) <= 2000 else 1000
     )
     rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
     for first in range(0, len(table), size):
         own = table.take(np.arange(first, min(first + size, len(table))))
-        far = extremes.strained_rows(evidence, own, held, groups) if curved and mediated else {}
+        far = extremes.extreme_rows(inference, own, held, groups) if curved and mediated else {}
         how = held, groups, forward, far
-        exact = _means(evidence, evidence.points, own, fine, *how)
-        rough = _means(evidence, stacked, own, 2 if observation else coarse, *how)
-        drawn = (
-            replicates(problem, evidence.uncertain(2000), own, rng, groups, forward, held)
-            if observation
-            else {}
-        )
+        exact = _means(inference, inference.points, own, fine, *how)
+        rough = _means(inference, stacked, own, 2 if observation else coarse, *how)
+        if observation:
+            drawn = replicates(problem, inference.uncertain(2000), own, rng, groups, forward, held)
         columns: dict[str, Array] = {}
         for node, values in rough.items():
-            found = evidence.summarise(_recentred(values, exact[node][0], margins[node]))
-            caveats.setdefault(node, []).append(np.array(evidence.caveats(values)))
-            ends = evidence.limits(drawn[node]) if observation else [found["lower"], found["upper"]]
+            found = inference.summarise(_recentred(values, exact[node][0], margins[node]))
+            caveats.setdefault(node, []).append(np.array(inference.caveats(values)))
+            ends = (
+                inference.limits(drawn[node]) if observation else [found["lower"], found["upper"]]
+            )
             missing, at_limit = caveats[node][-1]
             each = np.where(missing, np.nan, [found["estimate"], *ends])
             each[at_limit & (np.abs(each) < 1e-15) & margins[node].family.censored] = 0.0
@@ -218,13 +221,13 @@ def _notes(node: str, table: Table, missing: Array, penalised: Array) -> Iterato
 
 
 def unknown_rows(
-    evidence: Evidence, table: Table, held: Collection[str], groups: str, forward: bool
+    inference: Evidence, table: Table, held: Collection[str], groups: str, forward: bool
 ) -> dict[str, Array]:
     """By variable, the rows that need an aliased coefficient, with a warning if there are any."""
-    if not any(point.district.aliases for point in evidence.points):
+    if not any(point.district.aliases for point in inference.points):
         return {}
-    means = _means(evidence, evidence.stacked(20), table, 2, held, groups, forward, {})
-    found = {node: evidence.caveats(values)[0] for node, values in means.items()}
+    means = _means(inference, inference.stacked(20), table, 2, held, groups, forward, {})
+    found = {node: inference.caveats(values)[0] for node, values in means.items()}
     for note in (n for node, rows in found.items() for n in _notes(node, table, rows, rows[:0])):
         warn(note)
     return {node: rows for node, rows in found.items() if rows.any()}
@@ -245,21 +248,19 @@ def simulate(
     held: Collection[str],
     groups: str,
     rng: np.random.Generator,
-    evidence: Evidence | None = None,
+    inference: Evidence | None = None,
 ) -> pd.DataFrame:
     """The frame with every modelled variable that is not `held` drawn anew.
 
-    With `evidence`, a value that needs an aliased coefficient is missing.
+    With `inference`, a value that needs an aliased coefficient is missing.
     """
     table = inputs(problem, frame, held, groups, forward=True)
-    drawn = {
-        node: x[0] for node, x in replicates(problem, draw, table, rng, groups, True, held).items()
-    }
+    replicated = replicates(problem, draw, table, rng, groups, True, held)
+    drawn = {node: x[0] for node, x in replicated.items()}
     warn_undefined(drawn, table)
-    for node, rows in (
-        unknown_rows(evidence, table, held, groups, True) if evidence else {}
-    ).items():
-        drawn[node] = np.where(rows, np.nan, drawn[node])
+    if inference:
+        for node, rows in unknown_rows(inference, table, held, groups, True).items():
+            drawn[node] = np.where(rows, np.nan, drawn[node])
     margins = {margin.node: margin for draws in draw for margin in draws.district.margins}
     for node, values in with_failures(problem, table, drawn).items():
         whole = (node not in margins or margins[node].family.discrete) and not np.any(values % 1)
@@ -273,14 +274,13 @@ def with_failures(problem: Problem, table: Table, drawn: Mapping[str, Array]) ->
     found = dict(drawn)
     for e in problem.first.equations:
         if e.node in drawn and e.failures and e.failures.kind == "name":
-            found[e.failures.head] = (
-                table.values[e.failures.head] + table.values[e.node] - drawn[e.node]
-            )
+            trials = table.values[e.failures.head] + table.values[e.node]
+            found[e.failures.head] = trials - drawn[e.node]
     return found
 
 
 def response_curve(
-    evidence: Evidence, table: Table, cause: str, outcome: str, grid: Array
+    inference: Evidence, table: Table, cause: str, outcome: str, grid: Array
 ) -> dict[str, Array]:
     """The outcome's mean over one group's rows, with the cause set to each value in turn."""
-    return simulation.response_curve(Population(evidence, table, {}), cause, outcome, grid)
+    return simulation.response_curve(Population(inference, table, {}), cause, outcome, grid)

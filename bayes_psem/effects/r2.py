@@ -1,5 +1,17 @@
 """The share of each response's variation that its equation explains.
 
+    ordinary      1 - mean((y - mu)²) / var(y)
+    Nagelkerke    (1 - exp(2 (l0 - l))) / (1 - exp(2 l0))
+    marginal      v_f / (v_f + v_r + v_e)
+    conditional   (v_f + v_r) / (v_f + v_r + v_e)
+    Bayesian      var(mu) / (var(mu) + mean(var(y | mu))), in each draw
+
+In Nagelkerke's (1991), l (`own`) and l0 (`base`) are the mean log densities of the fit and of its
+null model, and only a discrete response has the denominator (`ceiling`). The next two are for mixed
+equations (Nakagawa et al. 2017): v_f (`fixed`), v_r (`random`) and v_e (`_link_noise`) are the
+variances on the link's scale of the fixed part, the random effects and the family's own noise. The
+last is that of Gelman et al. (2019). Means and variances run over the rows `within` one group.
+
 The ordinary and Nagelkerke's R² compare a fit with its null model, so they lie between 0 and 1 only
 if the fit is the best of a set that holds the null model. With correlated rows, `~~`, constraints,
 priors or no intercept it is not. There the fitted predictor eta is recalibrated first: R² is that
@@ -49,12 +61,12 @@ def point_r2(
 ) -> tuple[float, float, str]:
     """Marginal and conditional R² at one parameter value, and the method's name."""
     district = point.district
-    _, trials, variables = district.observed[district.margins.index(margin)]
+    _, trials, variables = point.observed(margin)
     p = margin.params(district.etas(point.theta[0]), trials, variables)
     if is_mixed(district, margin):
         return (*_nakagawa(point, margin, p, within), "Nakagawa")
     if margin.family.normal:
-        value, method = _gaussian(district, margin, p, within)
+        value, method = _gaussian(point, margin, p, within)
     else:
         value, method = _nagelkerke(point, margin, within, problem.specs[group])
     return value, np.nan, method
@@ -79,8 +91,8 @@ def _is_plain(district: District, margin: Margin, within: Array) -> bool:
     return bool(np.allclose(design @ np.linalg.lstsq(design, ones)[0], ones, rtol=0, atol=1e-8))
 
 
-def _gaussian(district: District, margin: Margin, p: Params, within: Array) -> tuple[float, str]:
-    y = margin.family.observed_mean(district.observed[district.margins.index(margin)].y, None)
+def _gaussian(point: Draws, margin: Margin, p: Params, within: Array) -> tuple[float, str]:
+    district, y = point.district, margin.family.observed_mean(point.observed(margin).y, None)
     mu = p["mu"].value * np.ones(len(y))
     if margin.least_squares:
         offset = district.channels[margin.channels["mu"]].offset
@@ -133,7 +145,7 @@ def _recalibrated(null: Equation, table: Table, predictors: Mapping[str, Array])
 def _nagelkerke(point: Draws, margin: Margin, within: Array, spec: Spec) -> tuple[float, str]:
     """1 - exp(2 (l0 - l)), over its largest possible value, for mean log densities l and l0."""
     district, equation = point.district, spec.equation_of[margin.node]
-    y, trials, variables = district.observed[district.margins.index(margin)]
+    y, trials, variables = point.observed(margin)
     etas = district.etas(point.theta[0], [e[0] for e in point.effects])
     p, table = margin.params(etas, trials, variables), district.table.take(within > 0)
     bare = replace(equation, formula=Formula(offsets=equation.formula.offsets), parts=())
@@ -158,7 +170,7 @@ def _nagelkerke(point: Draws, margin: Margin, within: Array, spec: Spec) -> tupl
 def _nakagawa(point: Draws, margin: Margin, p: Params, within: Array) -> tuple[float, float]:
     """Nakagawa et al. (2017), with Johnson's (2014) mean variance for random slopes."""
     district, theta = point.district, point.theta[0]
-    variables = district.observed[district.margins.index(margin)].variables
+    variables = point.observed(margin).variables
     etas = district.etas(theta)
     slopes = differentiate(lambda x: margin.predictor(x, variables), etas)[1]
     random: Value = 0.0
@@ -168,23 +180,20 @@ def _nakagawa(point: Draws, margin: Margin, p: Params, within: Array) -> tuple[f
         random += row_mean(district, np.sum(loadings**2, axis=0), within)
     eta = p["mu"].eta - district.channels[margin.channels["mu"]].offset
     fixed = row_covariance(district, eta, eta, within)
-    total = fixed + random + _link_noise(district, margin, p, within)
+    total = fixed + random + _link_noise(point, margin, p, within)
     return float(fixed / total), float((fixed + random) / total)
 
 
-def _link_noise(district: District, margin: Margin, p: Params, within: Array) -> Array:
+def _link_noise(point: Draws, margin: Margin, p: Params, within: Array) -> Array:
     """The variance that the family adds on the link's scale."""
-    family, link = margin.family, margin.link
-    y, trials, _ = district.observed[district.margins.index(margin)]
+    district, family, link = point.district, margin.family, margin.link
+    y, trials, _ = point.observed(margin)
     if margin.least_squares:
         return row_mean(district, p["sigma"].value ** 2, within)
     size = 1.0 if trials is None else row_mean(district, trials, within)
     if family.discrete and family.mean_range == (0, 1) and link.name in LATENT_VARIANCE:
-        spread = (
-            1 + (size - 1) * row_mean(district, 1 / (1 + p["phi"].value), within)
-            if "phi" in p
-            else 1
-        )
+        correlation = row_mean(district, 1 / (1 + p["phi"].value), within) if "phi" in p else 0
+        spread = 1 + (size - 1) * correlation
         return np.asarray(LATENT_VARIANCE[link.name] * spread / size)
     typical = Linked(link, np.atleast_1d(link.apply(row_mean(district, y, within) / size)))
     if "zi" in p:
@@ -203,11 +212,10 @@ def bayesian_r2(draws: Draws, margin: Margin, within: Array) -> tuple[Array, Arr
 
     The first is the second times the fixed part's share of the predictor's variance.
     """
-    district = draws.district
-    _, trials, variables = district.observed[district.margins.index(margin)]
+    district, variables = draws.district, draws.observed(margin).variables
     mixed, marginal, conditional = is_mixed(district, margin), [], []
     for chunk in draws.chunks():
-        p = margin.params(chunk.etas(), trials, variables)
+        p = chunk.params(margin)
         if margin.least_squares:
             mean, noise = p["mu"].eta, p["sigma"].value ** 2
         else:

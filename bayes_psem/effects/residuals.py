@@ -1,4 +1,11 @@
-"""What each equation leaves unexplained, in the rows that it was fitted to."""
+"""What each equation leaves unexplained, in the rows that it was fitted to.
+
+    response   y - E[y]
+    Pearson    (y - E[y]) / sd(y)
+    quantile   ndtri(u), with u uniform between P(Y < y) and P(Y <= y) (Dunn & Smyth 1996)
+
+Each is taken under the family's parameters `p` for that row, given the random effects.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +40,7 @@ def normal_scores(family: Family, y: Value, p: Params, rng: np.random.Generator)
 def fitted(draws: Draws, margin: Margin) -> tuple[Array, Params]:
     """A margin's response, and its parameters as draws by rows, given the random effects."""
     district, etas = draws.district, draws.etas()
-    y, *inputs = district.observed[district.margins.index(margin)]
+    y, *inputs = draws.observed(margin)
     if structure := district.correlation:
         sigma = margin.channels["sigma"]
         etas[sigma] = etas[sigma] + np.log(structure.scales_at(district.table.values))
@@ -55,11 +62,11 @@ def pair_scores(
     points: Sequence[Draws], a: str, b: str, rng: np.random.Generator, count: int = 200
 ) -> tuple[Array, Array]:
     """Two variables' scores on their common rows, and those of `count` replicates."""
-    homes = [home_of(points, node) for node in (a, b)]
-    shared = reduce(np.intersect1d, (point.district.table.rows for point, _ in homes))[:5000]
+    sides = [home_of(points, node) for node in (a, b)]
+    shared = reduce(np.intersect1d, (point.district.table.rows for point, _ in sides))[:5000]
     noise: dict[Draws, dict[int, Array]] = {}
     found, replicates = [], []
-    for point, margin in homes:
+    for point, margin in sides:
         district, rows = point.district, np.isin(point.district.table.rows, shared)
         etas = [cut(eta, rows) for eta in point.etas()]
         shape = count, len(shared)
@@ -75,9 +82,7 @@ def pair_scores(
 
 
 def residuals(point: Draws, margin: Margin, kind: str, rng: np.random.Generator) -> Array:
-    """Quantile residuals; or the response less its mean, as it is or over its standard
-    deviation.
-    """
+    """Each row's residual of one `kind`: quantile, pearson or response."""
     if kind == "quantile":
         return quantile_residuals(point, margin, rng)
     y, p = fitted(point, margin)
@@ -97,22 +102,18 @@ def added_variable(
     district, (y, p) = point.district, fitted(point, margin)
     channel, ones = district.channels[margin.channels["mu"]], np.ones(len(district.table))
     if margin.least_squares:
-        working, precision = (
-            margin.family.observed_mean(y, None) - p["mu"].eta,
-            p["sigma"].value ** -2.0,
-        )
+        working = margin.family.observed_mean(y, None) - p["mu"].eta
+        precision = p["sigma"].value ** -2.0
     else:
         rise = margin.mean_slope(p)
         with np.errstate(all="ignore"):
             found = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
         # A row that is predicted with certainty has no weight.
         working, precision = (np.where(np.isfinite(found[1]) & (rise != 0), x, 0) for x in found)
-    root = np.sqrt(np.ravel(precision * ones) * (district.rows.weights))
+    root = np.sqrt(np.ravel(precision * ones) * district.rows.weights)
     own = np.isin(channel.index, index)
-    others, columns = (
-        channel.design[:, ~own & ~district.aliased[channel.index]],
-        channel.design[:, own],
-    )
+    columns = channel.design[:, own]
+    others = channel.design[:, ~own & ~district.aliased[channel.index]]
     others = others / np.linalg.norm(others, axis=0)
     left = columns - others @ np.linalg.lstsq(others * root[:, None], columns * root[:, None])[0]
     groups = [channel.columns[j].within for j in np.flatnonzero(own)]

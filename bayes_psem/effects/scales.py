@@ -9,16 +9,23 @@ import numpy as np
 
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.families import find_family
 
 
 @dataclass(frozen=True)
 class Scale:
     """How one response is modelled.
 
-    Attributes:
-        transformed: The response as its equation transforms it, or "" if it does not.
-        event: For a binary response, the level whose probability is modelled.
-        levels: A binary or ordinal response's levels, from the lowest up.
+    Attributes
+    ----------
+    response, family, link : str
+        The names of the variable, its family and its link.
+    transformed : str
+        The response as its equation transforms it, or "" if it does not.
+    event : str
+        For a binary response, the level whose probability is modelled.
+    levels : tuple of str
+        A binary or ordinal response's levels, from the lowest up.
     """
 
     response: str
@@ -31,7 +38,7 @@ class Scale:
     @property
     def fitted_as(self) -> str:
         """The function of the response that is modelled, or "" if it is the response itself."""
-        if self.family == "lognormal":
+        if (family := find_family(self.family)) and family.logged:
             return f"log({self.transformed or self.response})"
         return self.transformed
 

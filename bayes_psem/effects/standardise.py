@@ -1,9 +1,20 @@
-"""Factors that turn slopes into standardised ones."""
+"""Factors that turn slopes b into standardised ones.
+
+    scale   b sd(x) / sd(y)
+    range   b range(x) / range(y)
+
+Where y is not normal around its predictor eta, sd(y) (`response_sd`) is taken on the link's scale:
+
+    latent-linear   sqrt(var(eta) + v), with v the link's `LATENT_VARIANCE`
+    Menard          sd(eta) / |cor(y, mu)|, with mu the fitted mean
+
+Both are from Grace et al. (2018). There range(y) is six such standard deviations, unless the user
+gives a relevant range.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -21,14 +32,14 @@ LATENT_VARIANCE = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6
 Ranges = Mapping[str, tuple[float, float]]
 
 
-def read_option(standardize: Any, variables: list[str]) -> tuple[str, Ranges]:
+def read_option(standardize: object, variables: list[str]) -> tuple[str, Ranges]:
     """The method, and any relevant ranges."""
     if not isinstance(standardize, Mapping):
-        name = (
-            standardize.lower().replace(".", "-") if isinstance(standardize, str) else standardize
-        )
-        name = {"menard-oe": "menard", "latent_linear": "latent-linear"}.get(str(name), name)
-        return choose("standardize", "none" if name is None else name, METHODS), {}
+        name = "none" if standardize is None else standardize
+        if isinstance(name, str):
+            name = name.lower().replace(".", "-")
+            name = {"menard-oe": "menard", "latent_linear": "latent-linear"}.get(name, name)
+        return choose("standardize", name, METHODS), {}
     ranges = {}
     for name, ends in standardize.items():
         if name not in variables:
@@ -55,21 +66,18 @@ def _range(district: District, column: Column, inside: Array, ranges: Ranges) ->
 
 def response_sd(draws: Draws, margin: Margin, method: str, within: Value) -> tuple[Array, str]:
     """The response's standard deviation on the link's scale in each draw, and the method."""
-    district = draws.district
-    y, trials, variables = district.observed[district.margins.index(margin)]
+    district, family = draws.district, margin.family
+    y, trials, _ = draws.observed(margin)
     if margin.least_squares:
-        y = margin.family.observed_mean(y, None)
+        y = family.observed_mean(y, None)
         return np.sqrt(row_covariance(district, y, y, within)) * np.ones(len(draws)), "scale"
-    binary = (
-        margin.family.binary
-        or margin.family.ordered
-        or (margin.family.has_trials and method == "latent-linear")
-    )
+    binary = family.binary or family.ordered or (family.has_trials and method == "latent-linear")
     latent = binary and method != "menard" and margin.link.name in LATENT_VARIANCE
-    y, found = y if trials is None else y / np.maximum(trials, 1), []
+    size = 1 if trials is None else np.maximum(trials, 1)
+    y, found = y / size, []
     for chunk in draws.chunks():
-        p = margin.params(chunk.etas(), trials, variables)
-        mu, mean = p["mu"], margin.family.mean(p) / (1 if trials is None else np.maximum(trials, 1))
+        p = chunk.params(margin)
+        mu, mean = p["mu"], family.mean(p) / size
         variance = row_covariance(district, mu.eta, mu.eta, within)
         if latent:
             found.append(np.sqrt(variance + LATENT_VARIANCE[margin.link.name]))
@@ -118,13 +126,9 @@ def _response_scale(
         return 6 * sd, f"{label}, {name}"
     ends = np.array(ranges.get(margin.node, (raw[inside > 0].min(), raw[inside > 0].max())))
     with np.errstate(all="ignore"):
-        y, trials, _ = (
-            margin.observe({**district.table.values, margin.node: ends})
-            if not margin.response.trials
-            else (ends, None, None)
-        )
+        y = ends if margin.response.trials else margin.response.apply(ends)
         if margin.least_squares:
-            y = margin.family.observed_mean(y, trials)
+            y = margin.family.observed_mean(y, None)
         width = float(np.ptp(margin.link.apply(y)))
     if not 0 < width < np.inf:
         raise SpecError(

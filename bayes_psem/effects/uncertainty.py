@@ -1,4 +1,11 @@
-"""Draws around an optimum, from which the intervals of effects and predictions are read."""
+"""Draws around an optimum, from which the intervals of effects and predictions are read.
+
+    theta_s = centre ± root z_s,   with root root' the estimates' covariance
+
+The z_s are standard normal. Along an axis whose estimate has df degrees of freedom they are
+stretched by sqrt(df / chi²_df), which makes them t. This is the simulation method of Krinsky & Robb
+(1986), on a lattice in place of random numbers.
+"""
 
 from __future__ import annotations
 
@@ -109,9 +116,8 @@ class Uncertainty:
         # A shifted lattice: the first dimension sets each pair's spread, and the others its scores.
         # Its points come in a random order, so that districts are independent.
         steps = np.array(generators_for(half, min(root.shape[1], _EVEN)))
-        places = (
-            rng.permutation(half)[:, None] * steps + rng.integers(half, size=len(steps))
-        ) % half
+        order, shifts = rng.permutation(half), rng.integers(half, size=len(steps))
+        places = (order[:, None] * steps + shifts) % half
         rest = rng.standard_normal((half, root.shape[1] + 1 - len(steps)))
         z = np.hstack([special.ndtri((places[:, 1:] + 0.25) / half), rest])
         if half > 2 * root.shape[1] > 0:
@@ -119,9 +125,8 @@ class Uncertainty:
             z = left @ right * np.sqrt(half)
         z = self._as_t(z @ self._turn(root).T, (places[:, 0] + 0.5) / half)
         changes = np.concatenate([z, -z]) @ root.T
-        return self.around(
-            self.centre + (self.tempering.skewed(changes) if self.tempering else changes)
-        )
+        changes = self.tempering.skewed(changes) if self.tempering else changes
+        return self.around(self.centre + changes)
 
     def refits(self, theta: Array, rng: np.random.Generator) -> Draws:
         """A bootstrap's refits as draws. An infinite estimate's spread is Jeffreys's still."""

@@ -112,10 +112,10 @@ def test_the_arctic_example_is_not_rejected():
     assert model.fit().chi_square().df == 16
 
 
-def test_the_quick_route_for_ordinary_claims_gives_the_general_result():
-    text = "a ~ x + f; log(pos) ~ a; b ~ z; c ~ a * b; y ~ pos; a ~~ b"
-    quick, general = (
-        bp.Model(t, oracle_data()).msep() for t in (text, text + "; a, b, c, y, pos: gaussian")
-    )
-    pd.testing.assert_frame_equal(quick.regressions, general.regressions, check_dtype=False)
-    assert quick.p_adjusted == pytest.approx(general.p_adjusted, rel=1e-5)
+def test_only_what_the_user_did_not_choose_is_a_warning():
+    frame = oracle_data().assign(twin=lambda d: 2 * d.x + d.z)
+    with pytest.warns(bp.PsemWarning) as caught:
+        found = bp.Model("twin ~ x; a ~ z + x", frame).msep(drop=[("a", "twin")])
+    assert found.warnings == tuple(str(warning.message) for warning in caught)
+    (chosen,) = set(found.notes) - set(found.warnings)
+    assert chosen.endswith("was dropped.")

@@ -175,3 +175,11 @@ def test_stated_models_scale_by_their_own_variables_and_redraw_their_causes():
     values, design = {"y ~ t[b]": 0.4, "y ~ z": 0.2}, {"t": list("ab") * 4}
     found = bp.power("y ~ t + z", n=200, values=values, data=design, replicates=100, **QUIET).table
     assert found.set_index("test").loc["y ~ z", "rate"] == pytest.approx(0.79, abs=0.12)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
+def test_a_bootstrap_lifts_the_caution_on_two_stage_fits():
+    fit = bp.Model("a ~ x; b ~ z; a ~~ b", oracle_data()).fit("ifm")
+    assert any("too often" in note for note in fit.chi_square().notes)
+    found = fit.chi_square(bootstrap=5, random_seed=0, workers=1, progressbar=False)
+    assert found.bootstrap == 5 and not found.notes

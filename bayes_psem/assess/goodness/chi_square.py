@@ -1,4 +1,10 @@
-"""The likelihood-ratio test of a model against a saturated one."""
+"""The likelihood-ratio test of a model against a saturated one.
+
+    X² = 2 (log L of the saturated model - log L of the model)
+
+If the model is right, X² is chi-square on as many df as the saturated model has more free
+parameters (Shipley & Douma 2020; Douma & Shipley 2023 for dependent errors).
+"""
 
 from __future__ import annotations
 
@@ -15,17 +21,58 @@ from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics.tails import log_p_chi_square
 
+METHOD_NOTES = {
+    "map": "This uses the likelihood at the MAP estimate, which the priors hold down.",
+    "ifm": "This uses two-stage (IFM) fits, whose tests reject 1.5 to 2 times too often.",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class ChiSquare:
-    """The result of `Fit.chi_square`.
+    """The chi-square test of a fitted model, as `Fit.chi_square` returns it.
 
-    Attributes:
-        p: NaN when `df` is 0, since such a model cannot be tested.
-        saturated: `copula`, `directed`, or `own` for a model that the user gave.
-        method: How the model's own likelihood was found: `ml`, `map` or `ifm`.
-        bootstrap: The number of replicates behind `p`, if it is a bootstrap's. `p_asymptotic` is
-            then the one from the chi-square distribution.
+    The model is compared with a saturated one, which joins every pair of variables that the graph
+    leaves apart, and has no constraints. A small p-value says that the data need something that
+    the model lacks.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the difference between the two log-likelihoods.
+    df : int or float
+        How many more free parameters the saturated model has. With smooths it need not be whole.
+    p : float
+        The p-value. It is NaN when `df` is 0, since such a model cannot be tested.
+    saturated : {"copula", "directed", "own"}
+        How the saturated model joins two modelled variables: by ``~~``, by an arrow, or as in a
+        model that you gave.
+    method : {"ml", "map", "ifm"}
+        How the model's own likelihood was found.
+    notes : tuple of str
+        Anything that bears on how far the test can be trusted.
+    bootstrap : int
+        The number of replicates behind `p`, or 0 if there was no bootstrap.
+    p_asymptotic : float or None
+        After a bootstrap, the p-value from the chi-square distribution.
+
+    See Also
+    --------
+    Model.msep : A test of the same graph, claim by claim.
+    Fit.modification_indices : Which single change would lower the statistic most.
+
+    Examples
+    --------
+    A chain lacks one arrow, from ``x`` to ``y``.
+
+    >>> import bayes_psem as bp
+    >>> data = {
+    ...     "x": [1, 2, 3, 4, 5, 6, 7, 8],
+    ...     "m": [2.1, 1.4, 3.9, 3.2, 5.8, 5.1, 6.6, 8.9],
+    ...     "y": [1.3, 0.4, 1.6, 2.2, 3.1, 2.0, 3.6, 4.2],
+    ... }
+    >>> test = bp.Model("m ~ x; y ~ m", data).fit().chi_square()
+    >>> test.df, test.p > 0.05
+    (1, True)
     """
 
     statistic: float
@@ -47,12 +94,6 @@ class ChiSquare:
         return f"chi-square = {self.statistic:.3f} on {self.df:.4g} df, p = {self.p:.3g}{suffix}"
 
 
-def _supremum(optimum: Optimum) -> Optimum:
-    if not optimum.bounded:
-        raise FitError(optimum.failure)
-    return optimum
-
-
 def _larger(
     problem: Problem, optima: Sequence[Optimum], method: str, reuse: bool = True
 ) -> tuple[float, float, list[str]]:
@@ -67,7 +108,9 @@ def _larger(
         optimum = done.get(district.parameters) if reuse else None
         if optimum is None or optimum.method != "ml" or district.n_free < len(optimum.theta):
             start = None if method == "ifm" else known
-            optimum = _supremum(estimate(district, method, known=start, measure=False))
+            optimum = estimate(district, method, known=start, measure=False)
+            if not optimum.bounded:
+                raise FitError(str(optimum.failure))
         if optimum.failure:
             notes.append(
                 "The saturated model peaks on the edge of its range, where the chi-square "
@@ -84,7 +127,7 @@ def chi_square(
     methods = {optimum.method for optimum in optima}
     method = "ifm" if "ifm" in methods else "map" if "map" in methods else "ml"
     kind = "own" if isinstance(saturated, Problem) else saturated or "copula"
-    notes, by = [], "ifm" if method == "ifm" else "ml"
+    by = "ifm" if method == "ifm" else "ml"
     if isinstance(saturated, Problem):
         loglik, count, found = _larger(saturated, optima, by, reuse=False)
     elif kind == "copula" and by == "ml" and (exact := closed_form(problem)):
@@ -111,10 +154,7 @@ def chi_square(
     # With smooths it is the penalised likelihood that cannot fall.
     if statistic < (-1.0 if any(o.district.smooths for o in optima) else -1e-3) and method == "ml":
         raise FitError("The saturated model's optimum was not found: it fits worse than the model.")
-    if method == "map":
-        notes.append("This uses the likelihood at the MAP estimate, which the priors hold down.")
-    if method == "ifm":
-        notes.append("This uses two-stage (IFM) fits, whose tests reject 1.5 to 2 times too often.")
+    notes = [METHOD_NOTES[method]] if method in METHOD_NOTES else []
     statistic = max(statistic, 0.0) if df else 0.0
     p = float(np.exp(log_p_chi_square(statistic, df))) if df else np.nan
     df = int(df) if df == int(df) else df

@@ -1,10 +1,14 @@
-"""Which copula suits a pair: the model refitted with each."""
+"""Which copula suits a pair: the model refitted with each.
+
+    AIC = 2 (n_params - loglik),   weight ∝ exp(-delta / 2)
+
+`delta` is the AIC less the smallest. These are Akaike weights (Burnham & Anderson 2002).
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +30,14 @@ def check_pair(problem: Problem, a: str, b: str) -> None:
         raise SpecError("Name two different variables.")
 
 
-def _with_tie(pair: frozenset[str], tie: Tie | None, _: str | None, spec: Spec) -> Spec:
-    return replace(spec, ties=(*(t for t in spec.ties if t.pair != pair), *filter(None, [tie])))
+def _with_tie(problem: Problem, a: str, b: str, tie: Tie | None) -> Problem:
+    """The problem with this `~~`, or none, in place of any that the pair has."""
+
+    def change(_: str | None, spec: Spec) -> Spec:
+        others = [other for other in spec.ties if other.pair != {a, b}]
+        return replace(spec, ties=(*others, tie) if tie else tuple(others))
+
+    return problem.changing(change)
 
 
 def compare_copulas(problem: Problem, a: str, b: str) -> pd.DataFrame:
@@ -35,18 +45,14 @@ def compare_copulas(problem: Problem, a: str, b: str) -> pd.DataFrame:
     check_pair(problem, a, b)
     if any(a in spec.parents(b) or b in spec.parents(a) for spec in problem.specs.values()):
         raise SpecError(f"An arrow joins '{a}' and '{b}', so they can have no copula.")
-    pair = frozenset((a, b))
-    joined = problem.changing(partial(_with_tie, pair, Tie(a, b)))
-    nodes = next(block for block in joined.blocks if a in block)
+    nodes = next(block for block in _with_tie(problem, a, b, Tie(a, b)).blocks if a in block)
     ties = [
         Tie(a, b, name, rotation)
         for name, family in PAIR_FAMILIES.items()
         for rotation in ((0, 90, 180, 270) if family.one_sided else (0,))
     ]
     rows = {
-        tie.copula_text if tie else "none": _row(
-            problem.changing(partial(_with_tie, pair, tie)), nodes, tie
-        )
+        tie.copula_text if tie else "none": _row(_with_tie(problem, a, b, tie), nodes, tie)
         for tie in (None, *ties)
     }
     columns = ["estimate", "tau", "loglik", "n_params", "aic", "delta", "weight", "note"]
@@ -56,20 +62,18 @@ def compare_copulas(problem: Problem, a: str, b: str) -> pd.DataFrame:
     return table.sort_values("aic", kind="stable")
 
 
-def _row(problem: Problem, nodes: tuple[str, ...], tie: Tie | None) -> dict[str, Any]:
+def _row(problem: Problem, nodes: tuple[str, ...], tie: Tie | None) -> Mapping[str, object]:
     try:
         optimum = estimate(compile_district(problem, nodes))
         if optimum.failure:
-            raise FitError(optimum.failure)
+            raise FitError(str(optimum.failure))
     except PsemError as error:
         return {"note": str(error).splitlines()[-1]}
     district, count = optimum.district, optimum.n_params
     row = {"loglik": optimum.loglik, "n_params": count, "aic": 2 * (count - optimum.loglik)}
     own = [i for i, p in enumerate(district.parameters) if tie and p.label == tie.label]
     if tie and len(own) == 1:
-        copula, value = (
-            PairCopula(tie.copula, tie.rotation),
-            district.natural(optimum.theta)[own[0]],
-        )
+        copula = PairCopula(tie.copula, tie.rotation)
+        value = district.natural(optimum.theta)[own[0]]
         row |= {"estimate": value, "tau": copula.sign * float(copula.family.tau(value))}
-    return row | {"note": " ".join(optimum.notes)}
+    return row | {"note": " ".join(map(str, optimum.notes))}

@@ -11,7 +11,6 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from bayes_psem.compiler.district import District
-from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.numerics import Array
 
 _ZERO_IS_NOTHING = ("gaussian", "frank")
@@ -59,20 +58,18 @@ def _affine(
     districts: Sequence[District], groups: set[str]
 ) -> tuple[dict[Hashable, Array], set[Hashable]]:
     """By group and name, the fixed value and then the slopes; and the names that must stay."""
-    width, first, rows, needed = 1 + sum(d.n_free for d in districts), 1, {}, set()
+    width, first = 1 + sum(d.n_free for d in districts), 1
+    rows, needed = dict[Hashable, Array](), set[Hashable]()
     for district in districts:
         for i, (name, removable) in enumerate(_names(district)):
             row, parameter = np.zeros(width), district.parameters[i]
             row[0], row[first : first + district.n_free] = district.fixed[i], district.selection[i]
-            for group in _spanned(parameter, groups):
+            shared = parameter.group is None and groups
+            for group in sorted(groups) if shared else [parameter.group]:
                 rows[group, name] = row
                 needed |= set() if removable else {(group, name)}
         first += district.n_free
-    return dict(rows.items()), set(needed)
-
-
-def _spanned(parameter: Parameter, groups: set[str]) -> Sequence[str | None]:
-    return sorted(groups) if parameter.group is None and groups else [parameter.group]
+    return rows, needed
 
 
 def is_nested(small: Sequence[District], large: Sequence[District]) -> bool:

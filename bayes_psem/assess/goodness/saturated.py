@@ -1,4 +1,13 @@
-"""The saturated model: every equation kept, every constraint freed and every missing edge added."""
+"""The saturated model: every equation kept, every constraint freed and every missing edge added.
+
+Where all is linear and normal, it is one multivariate regression of the q responses on the given
+variables. Its maximum over n rows is then in `closed_form`:
+
+    log L = -n (log det S + q (1 + log 2 pi)) / 2 + the log Jacobians of any transformations
+
+S is the residuals' covariance, and `spreads` the diagonal of its Cholesky factor. The closed form
+takes only what `_is_plain` lists. Any other model is fitted as `saturate` writes it.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +19,14 @@ import numpy as np
 from bayes_psem.compiler.constraints import Constraints
 from bayes_psem.compiler.margins import family_of
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.response import Response
 from bayes_psem.compiler.rows import weights_of
-from bayes_psem.data.arithmetic import finite, freeze, log_jacobian
+from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import aliased_columns, expand, matrix
 from bayes_psem.errors import FitError, listed
 from bayes_psem.graph.dag import causal_order
 from bayes_psem.numerics import ops, triangle
-from bayes_psem.spec import Formula, Spec, Tie
+from bayes_psem.spec import Equation, Formula, Spec, Tie
 
 
 def _by_depth(spec: Spec) -> list[str]:
@@ -48,21 +58,23 @@ def saturate(problem: Problem, directed: bool) -> Problem:
 
 
 def _is_plain(spec: Spec) -> bool:
-    """Whether the variables are jointly normal and linear, given the given ones."""
-    covariates = {frozenset(e.predictors) & set(spec.covariates) for e in spec.equations}
-    for equation in spec.equations:
-        family, link = family_of(equation)
-        terms = {(spec.as_predictor(name),) for name in equation.predictors}
-        if (
-            not (family.normal and family.shifts and link.name == "identity")
-            or equation.parts
-            or equation.node in spec.factors
-            or equation.formula != Formula(terms=equation.formula.terms)
-            or set(equation.formula.terms) != terms
-            or equation.weights != spec.equations[0].weights
-        ):
+    """Whether the variables are jointly normal and linear, given the given ones.
+
+    The model must equal one that is rebuilt from just the parts that the closed form allows for.
+    """
+    equations, weights = [], spec.equations[0].weights
+    for e in spec.equations:
+        family, link = family_of(e)
+        normal = family.normal and family.shifts and link.name == "identity"
+        linear = set(e.formula.terms) == {(spec.as_predictor(name),) for name in e.predictors}
+        if not (normal and linear) or e.node in spec.factors:
             return False
-    return len(covariates) == 1 and all(tie.copula == "gaussian" for tie in spec.ties)
+        formula = Formula(terms=e.formula.terms)
+        equations.append(Equation(e.node, e.response, formula, weights=weights, family=e.family))
+    ties = tuple(Tie(tie.a, tie.b) for tie in spec.ties)
+    plain = Spec(tuple(equations), ties, covariates=spec.covariates, isolated=spec.isolated)
+    covariates = {frozenset(e.predictors) & set(spec.covariates) for e in spec.equations}
+    return spec == plain and len(covariates) == 1
 
 
 def closed_form(problem: Problem) -> tuple[float, int] | None:
@@ -71,17 +83,20 @@ def closed_form(problem: Problem) -> tuple[float, int] | None:
         return None
     loglik, count = 0.0, 0
     for group, spec in problem.specs.items():
-        table, member = problem.table, problem.members[group]
-        weights = weights_of(spec.equations[0], table)
-        responses = [freeze(e.response, table, weights) for e in spec.equations]
-        own = weights * (member.evaluate(table.values) if member else 1) > 0
+        table, weights = problem.table, weights_of(spec.equations[0], problem.table)
+        responses = [
+            Response(e.node, freeze(e.response, table, weights), e.response.label)
+            for e in spec.equations
+        ]
+        own = problem.inside(group, table.values, len(table)) & (weights > 0)
         table, weights = table.take(own), weights[own]
         names = [n for n in (*spec.nodes, *spec.covariates) if n not in spec.equation_of]
         terms = [(spec.as_predictor(n),) for n in names if np.ptp(table.values[n])]
         root = np.sqrt(weights)[:, None]
         design = matrix(expand(terms, True, table, weights), table) * root
         design = np.delete(design, list(aliased_columns(design)), axis=1)
-        both = np.hstack([design, np.column_stack([finite(r, table) for r in responses]) * root])
+        y = np.column_stack([finite(r.transform, table) for r in responses])
+        both = np.hstack([design, y * root])
         size, n = len(responses), weights.sum()
         if aliased_columns(both):
             cause = "too few rows" if n < both.shape[1] else "an exact identity among them"
@@ -91,7 +106,6 @@ def closed_form(problem: Problem) -> tuple[float, int] | None:
             )
         spreads = np.abs(triangle(both).diagonal()[-size:]) / np.sqrt(n)
         loglik -= n * (np.log(spreads).sum() + size * (0.5 + ops.LOG_ROOT_2PI))
-        for response in (response for response in responses if response.kind != "name"):
-            loglik += weights @ log_jacobian(response, table.values[response.names[0]])
+        loglik += sum(np.sum(weights * r.log_jacobian(table.values[r.node])) for r in responses)
         count += size * design.shape[1] + size * (size + 1) // 2
     return float(loglik), count

@@ -1,7 +1,15 @@
-"""How strongly claims' tests are correlated, and Brown's correction of Fisher's C for it.
+"""How strongly claims' tests are correlated, and the variance of Fisher's C that follows.
 
-A claim's score is the sum over rows of the response's residual times the tested variable's. Two
-such sums covary as the products of their residuals' covariances (Isserlis' theorem).
+A claim's score is the sum over rows of e x, the response's `residual` times the `tested`
+variable's. By Isserlis' theorem the scores of claims i and j have the correlation
+
+    r = cor(e_i, e_j) cor(x_i, x_j) + cor(e_i, x_j) cor(x_i, e_j)
+
+on shared rows. With k claims, r² as `overlap` and a as `_FIRST_TERM`,
+
+    var(C) = 4 k + sum over i != j of (a r² + (4 - a) r⁴)
+
+A claim that is tested in two directions takes the mean of their terms.
 """
 
 from __future__ import annotations
@@ -11,10 +19,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_psem.data.design import Piece
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.tape import differentiate
 
 _MOST_ROWS = 20_000
@@ -27,7 +34,7 @@ It is the squared second Hermite coefficient of -2 log p. The higher terms add u
 
 
 @dataclass(frozen=True)
-class Scores:
+class ClaimResiduals:
     """The two residuals in each of `rows`. `tested` has one line for each tested column."""
 
     rows: Array
@@ -36,27 +43,28 @@ class Scores:
     tested: Array
 
 
-def standardised(rows: Array, weights: Array, residual: Array, tested: Array) -> Scores:
+def standardised(rows: Array, weights: Array, residual: Array, tested: Array) -> ClaimResiduals:
     """Scale the residuals to unit mean square, and make the tested ones uncorrelated."""
     shares = weights / weights.sum()
     values, axes = np.linalg.eigh((tested * shares) @ tested.T)
     tested = (axes / np.sqrt(np.maximum(values, 1e-300))).T @ tested
     residual = residual / np.sqrt(shares @ residual**2 + 1e-300)
-    return thinned(Scores(rows, weights, residual, tested))
+    return thinned(ClaimResiduals(rows, weights, residual, tested))
 
 
-def thinned(scores: Scores) -> Scores:
+def thinned(scores: ClaimResiduals) -> ClaimResiduals:
     """On a share of the rows that is enough for correlations."""
-    rows, weights, residual, tested = vars(scores).values()
-    kept = rows % (rows[-1] // _MOST_ROWS + 1) == 0
-    return Scores(rows[kept], weights[kept], residual[kept], tested[:, kept])
+    kept = scores.rows % (scores.rows[-1] // _MOST_ROWS + 1) == 0
+    return ClaimResiduals(
+        scores.rows[kept], scores.weights[kept], scores.residual[kept], scores.tested[:, kept]
+    )
 
 
-def claim_scores(optimum: Optimum, index: Array, member: Piece | None) -> Scores:
+def claim_residuals(optimum: Optimum, index: Array, group: str | None) -> ClaimResiduals:
     """Pearson residuals, and the tested columns less all that the rest of the model explains."""
-    table, (weights, residual, tested, _) = optimum.district.table, _linearised(optimum, index)
-    own = member.evaluate(table.values) > 0 if member else slice(None)
-    return standardised(table.rows[own], weights[own], residual[own], tested[:, own])
+    weights, residual, tested, _ = _linearised(optimum, index)
+    rows, own = optimum.district.table.rows, optimum.district.rows.inside(group)
+    return standardised(rows[own], weights[own], residual[own], tested[:, own])
 
 
 def explained_share(optimum: Optimum, index: Array) -> tuple[float, float]:
@@ -82,11 +90,9 @@ def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Ar
             mean, sd = margin.family.mean(p), np.sqrt(margin.family.variance(p)) + 1e-150
         rise = 1.0 if margin.least_squares else margin.mean_slope(p)
         root = np.nan_to_num(np.abs(rise) / sd) * ones
-        slopes = (
-            differentiate(lambda x: margin.predictor(x, variables), etas)[1]
-            if margin.curve
-            else [1.0] * len(etas)
-        )
+        slopes: Sequence[Value] = [1.0] * len(etas)
+        if margin.curve:
+            slopes = differentiate(lambda x: margin.predictor(x, variables), etas)[1]
     channels = [district.channels[c] for c in margin.mean_channels]
     blocks = [district.channels[c].design.T * (slopes[c] * ones) for c in margin.mean_channels]
     design, positions = np.vstack(blocks), np.concatenate([c.index for c in channels])
@@ -118,8 +124,8 @@ def _less_effects(optimum: Optimum, design: Array, weights: Array) -> Array:
     return design - np.array([system.spread(system.factor.solve(pull))[at] for pull in pulls])
 
 
-def variance_of_c(claims: Sequence[Sequence[Scores]]) -> float:
-    """The variance of Fisher's C. Each claim comes as the scores of its directions."""
+def variance_of_c(claims: Sequence[Sequence[ClaimResiduals]]) -> float:
+    """The variance of Fisher's C. Each claim comes as the residuals of its directions."""
     tests = [(k, scores) for k, directions in enumerate(claims) for scores in directions]
     if len(tests) < 2:
         return 4.0 * len(claims)

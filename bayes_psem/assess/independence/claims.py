@@ -1,11 +1,13 @@
-"""Plan the m-sep test: which claims are made, and which way round each is tested."""
+"""The claims of an m-sep test: which are made, which way round, and what a test of one gives."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
+import numpy as np
+
+from bayes_psem.assess.independence.claim_correlation import ClaimResiduals
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import SpecError, suggest
 from bayes_psem.graph.causal import CausalGraph, Claim
@@ -14,15 +16,44 @@ from bayes_psem.spec import Spec
 Direction = tuple[str, str]
 """The response, and the variable that is tested in its equation."""
 
+Pair = str | Claim | Iterable[str]
+"""How a user names a claim or a direction: as text, a claim itself or two names."""
+
+Pairs = Pair | Iterable[Pair] | None
+
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedClaim:
     """One claim in one group. It has no directions if the user dropped it or supplied its p."""
 
     group: str | None
     claim: Claim
     directions: tuple[Direction, ...]
     supplied: float | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One test of `tested` in the equation of `response`. A failure has only its `note`."""
+
+    response: str
+    tested: str
+    regression: str
+    test: str = ""
+    n: float = np.nan
+    estimate: float = np.nan
+    se: float = np.nan
+    statistic: float = np.nan
+    df_test: float = np.nan
+    df: float = np.nan
+    log_p: float = np.nan
+    note: str = ""
+    scores: ClaimResiduals | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether there was something to test, and it could not be."""
+        return bool(np.isnan(self.log_p) and self.df_test != 0)
 
 
 def directions(graph: CausalGraph, spec: Spec, claim: Claim) -> tuple[Direction, ...]:
@@ -42,17 +73,16 @@ def directions(graph: CausalGraph, spec: Spec, claim: Claim) -> tuple[Direction,
     return tuple(exact or possible)
 
 
-def _pair(entry: Any, marks: tuple[str, ...], option: str, claims: list[Claim]) -> tuple[str, str]:
+def _pair(entry: object, marks: tuple[str, ...], option: str, claims: list[Claim]) -> Direction:
     """Two names, from a tuple or from text such as 'a <- b'."""
-    names = entry
     if isinstance(entry, Claim):
-        names = entry.a, entry.b
+        names = [entry.a, entry.b]
     elif isinstance(entry, str):
         mark = next((mark for mark in marks if mark in entry), marks[0])
-        names = [name.strip().strip("`") for name in entry.split(mark, 1)][
-            :: -1 if mark == "->" else 1
-        ]
-    names = list(names) if isinstance(names, Iterable) else []
+        names = [name.strip().strip("`") for name in entry.split(mark, 1)]
+        names = names[::-1] if mark == "->" else names
+    else:
+        names = list(entry) if isinstance(entry, Iterable) else []
     if len(names) != 2:
         raise SpecError(f"{option}: expected 'a {marks[0]} b' or a pair of names, not {entry!r}.")
     if not any({claim.a, claim.b} == set(names) for claim in claims):
@@ -62,7 +92,7 @@ def _pair(entry: Any, marks: tuple[str, ...], option: str, claims: list[Claim]) 
     return names[0], names[1]
 
 
-def _entries(option: str, value: Any) -> list[Any]:
+def _entries(option: str, value: Pairs) -> list[Pair]:
     if isinstance(value, str | Claim):
         return [value]
     if not isinstance(value or (), Iterable):
@@ -73,10 +103,10 @@ def _entries(option: str, value: Any) -> list[Any]:
 def plan(
     problem: Problem,
     graphs: Mapping[str | None, CausalGraph],
-    direction: Any,
-    drop: Any,
-    p_values: Mapping[Any, float] | None,
-) -> list[Planned]:
+    direction: Pairs,
+    drop: Pairs,
+    p_values: Mapping[Pair, float] | None,
+) -> list[PlannedClaim]:
     """Every group's claims, with the user's choices applied."""
     claims = [claim for graph in graphs.values() for claim in graph.basis_set()]
     choices = [] if direction == "conserve" else _entries("direction", direction)
@@ -97,11 +127,8 @@ def plan(
             pair = frozenset((claim.a, claim.b))
             if pair in chosen and chosen[pair][0] not in graph.modelled:
                 raise SpecError(f"direction: '{chosen[pair][0]}' has no equation to test in.")
-            ways = (
-                (chosen[pair],)
-                if pair in chosen
-                else directions(graph, problem.specs[group], claim)
-            )
+            spec = problem.specs[group]
+            ways = (chosen[pair],) if pair in chosen else directions(graph, spec, claim)
             skipped = pair in dropped or pair in supplied
-            planned.append(Planned(group, claim, () if skipped else ways, supplied.get(pair)))
+            planned.append(PlannedClaim(group, claim, () if skipped else ways, supplied.get(pair)))
     return planned

@@ -1,4 +1,11 @@
-"""The generalised covariance measure of Shah & Peters (2020), as a test of a claim."""
+"""The generalised covariance measure of Shah & Peters (2020), as a test of a claim.
+
+    T = n m' S⁻¹ m
+
+Each variable is regressed on the conditioning set, which leaves the residuals `first` and `second`.
+m and S are the `mean` and `covariance` of their `products` over the n rows. Under the claim T is
+chi-square, with one degree of freedom for each column of the tested variable.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.assess.independence.claim_correlation import standardised
+from bayes_psem.assess.independence.claims import Outcome
 from bayes_psem.assess.independence.regressions import (
     Conditioning,
-    Outcome,
     determined,
     lacking,
     trivial,
@@ -17,12 +24,14 @@ from bayes_psem.assess.independence.regressions import (
 )
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.design import expand, matrix
 from bayes_psem.data.table import Table
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_chi_square
+from bayes_psem.spec import Spec
 
 SMALL = 100
 """Below this many rows, the p-value comes from permutations."""
@@ -30,7 +39,7 @@ SMALL = 100
 PERMUTATIONS = 9_999
 
 
-def _own_residuals(problem: Problem, node: str, given: Conditioning) -> tuple[Table, Array, Array]:
+def _own_residuals(problem: Problem, node: str, given: Conditioning) -> tuple[Rows, Array]:
     """A modelled variable less its own equation's prediction, widened by the conditioning set."""
     if problem.first.equation_of[node].places:
         raise FitError(
@@ -39,24 +48,19 @@ def _own_residuals(problem: Problem, node: str, given: Conditioning) -> tuple[Ta
     wide = widened(problem, node, lacking(problem, node, given))
     optimum = estimate(compile_district(wide, list(wide.first.equation_of)), measure=False)
     if not optimum.bounded:
-        raise FitError(optimum.failure)
+        raise FitError(str(optimum.failure))
     district = optimum.district
     margin, (y, *inputs) = district.margins[0], district.observed[0]
     p = margin.params(district.etas(optimum.theta, optimum.effects), *inputs)
     if margin.least_squares:
-        return (
-            district.table,
-            margin.family.observed_mean(y, None) - p["mu"].eta,
-            district.rows.weights,
-        )
-    return district.table, y - margin.family.mean(p), district.rows.weights
+        return district.rows, margin.family.observed_mean(y, None) - p["mu"].eta
+    return district.rows, y - margin.family.mean(p)
 
 
 def _linear_residuals(
-    problem: Problem, group: str | None, node: str, given: frozenset[str], table: Table, w: Array
+    spec: Spec, node: str, given: frozenset[str], table: Table, w: Array
 ) -> Array:
     """A given variable's columns, less their linear regression on the conditioning set."""
-    spec = problem.specs[group]
     varying = [name for name in sorted(given) if np.ptp(table.values[name])]
     others = matrix(expand([(spec.as_predictor(n),) for n in varying], True, table, w), table)
     own = matrix(expand([(spec.as_predictor(node),)], True, table, w)[1:], table)
@@ -105,19 +109,18 @@ def test_covariance(
         for g in given
     }
     try:
-        table, first, weights = _own_residuals(problem, response, given)
+        rows, first = _own_residuals(problem, response, given)
+        weights = rows.weights
         if tested in nodes:
-            other, residuals, _ = _own_residuals(replace(problem, table=table), tested, given)
-            kept = np.isin(table.rows, other.rows)
-            table, first, weights = other, first[kept], weights[kept]
+            other, residuals = _own_residuals(replace(problem, table=rows.table), tested, given)
+            kept = np.isin(rows.table.rows, other.table.rows)
+            rows, first, weights = other, first[kept], weights[kept]
         for group, held in given.items():
-            member = problem.members[group]
-            own = member.evaluate(table.values) > 0 if member else np.ones(len(table), dtype=bool)
-            second = (
-                residuals[None, own]
-                if tested in nodes
-                else _linear_residuals(problem, group, tested, held, table.take(own), weights[own])
-            )
+            table, own, spec = rows.table, rows.inside(group), problem.specs[group]
+            if tested in nodes:
+                second = residuals[None, own]
+            else:
+                second = _linear_residuals(spec, tested, held, table.take(own), weights[own])
             if not len(second):
                 outcomes[group] = trivial(outcomes[group], determined(tested))
                 continue

@@ -1,4 +1,11 @@
-"""The m-sep test: one frequentist regression for each claim, and Fisher's C."""
+"""The m-sep test: one frequentist regression for each claim, and Fisher's C.
+
+    C = -2 (log p_1 + ... + log p_k)
+
+If the k claims hold and their tests are independent, C is chi-square on 2 k df (Shipley 2000;
+Shipley & Douma 2021 for graphs with latents). Otherwise C / c is close to chi-square on 2 k / c df,
+for the `scale` c = var(C) / 4 k (Brown 1975). That gives `p_adjusted`.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +19,16 @@ import pandas as pd
 
 from bayes_psem import parallel
 from bayes_psem.assess.independence.claim_correlation import variance_of_c
-from bayes_psem.assess.independence.claims import Direction, Planned, plan
+from bayes_psem.assess.independence.claims import (
+    Direction,
+    Outcome,
+    Pair,
+    Pairs,
+    PlannedClaim,
+    plan,
+)
 from bayes_psem.assess.independence.gcm import test_covariance
-from bayes_psem.assess.independence.regressions import Conditioning, Outcome, test_direction
+from bayes_psem.assess.independence.regressions import Conditioning, test_direction
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import choose
 from bayes_psem.graph.causal import CausalGraph
@@ -26,10 +40,10 @@ _DETAILS = ("test", "n", "estimate", "se", "statistic", "df_test", "df", "regres
 
 
 @dataclass(frozen=True)
-class Tested:
+class TestedClaim:
     """A planned claim with the outcome of each direction."""
 
-    planned: Planned
+    planned: PlannedClaim
     outcomes: tuple[Outcome, ...]
     log_p: float
 
@@ -43,8 +57,18 @@ class Tested:
         """Whether it has 0 df, so that it holds whatever the data."""
         return bool(self.outcomes) and all(outcome.df_test == 0 for outcome in self.outcomes)
 
+    def note(self, outcome: Outcome | None = None) -> str:
+        """A sentence on one of its directions, or else on why it has none."""
+        name = f"The claim '{self.planned.claim}'"
+        name += "" if self.planned.group is None else f" in group '{self.planned.group}'"
+        if outcome is None:
+            return f"{name} {'was dropped' if self.dropped else 'has a supplied p-value'}."
+        if outcome.failed:
+            return f"{name} could not be fitted, so C is not given. {outcome.note}"
+        return f"{name}: {outcome.note}"
 
-def _combine(tested: Sequence[Tested]) -> tuple[float, int, float, float]:
+
+def _combine(tested: Sequence[TestedClaim]) -> tuple[float, int, float, float]:
     """C, its df, the classical p-value and Brown's."""
     kept = [t for t in tested if not (t.dropped or t.trivial)]
     statistic, df = 0.0 - 2 * sum(t.log_p for t in kept), 2 * len(kept)
@@ -57,16 +81,60 @@ def _combine(tested: Sequence[Tested]) -> tuple[float, int, float, float]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MSep:
-    """The result of `Model.msep`.
+    """The m-sep test of a model's graph, as `Model.msep` returns it.
 
-    Attributes:
-        statistic: Fisher's C; NaN if a claim could not be fitted.
-        df: Twice the number of claims, less any that hold trivially.
-        p: The classical p-value, which takes the claims as independent; NaN if there are none.
-        p_adjusted: The p-value that allows for correlation among the claims.
-        groups: For a multigroup model, these four in each group.
-        bootstrap: The number of replicates behind `p` and `p_adjusted`, if they are a bootstrap's.
-            `p_asymptotic` is then the classical value.
+    The graph implies that some pairs of variables are independent, given others. Each such claim is
+    tested by a regression, and Fisher's C combines their p-values. A small p-value says that the
+    data contradict the graph, and `claims` shows where.
+
+    Attributes
+    ----------
+    statistic : float
+        Fisher's C. It is NaN if a claim could not be fitted.
+    df : int
+        Twice the number of claims, less any that were dropped or hold trivially.
+    p : float
+        The classical p-value, which takes the claims' tests as independent. It is NaN if there are
+        no claims.
+    p_adjusted : float
+        The p-value that allows for correlation among the claims' tests.
+    claims : pandas.DataFrame
+        A row for each claim.
+    regressions : pandas.DataFrame
+        A row for each regression behind the claims.
+    groups : pandas.DataFrame or None
+        For a multigroup model, each group's ``statistic``, ``df``, ``p`` and ``p_adjusted``.
+    notes : tuple of str
+        Which claims were dropped, supplied, tested in another way or not fitted.
+    warnings : tuple of str
+        The notes that `Model.msep` warns of.
+    bootstrap : int
+        The number of replicates behind `p` and `p_adjusted`, or 0 if there was no bootstrap.
+    p_asymptotic : float or None
+        After a bootstrap, the classical p-value.
+    tested : tuple
+        The records that the summary and the two tables are made from. Prefer the tables.
+
+    See Also
+    --------
+    Fit.chi_square : The likelihood-ratio test of the same graph.
+
+    Examples
+    --------
+    A chain claims that ``x`` tells nothing of ``y`` once ``m`` is known.
+
+    >>> import bayes_psem as bp
+    >>> data = {
+    ...     "x": [1, 2, 3, 4, 5, 6, 7, 8],
+    ...     "m": [2.1, 1.4, 3.9, 3.2, 5.8, 5.1, 6.6, 8.9],
+    ...     "y": [1.3, 0.4, 1.6, 2.2, 3.1, 2.0, 3.6, 4.2],
+    ... }
+    >>> test = bp.Model("m ~ x; y ~ m", data).msep()
+    >>> test.df, test.p > 0.05
+    (2, True)
+    >>> test.claims[["a", "b", "given", "test"]]
+       a  b given test
+    0  x  y  (m,)    t
     """
 
     statistic: float
@@ -75,28 +143,55 @@ class MSep:
     p_adjusted: float
     notes: tuple[str, ...] = ()
     groups: pd.DataFrame | None = None
-    _tested: tuple[Tested, ...] = ()
-    _levels: Mapping[str | None, Any] = field(default_factory=dict)
+    tested: tuple[TestedClaim, ...] = ()
+    _levels: Mapping[str | None, object] = field(default_factory=dict)
     bootstrap: int = 0
     p_asymptotic: float | None = None
 
     @property
-    def _warnings(self) -> tuple[str, ...]:
-        later = self.notes[len(_notes(self._tested)) :]
-        return (*_notes([tested for tested in self._tested if tested.outcomes]), *later)
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that call for a warning.
 
-    def _frame(self, rows: list[dict[str, Any]], columns: Sequence[str]) -> pd.DataFrame:
+        Returns
+        -------
+        tuple of str
+            All of `notes` but those on claims that you dropped, or whose p-value you supplied.
+        """
+        chosen = {t.note() for t in self.tested if not t.outcomes}
+        return tuple(note for note in self.notes if note not in chosen)
+
+    _warnings = warnings
+    _tested = property(lambda self: self.tested)
+
+    def _frame(self, rows: list[dict[str, object]], columns: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(rows, columns=[*["group"] * (self.groups is not None), *columns])
 
-    def _head(self, tested: Tested) -> dict[str, Any]:
+    def _head(self, tested: TestedClaim) -> dict[str, object]:
         claim, group = tested.planned.claim, self._levels.get(tested.planned.group)
         return {"group": group, "a": claim.a, "b": claim.b, "given": tuple(sorted(claim.given))}
 
     @cached_property
     def claims(self) -> pd.DataFrame:
-        """One row for each claim. With two directions, `regressions` has the details of both."""
+        """Tabulate the claims of independence.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each claim, and in a multigroup model for each ``group``, with these columns:
+
+            - ``a``, ``b``, ``given``: the claim is that a and b are independent, given these.
+            - ``p``, ``log_p``: its p-value, and the log of that, which cannot round to zero.
+            - ``test``, ``regression``, ``n``: the kind of test, its equation and its rows.
+            - ``estimate``, ``se``: the tested coefficient, if there is just one.
+            - ``statistic``, ``df_test``, ``df``: the test's statistic, the number of coefficients
+              tested, and the residual degrees of freedom.
+            - ``converged``, ``note``: whether it could be fitted, and anything unusual.
+
+            A claim that is tested in both directions has no ``estimate``, ``se`` or ``statistic``
+            here. They are in `regressions`.
+        """
         rows = []
-        for t in self._tested:
+        for t in self.tested:
             row = self._head(t) | {"p": np.exp(t.log_p), "log_p": t.log_p}
             if t.outcomes:
                 row |= {name: getattr(t.outcomes[0], name) for name in _DETAILS}
@@ -114,11 +209,19 @@ class MSep:
 
     @cached_property
     def regressions(self) -> pd.DataFrame:
-        """One row for each direction that was tested."""
+        """Tabulate the regressions behind the claims.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each direction in which a claim was tested. The variable ``tested`` was added
+            to the equation of ``response``. The other columns are as in `claims`, without
+            ``converged`` and ``log_p``.
+        """
         names = ("response", "tested", *_DETAILS, "note")
         rows = [
             self._head(t) | {"p": np.exp(o.log_p)} | {name: getattr(o, name) for name in names}
-            for t in self._tested
+            for t in self.tested
             for o in t.outcomes
         ]
         return self._frame(rows, ["a", "b", "given", *names[:2], "p", *names[2:]])
@@ -139,20 +242,18 @@ def _test_way(
     problem: Problem, test: str, item: tuple[Direction, Conditioning]
 ) -> dict[str | None, Outcome]:
     way, given = item
-    return (
-        test_covariance(problem, *way, given)
-        if test == "gcm"
-        else test_direction(problem, *way, given, test)
-    )
+    if test == "gcm":
+        return test_covariance(problem, *way, given)
+    return test_direction(problem, *way, given, test)
 
 
 def msep(
     problem: Problem,
     graphs: Mapping[str | None, CausalGraph],
     test: str = "wald",
-    direction: Any = None,
-    drop: Any = (),
-    p_values: Mapping[Any, float] | None = None,
+    direction: Pairs = None,
+    drop: Pairs = (),
+    p_values: Mapping[Pair, float] | None = None,
     workers: Any = None,
 ) -> MSep:
     """Test every claim, and combine them."""
@@ -171,9 +272,8 @@ def msep(
         own = tuple(outcomes[way][one.group] for way in one.directions)
         own = tuple(outcome for outcome in own if outcome.df_test != 0) or own
         logs = [outcome.log_p for outcome in own] or [np.log(one.supplied or np.nan)]
-        tested.append(
-            Tested(one, own, float((np.min if direction == "conserve" else np.mean)(logs)))
-        )
+        log_p = np.min(logs) if direction == "conserve" else np.mean(logs)
+        tested.append(TestedClaim(one, own, float(log_p)))
     groups = None
     if problem.group:
         groups = pd.DataFrame(
@@ -181,17 +281,8 @@ def msep(
             index=pd.Index([problem.group_values[group] for group in graphs], name="group"),
             columns=["statistic", "df", "p", "p_adjusted"],
         )
-    return MSep(*_combine(tested), _notes(tested), groups, tuple(tested), problem.group_values)
-
-
-def _notes(tested: Sequence[Tested]) -> tuple[str, ...]:
-    notes = []
+    notes: list[str] = []
     for t in tested:
-        name = f"The claim '{t.planned.claim}'"
-        name += "" if t.planned.group is None else f" in group '{t.planned.group}'"
-        if not t.outcomes:
-            notes.append(f"{name} {'was dropped' if t.dropped else 'has a supplied p-value'}.")
-        for outcome in (outcome for outcome in t.outcomes if outcome.note):
-            failed = " could not be fitted, so C is not given" * outcome.failed
-            notes.append(f"{name}{failed}. {outcome.note}" if failed else f"{name}: {outcome.note}")
-    return tuple(dict.fromkeys(notes))
+        notes += [t.note(o) for o in t.outcomes if o.note] if t.outcomes else [t.note()]
+    distinct = tuple(dict.fromkeys(notes))
+    return MSep(*_combine(tested), distinct, groups, tuple(tested), problem.group_values)

@@ -1,13 +1,27 @@
-"""The regression behind one direction of a claim, and its tests."""
+"""The regression behind one direction of a claim, and its tests.
+
+The response's own equation is `widened` by the conditioning variables that it lacks, and by the
+tested variable. With b that variable's q coefficients (at `index`) and V their covariance,
+
+    Wald               F = b' V⁻¹ b / q, which for one coefficient is t²
+    likelihood ratio   2 (log L - log L without b), chi-square on q df
+    score              F = (r² / q) / ((1 - r²) / df)
+
+r² (`share`) is what the tested columns explain of the residuals of the fit without them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.assess.independence.claim_correlation import Scores, claim_scores, explained_share
+from bayes_psem.assess.independence.claim_correlation import (
+    claim_residuals,
+    explained_share,
+)
+from bayes_psem.assess.independence.claims import Outcome
 from bayes_psem.assess.independence.linear_claims import t_test
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
@@ -24,31 +38,6 @@ from bayes_psem.spec.expressions import Expr
 
 Conditioning = Mapping[str | None, frozenset[str]]
 """A claim's conditioning set in each group that makes it."""
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """One test of `tested` in the equation of `response`. A failure has only its `note`."""
-
-    response: str
-    tested: str
-    regression: str
-    test: str = ""
-    n: float = np.nan
-    estimate: float = np.nan
-    se: float = np.nan
-    statistic: float = np.nan
-    df_test: float = np.nan
-    df: float = np.nan
-    log_p: float = np.nan
-    note: str = ""
-    scores: Scores | None = None
-
-    @property
-    def failed(self) -> bool:
-        """Whether there was something to test, and it could not be."""
-        return bool(np.isnan(self.log_p) and self.df_test != 0)
-
 
 SPLINE_SIZE = 5
 
@@ -104,8 +93,12 @@ def test_direction(
     wide = widened(problem, response, added, tested if test == "smooth" else None)
     outcomes = {g: Outcome(response, tested, wide.specs[g].equations[0].main_line) for g in given}
     try:
-        if test == "wald" and (quick := t_test(problem, response, next(iter(added.values())))):
-            return {None: replace(outcomes[None], **quick)}
+        if (
+            test == "wald"
+            and None in given
+            and (quick := t_test(problem, outcomes[None], added[None]))
+        ):
+            return {None: quick}
         optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
     except PsemError as error:
         return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
@@ -113,28 +106,28 @@ def test_direction(
     if scored := bool(trouble and district.margins[0].curve and not district.random):
         optimum = _own_equation(district)
     for group, outcome in outcomes.items():
-        index, member = _tested(district, tested, group), problem.members[group]
-        n = district.rows.total(member.evaluate(district.table.values) if member else 1)
+        index, n = (
+            _tested(district, tested, group),
+            district.rows.total(district.rows.inside(group)),
+        )
         outcome = replace(outcome, n=n, df_test=len(index))
         try:
             if not len(index):
                 outcomes[group] = trivial(outcome, determined(tested))
                 continue
             if not optimum.bounded:
-                raise FitError(optimum.failure)
+                raise FitError(str(optimum.failure))
             infinite = bool(np.any(optimum.ends[index] != 0))
             if scored:
                 outcome = _score(outcome, optimum, index)
             elif test == "lrt" or optimum.failure or infinite:
                 null = widened(problem, response, added | {group: added[group][:-1]})
-                outcome = _likelihood_ratio(
-                    outcome, optimum, replace(null, table=district.table), index
-                )
+                null = replace(null, table=district.table)
+                outcome = _likelihood_ratio(outcome, optimum, null, index)
                 if test != "lrt" and outcome.df_test:
                     cause = optimum.failure or _why_infinite(optimum, response)
-                    outcome = replace(
-                        outcome, note=f"The likelihood ratio replaced Wald's test. {cause}"
-                    )
+                    note = f"The likelihood ratio replaced Wald's test. {cause}"
+                    outcome = replace(outcome, note=note)
             else:
                 outcome = _wald(outcome, optimum, index)
             if not outcome.df_test:
@@ -145,7 +138,7 @@ def test_direction(
             elif len(index) == 1 and not trouble:
                 se = float(np.linalg.norm(optimum.root[index]))
                 outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
-            outcome = replace(outcome, scores=claim_scores(optimum, index, member))
+            outcome = replace(outcome, scores=claim_residuals(optimum, index, group))
         except PsemError as error:
             outcome = replace(outcome, log_p=np.nan, note=str(error).splitlines()[-1])
         outcomes[group] = outcome
@@ -199,16 +192,15 @@ def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem, index: 
     known = optimum.by_key if optimum.district.smooths else None
     smaller = estimate(_compile(null), known=known, measure=False)
     if not (smaller.bounded and optimum.bounded):
-        raise FitError(smaller.failure or optimum.failure)
+        raise FitError(str(smaller.failure or optimum.failure))
     if smaller.separation:
         # Rows that are certain without the tested variable say nothing of it.
         channel = optimum.district.channels[optimum.district.margins[0].channels["mu"]]
         left = ~smaller.separation.certain(smaller.district.margins[0])
         design, tested = channel.design[left], np.isin(channel.index, index)
         lost = aliased_columns(np.hstack([design[:, ~tested], design[:, tested]]))
-        outcome = replace(
-            outcome, df_test=len(index) - sum(j >= len(tested) - len(index) for j in lost)
-        )
+        df = len(index) - sum(j >= len(tested) - len(index) for j in lost)
+        outcome = replace(outcome, df_test=df)
         if not outcome.df_test:
             return trivial(outcome, f"'{outcome.response}' is predicted perfectly without it")
     statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)
@@ -242,10 +234,10 @@ def _wald(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
     if len(index) == 1:
         name = "Wald z" if np.isinf(df) else "t"
         statistic = float(np.copysign(np.sqrt(statistic), optimum.theta[index[0]]))
+    elif np.isinf(df):
+        name, statistic = "Wald chi2", statistic * len(index)
     else:
-        name, statistic = (
-            ("Wald chi2", statistic * len(index)) if np.isinf(df) else ("F", statistic)
-        )
+        name = "F"
     if optimum.district.random and np.isfinite(df):
         name += " (Satterthwaite)"
     return replace(outcome, test=name, statistic=statistic, df=df, log_p=log_p)

@@ -39,12 +39,18 @@ class Curve(NamedTuple):
 class Hypothesis:
     """`contrasts @ theta[index]` and the `curves` are 0, given that `assumed @ theta[index]` is.
 
-    Attributes:
-        subject: The term, or the arrow's cause.
-        tested: Positions in `theta` of the coefficients in question, aliased and fixed ones too.
-        containing: Those of the terms that contain them, which both compared equations lack.
-        index: The estimated parameters among the two.
-        fixed: How many of `tested` the user has fixed.
+    Attributes
+    ----------
+    subject : str
+        The term, or the arrow's cause.
+    tested : array
+        Positions in `theta` of the coefficients in question, aliased and fixed ones too.
+    containing : array
+        Those of the terms that contain them, which both compared equations lack.
+    index : array
+        The estimated parameters among the two.
+    fixed : int
+        How many of `tested` the user has fixed.
     """
 
     label: str
@@ -276,10 +282,5 @@ def _curves(part: _Part, ids: Array, own: Sequence[int], rows: Array) -> list[Cu
         piece = part.channel.columns[j].pieces[0]
         if piece.spline and ids[j] in alone:
             members.setdefault(piece.term, {})[own.index(ids[j])] = int(j)
-    return [
-        Curve(
-            np.array(list(found)),
-            np.array([part.channel.columns[j].penalised for j in found.values()]),
-        )
-        for found in members.values()
-    ]
+    curved = np.array([column.penalised for column in part.channel.columns])
+    return [Curve(np.array(list(at)), curved[list(at.values())]) for at in members.values()]

@@ -23,6 +23,9 @@ from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 
 COLUMNS = ("statistic", "df", "df_residual", "p", "p_adjusted", "test", "note")
 
+Row = dict[str, Any]
+"""One test's `COLUMNS`."""
+
 _NO_ERROR = "It has no test, because a coefficient has no finite estimate or standard error."
 
 
@@ -62,7 +65,7 @@ def contrasts_of(hypothesis: Hypothesis, root: Array, shrunk: Array | None) -> A
     return _given(np.vstack(rows), hypothesis.assumed, root)
 
 
-def _row(hypothesis: Hypothesis, note: str = "", **found: Any) -> dict[str, Any]:
+def _row(hypothesis: Hypothesis, note: str = "", **found: float | str) -> Row:
     if hypothesis.all_fixed:
         note = "Its coefficients are fixed."
     elif hypothesis.empty:
@@ -78,7 +81,7 @@ def _varies(root: Array) -> bool:
     return bool(np.isfinite(root).all() and root.any(axis=1).all())
 
 
-def _by_likelihood(optimum: Optimum, hypothesis: Hypothesis) -> dict[str, Any]:
+def _by_likelihood(optimum: Optimum, hypothesis: Hypothesis) -> Row:
     """The likelihood-ratio test, for coefficients that have no standard error."""
     if optimum.method == "map":
         return _row(hypothesis, _NO_ERROR)
@@ -97,7 +100,7 @@ def _by_likelihood(optimum: Optimum, hypothesis: Hypothesis) -> dict[str, Any]:
     return _row(hypothesis, note, statistic=statistic, df=df, df_residual=np.inf, p=p, test="LRT")
 
 
-def joint_test(optimum: Optimum, hypothesis: Hypothesis) -> dict[str, Any]:
+def joint_test(optimum: Optimum, hypothesis: Hypothesis) -> Row:
     """The `COLUMNS` of one test: F where the estimates have residual df, otherwise chi-square."""
     index = hypothesis.index
     if hypothesis.empty:
@@ -113,7 +116,7 @@ def joint_test(optimum: Optimum, hypothesis: Hypothesis) -> dict[str, Any]:
     return _row(hypothesis, statistic=statistic, df=df, df_residual=residual, p=p, test=test)
 
 
-def bootstrap_test(optimum: Optimum, thetas: Array, hypothesis: Hypothesis) -> dict[str, Any]:
+def bootstrap_test(optimum: Optimum, thetas: Array, hypothesis: Hypothesis) -> Row:
     """The optimum's contrasts, with the share of refits that lie farther from them than 0 does."""
     index = hypothesis.index
     if hypothesis.empty:
@@ -128,7 +131,7 @@ def bootstrap_test(optimum: Optimum, thetas: Array, hypothesis: Hypothesis) -> d
     return _from_draws(hypothesis, contrasts @ optimum.theta[index], values, "bootstrap", note)
 
 
-def posterior_test(draws: Draws, hypothesis: Hypothesis) -> dict[str, Any]:
+def posterior_test(draws: Draws, hypothesis: Hypothesis) -> Row:
     """The share of draws that lie farther from the posterior mean than 0 does."""
     theta, index = draws.theta, hypothesis.index
     if hypothesis.empty:
@@ -145,9 +148,7 @@ def posterior_test(draws: Draws, hypothesis: Hypothesis) -> dict[str, Any]:
     return _from_draws(hypothesis, values.mean(axis=0), values, "posterior", "")
 
 
-def _from_draws(
-    hypothesis: Hypothesis, centre: Array, values: Array, test: str, note: str
-) -> dict[str, Any]:
+def _from_draws(hypothesis: Hypothesis, centre: Array, values: Array, test: str, note: str) -> Row:
     """Mahalanobis's squared distance of 0 from `centre`, ranked among those of the draws.
 
     One contrast gets twice the smaller tail instead, to agree with its percentile interval.

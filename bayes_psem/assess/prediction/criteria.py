@@ -1,4 +1,13 @@
-"""LOO and WAIC. The unit is a row of a district, and districts add."""
+"""LOO and WAIC (Vehtari, Gelman & Gabry 2017). The unit is a row of a district, and districts add.
+
+With L_s a unit's likelihood under draw s, and lpd = log mean(L_s),
+
+    WAIC   p = var(log L_s),   elpd = lpd - p
+    LOO    elpd = log sum(w_s L_s),   p = lpd - elpd
+
+The `weights` w_s are 1 / L_s, Pareto-smoothed and scaled to sum to 1. The standard error of a total
+over n units is sqrt(n var(elpd)).
+"""
 
 from __future__ import annotations
 
@@ -16,14 +25,36 @@ from bayes_psem.numerics import Array
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Criterion:
-    """The result of `Posterior.loo` or `Posterior.waic`.
+    """How well a model predicts new data, as `Posterior.loo` and `Posterior.waic` return it.
 
-    Attributes:
-        elpd, se: The expected log predictive density, and its standard error.
-        p: The effective number of parameters.
-        pointwise: The elpd of each unit, indexed by district and by row (from 1) or group.
-        pareto_k: For LOO, each unit's Pareto k, with the same index.
-        districts: Each district's share.
+    A higher `elpd` is better. It means something only beside that of another model of the same
+    rows and variables.
+
+    Attributes
+    ----------
+    name : {"LOO", "WAIC"}
+        Which criterion it is.
+    elpd : float
+        The expected log predictive density, summed over the units. A unit is a row of a district,
+        or with ``loo(by=...)`` a group of rows.
+    se : float
+        The standard error of `elpd`.
+    p : float
+        The effective number of parameters. It is not a p-value.
+    pointwise : pandas.Series
+        The elpd of each unit, indexed by district and by row (from 1) or group.
+    pareto_k : pandas.Series or None
+        For LOO, each unit's Pareto k, with the same index. Above 0.7, or less with few draws, that
+        unit's elpd is unreliable. It is NaN for a unit that was refitted.
+    districts : pandas.DataFrame
+        Each district's ``elpd``, ``se`` and ``p``. LOO adds the largest Pareto k (``max_k``) and
+        how many are too high (``n_high_k``).
+    notes : tuple of str
+        Where the estimate is unreliable, and what to do about it.
+
+    See Also
+    --------
+    compare : Rank models by LOO, with the standard errors of their differences.
     """
 
     name: str
@@ -37,7 +68,15 @@ class Criterion:
     _weights: pd.Series
 
     def by_row(self) -> tuple[pd.Series, pd.Series]:
-        """Each unit's elpd, summed over the districts, and how often the unit counts."""
+        """Sum each row's or group's elpd over the districts.
+
+        Returns
+        -------
+        elpd : pandas.Series
+            The sums, indexed by row (from 1) or group.
+        counts : pandas.Series
+            How often each counts in the total: its frequency weight, or else 1.
+        """
         counts = self._weights.groupby(level=-1).max()
         return (self.pointwise * self._weights).groupby(level=-1).sum() / counts, counts
 

@@ -1,4 +1,11 @@
-"""How well each equation predicts rows that it was not fitted to."""
+"""How well each equation predicts rows that it was not fitted to.
+
+    log_density = sum over rows of log mean_s p(y | parents, theta_s)
+    bias = mean(error),   rmse = sqrt(mean(error²)),   r2 = 1 - rmse² / var(y)
+
+The theta_s are draws of the parameters, and a row's `error` is its predicted mean less y. All are
+on the response's own scale, so a transformed response adds its Jacobian.
+"""
 
 from __future__ import annotations
 
@@ -14,16 +21,16 @@ from bayes_psem.data.arithmetic import finite
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.evidence import Evidence
-from bayes_psem.effects.forward.generation import walks
+from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import draw_noise, independent
 from bayes_psem.effects.prediction import unknown_rows
 from bayes_psem.errors import DataError, warn
 from bayes_psem.numerics import Array
 
 
-def held_out(evidence: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
+def held_out(inference: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
     """By response, given its observed parents, and allowing for the parameters' uncertainty."""
-    problem, all_draws = evidence.problem, evidence.uncertain(1000)
+    problem, all_draws = inference.problem, inference.uncertain(1000)
     whole = problem.recode(frame, list(problem.table.values))
     table = whole.complete(whole.values)
     if not len(table):
@@ -31,7 +38,10 @@ def held_out(evidence: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
     if len(table) < len(whole):
         warn(f"{len(whole) - len(table):,} held-out rows were dropped for missing values.")
     for margin in (margin for draws in all_draws for margin in draws.district.margins):
-        y, trials = finite(margin.response.transform, table), margin.inputs(table.values)[0]
+        y, trials = (
+            finite(margin.response.transform, table),
+            margin.response.trials_in(table.values),
+        )
         if (bad := ~margin.family.supports(y, trials)).any():
             raise DataError(
                 f"'{margin.node}' takes {margin.family.support}, but not in {table.where(bad)}."
@@ -41,7 +51,7 @@ def held_out(evidence: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
         _rows(problem, all_draws, table.take(np.arange(first, min(first + size, len(table)))), rng)
         for first in range(0, len(table), size)
     ]
-    rows, unknown = {}, unknown_rows(evidence, table, (), "existing", False)
+    rows, unknown = {}, unknown_rows(inference, table, (), "existing", False)
     for node, equation in problem.first.equation_of.items():
         density, error, covered = np.hstack([part[node] for part in parts])
         weights, y = weights_of(equation, table), table.values[node]
@@ -67,27 +77,18 @@ def _rows(
 ) -> dict[str, Array]:
     """Each row's log predictive density, error, and whether its 95% interval holds it."""
     count = len(all_draws[0])
-    noise = draw_noise(
-        problem,
-        all_draws,
-        table.values,
-        independent(rng, count, len(table)),
-        "existing",
-        apart=True,
-    )
+    normal = independent(rng, count, len(table))
+    noise = draw_noise(problem, all_draws, table.values, normal, "existing", apart=True)
     found = {node: np.zeros((3, len(table))) for node in noise.scores}
-    for rows, walk in walks(problem, all_draws, table.values, noise):
-        for node in walk.order:
-            margin, raw = walk.margin(node), walk.start[node]
+    for rows, system in group_systems(problem, all_draws, table.values, noise):
+        for node in system.order:
+            margin, raw = system.margin(node), system.start[node]
             with np.errstate(all="ignore"):
-                p = walk.params(node, walk.start)
-                density = margin.family.logpdf(margin.observe(walk.start).y, p)
+                p = system.params(node, system.start)
+                density = margin.family.logpdf(margin.response.apply(raw), p)
                 density = logsumexp(np.nan_to_num(density, nan=-np.inf), axis=0) - np.log(count)
-                low, high = np.nanquantile(walk.draw(node, p), [0.025, 0.975], axis=0)
-                error = np.nanmean(walk.mean(node, p), axis=0) - raw
-            found[node][:, rows] = (
-                density + margin.response.log_jacobian(raw),
-                error,
-                (low <= raw) & (raw <= high),
-            )
+                low, high = np.nanquantile(system.draw(node, p), [0.025, 0.975], axis=0)
+                error = np.nanmean(system.mean(node, p), axis=0) - raw
+            density = density + margin.response.log_jacobian(raw)
+            found[node][:, rows] = density, error, (low <= raw) & (raw <= high)
     return found

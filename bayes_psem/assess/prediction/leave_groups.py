@@ -1,7 +1,10 @@
 """The likelihood of a whole group of rows under each draw, its own random effects integrated out.
 
-Each integral is Laplace's, which is exact for linear Gaussian districts. For the others it is the
-proposal of an importance sample.
+    log L = log p(y | u) - |u|² / 2 - log det(H) / 2
+
+This is Laplace's method. The u are the group's own effects on a unit scale, taken at their mode.
+The first two terms are `height`, and H is minus its curvature there. That is exact for linear
+Gaussian districts. For the others the same normal is the proposal of an importance sample.
 """
 
 from __future__ import annotations
@@ -10,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayes_psem.bayes.pointwise import channels_at, log_likelihood_at, standard_residuals
+from bayes_psem.compiler.district import District
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.noise import balanced
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
@@ -22,36 +26,34 @@ _PAIRS = 24
 _CELLS = 2_000_000
 
 
+def _dimensions(district: District, own: list[Array]) -> int:
+    """How many effects the group's `own` levels of each random term have in all."""
+    return sum(len(levels) * len(t.effects) for t, levels in zip(district.random, own, strict=True))
+
+
 class _Integral:
     """The rows' density as a function of u, the standard normals behind their own effects."""
 
     def __init__(self, draws: Draws, rows: Array, own: list[Array]) -> None:
         district, self.shape = draws.district, (len(draws), len(rows))
-        self.district, self.observed = (
-            district,
-            cut_observed(district.observed, np.tile(rows, len(draws))),
-        )
+        self.district = district
+        self.observed = cut_observed(district.observed, np.tile(rows, len(draws)))
         self.weights = district.rows.weights[rows]
         self.constant = np.sum(self.weights * cut(district.log_jacobian, rows))
         self.base = [np.broadcast_to(eta, self.shape) for eta in channels_at(draws, rows)]
-        self.size = sum(
-            len(levels) * len(t.effects) for t, levels in zip(district.random, own, strict=True)
-        )
+        self.size = _dimensions(district, own)
         self.loadings: dict[int, Array] = {}
         first = 0
         for term, values, levels in zip(district.random, draws.effects, own, strict=True):
-            member, root = (
-                term.codes[rows, None] == levels,
-                term.root(draws.theta)[:, term.stratum[levels]],
-            )
+            member = term.codes[rows, None] == levels
+            root = term.root(draws.theta)[:, term.stratum[levels]]
             span = slice(first, first := first + len(levels) * len(term.effects))
             if term.structure and len(levels):
                 sd, c = term.root(draws.theta)[:, term.stratum, 0, 0], term.effects[0].channel
                 known = term.structure.values(draws.theta)
                 mean, spread = term.structure.given_others(known, values[..., 0] / sd, levels)
-                self.base[c] = (
-                    self.base[c] + (sd[:, levels] * mean - values[:, levels, 0]) @ member.T
-                )
+                shift = sd[:, levels] * mean - values[:, levels, 0]
+                self.base[c] = self.base[c] + shift @ member.T
                 block = self.loadings.setdefault(c, np.zeros((*self.shape, self.size)))
                 block[..., span] += member @ (sd[:, levels, None] * spread)
                 continue
@@ -90,9 +92,8 @@ class _Integral:
             step = 1e-5 * np.abs(block).max() + 1e-300
             ahead = self._slopes([eta + step * (m == k) for m, eta in enumerate(moved)])
             for before, after, other in zip(slopes, ahead, blocks, strict=True):
-                bend = bend + np.swapaxes(block, 1, 2) @ (
-                    other * ((before - after) / step)[..., None]
-                )
+                change = (before - after) / step
+                bend = bend + np.swapaxes(block, 1, 2) @ (other * change[..., None])
         values, vectors = np.linalg.eigh(np.nan_to_num(bend))
         return np.nan_to_num(gradient), np.maximum(values, 0.5), vectors
 
@@ -129,21 +130,15 @@ def _correlated(draws: Draws, structure: Structure, rows: Array, own: list[Array
         root = np.concatenate([root, integral.loadings[mu] / sigma[..., None]], axis=-1)
     root = np.linalg.cholesky(root @ np.swapaxes(root, 1, 2))
     white = np.linalg.solve(root, left[..., None])[..., 0]
-    return np.sum(
-        ops.log_normal_density(white) - np.log(np.einsum("dii->di", root)) + log_slope[:, rows],
-        axis=1,
-    )
+    each = ops.log_normal_density(white) - np.log(np.einsum("dii->di", root)) + log_slope[:, rows]
+    return np.sum(each, axis=1)
 
 
 def group_log_likelihood(draws: Draws, inside: Array, rng: np.random.Generator) -> Array:
-    """For each draw, the log density of the rows in the mask `inside`, given all other rows'
-    effects.
-    """
+    """Each draw's log density of the rows in the mask `inside`, given other rows' effects."""
     district, rows = draws.district, np.flatnonzero(inside)
     own = [np.setdiff1d(term.codes[inside], term.codes[~inside]) for term in district.random]
-    size = sum(
-        len(levels) * len(term.effects) for term, levels in zip(district.random, own, strict=True)
-    )
+    size = _dimensions(district, own)
     count, found = max(1, _CELLS // (len(rows) * max(size, 5))), []
     for part in (draws.take(slice(i, i + count)) for i in range(0, len(draws), count)):
         with np.errstate(all="ignore"):

@@ -1,5 +1,8 @@
 """Posterior predictive checks of each margin, each missing edge and the user's own statistics.
 
+    p = 2 min(P, 1 - P),   P = Pr(T(replicate) > T(data)) + Pr(they are equal) / 2
+
+T is a check's statistic, and P (`above`) is a share of the draws (Gelman, Meng & Stern 1996).
 Most compare normal scores under each draw. Those of a replicate are simply the noise that made it.
 """
 
@@ -7,7 +10,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,14 +18,15 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import unit_rows
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
-from bayes_psem.effects.forward.generation import replicates, walks
+from bayes_psem.effects.forward.generation import group_systems, replicates
 from bayes_psem.effects.forward.noise import draw_noise, independent
 from bayes_psem.effects.prediction import with_failures
 from bayes_psem.effects.residuals import normal_scores
 from bayes_psem.errors import SpecError
 from bayes_psem.numerics import Array
 
-Row = dict[str, Any]
+Row = dict[str, object]
+Statistic = Callable[[pd.DataFrame], float]
 _MARGINS: dict[str, Callable[[Array], Array]] = {
     "spread": lambda z: np.nanstd(z, axis=1),
     "lower tail": lambda z: np.nanmin(z, axis=1),
@@ -31,7 +34,7 @@ _MARGINS: dict[str, Callable[[Array], Array]] = {
 }
 
 
-def _row(check: str, of: str, observed: Any, replicated: Array) -> Row:
+def _row(check: str, of: str, observed: Array | float, replicated: Array) -> Row:
     above = np.mean(replicated > observed) + np.mean(replicated == observed) / 2
     lower, upper = np.quantile(replicated, [0.025, 0.975])
     row = {"check": check, "of": of, "observed": np.mean(observed), "expected": replicated.mean()}
@@ -55,34 +58,30 @@ def standard_checks(
     table = unit_rows(problem)
     normal = independent(rng, len(all_draws[0]), len(table))
     noise = draw_noise(problem, all_draws, table.values, normal, "existing")
-    for _, walk in walks(problem, all_draws, table.values, noise):
-        spec, pairs, head = walk.spec, {}, {"group": walk.group}
+    for _, system in group_systems(problem, all_draws, table.values, noise):
+        spec, pairs, head = system.spec, {}, {"group": system.group}
         for node in spec.equation_of:
-            margin, raw = walk.margin(node), walk.start[node]
+            margin, raw = system.margin(node), system.start[node]
             with np.errstate(all="ignore"):
-                p = walk.params(node, walk.start)
-                seen = normal_scores(margin.family, margin.observe(walk.start).y, p, rng)
+                p = system.params(node, system.start)
+                seen = normal_scores(margin.family, margin.response.apply(raw), p, rng)
             kept = ~np.isnan(raw + p["mu"].eta[0])
-            pairs[node] = [np.where(kept, z, np.nan) for z in (seen, walk.noise.scores[node])]
+            pairs[node] = [np.where(kept, z, np.nan) for z in (seen, system.noise.scores[node])]
             if margin.family.binary:
                 continue  # one trial has no shape to get wrong
             for check, statistic in _MARGINS.items():
                 yield head | _row(check, node, *map(statistic, pairs[node]))
-            if (
-                margin.family.discrete or margin.family.atom is not None
-            ) and node not in table.levels:
+            if margin.family.censored and node not in table.levels:
                 with np.errstate(all="ignore"):
-                    zeros = np.mean(walk.draw(node, p)[:, kept] == 0, axis=1)
+                    zeros = np.mean(system.draw(node, p)[:, kept] == 0, axis=1)
                 yield head | _row("zeros", node, np.mean(raw[kept] == 0), zeros)
         tied = {tie.pair for tie in spec.ties}
         for a, b in combinations(sorted(spec.nodes, key=pairs.__contains__), 2):
             if b not in pairs or a in spec.parents(b) or b in spec.parents(a) or {a, b} in tied:
                 continue
-            others = pairs.get(a, [walk.start[a][None]] * 2)
-            rows, factor = (
-                ~np.isnan(others[0][0] + pairs[b][0][0]),
-                a not in pairs and (a in table.levels or a in spec.factors),
-            )
+            others = pairs.get(a, [system.start[a][None]] * 2)
+            rows = ~np.isnan(others[0][0] + pairs[b][0][0])
+            factor = a not in pairs and (a in table.levels or a in spec.factors)
             if rows.sum() > 2:
                 found = [
                     _correlation(z[:, rows], x[:, rows], factor)
@@ -94,7 +93,7 @@ def standard_checks(
 def own_checks(
     problem: Problem,
     all_draws: Sequence[Draws],
-    statistics: Any,
+    statistics: Statistic | Mapping[str, Statistic],
     frame: pd.DataFrame,
     forward: bool,
     rng: np.random.Generator,
@@ -108,13 +107,9 @@ def own_checks(
     drawn = replicates(problem, all_draws, table, rng, "existing", forward)
     drawn = with_failures(problem, table, drawn)
     data, found = frame.iloc[table.rows], []
-    for values in [
-        table.values,
-        *(dict(zip(drawn, own, strict=True)) for own in zip(*drawn.values(), strict=True)),
-    ]:
+    each = [dict(zip(drawn, own, strict=True)) for own in zip(*drawn.values(), strict=True)]
+    for values in [table.values, *each]:
         columns = {n: decoded(table, n, values[n] + 0 * table.values[n]) for n in drawn}
-        found.append(
-            [float(statistic(data.assign(**columns))) for statistic in statistics.values()]
-        )
+        found.append([float(of(data.assign(**columns))) for of in statistics.values()])
     for name, (observed, *replicated) in zip(statistics, np.array(found).T, strict=True):
         yield {"group": None} | _row("own", str(name), observed, np.array(replicated))

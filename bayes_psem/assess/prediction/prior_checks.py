@@ -1,9 +1,14 @@
-"""The priors in force, draws from them, and how much the posterior leans on them."""
+"""The priors in force, draws from them, and how much the posterior leans on them.
+
+Raising the prior to a power changes any posterior mean at the rate of its covariance with the log
+prior (power-scaling; Kallioinen et al. 2024). For a parameter z, standardised over the draws,
+
+    shift = cov(z, log prior),   prior_share = -cov(z², log prior)
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,34 +23,31 @@ NOTABLE = 0.2
 """A shift, in posterior standard deviations, or a share of the information that is flagged."""
 
 
-def prior_rows(plans: Sequence[Plan]) -> list[dict[str, Any]]:
+def prior_rows(plans: Sequence[Plan]) -> list[dict[str, object]]:
     """Each free parameter's prior and its central 95%."""
-    rows = []
+    rows: list[dict[str, object]] = []
     for priors in (plan.priors for plan in plans):
         for k, (p, prior) in enumerate(zip(priors.parameters, priors.priors, strict=True)):
             if p.kind == "smooth":
                 continue
             on = "its value at the columns' means" if priors.centred[k] else ""
             on = "the term's size at the geometric mean" if priors.sizing[k].any() else on
-            lower, upper = prior.quantile(np.array([0.025, 0.975]))
-            row: dict[str, Any] = {
-                "label": p.label,
-                "group": p.group,
-                "owner": p.owner,
-                "prior": prior,
-            }
-            row |= {"lower": lower, "upper": upper, "default": not priors.chosen[k]}
             on = "its partial correlation" if p.partial else on
             if priors.recoded[k]:
                 on = f"{on or 'its value'} at the columns' means"
-            rows.append(row | {"on": on})
+            lower, upper = prior.quantile(np.array([0.025, 0.975]))
+            row = {"label": p.label, "group": p.group, "owner": p.owner, "prior": prior}
+            ends = {"lower": lower, "upper": upper}
+            rows.append({**row, **ends, "default": not priors.chosen[k], "on": on})
     return rows
 
 
 def _valid(plan: Plan, theta: Array) -> Array:
     """Which draws give every Gaussian copula a positive definite matrix."""
     district, valid = plan.district, np.ones(len(theta), dtype=bool)
-    for joint in (joint for joint in district.joints if isinstance(joint.copula, GaussianCopula)):
+    for joint in district.joints:
+        if not isinstance(joint.copula, GaussianCopula):
+            continue
         own = [district.channels[channels[0]] for channels in joint.channels]
         designs = [np.broadcast_to(c.design, (len(district.table), len(c.index))) for c in own]
         kinds = np.unique(np.hstack(designs), axis=0, return_index=True)[1]
@@ -53,7 +55,7 @@ def _valid(plan: Plan, theta: Array) -> Array:
             np.tanh(theta[:, c.index] @ d[kinds].T) for c, d in zip(own, designs, strict=True)
         ]
         with np.errstate(all="ignore"):
-            for row in joint.copula.root(values)[1:]:  # type: ignore[attr-defined]
+            for row in joint.copula.root(values)[1:]:
                 valid &= np.isfinite(row[-1] * np.ones((len(theta), 1))).all(axis=1)
     return valid
 
@@ -87,12 +89,8 @@ def prior_draws(plan: Plan, count: int, rng: np.random.Generator) -> Draws:
     return Draws(district, theta, effects)
 
 
-def sensitivity_rows(plan: Plan, theta: Array) -> list[dict[str, Any]]:
-    """Power-scaling (Kallioinen et al. 2024), by its exact first derivative.
-
-    If the prior is raised to a power, any posterior mean changes at the rate of its covariance with
-    the log prior.
-    """
+def sensitivity_rows(plan: Plan, theta: Array) -> list[dict[str, object]]:
+    """Each parameter's `shift` and `prior_share`, and what they say."""
     priors, district = plan.priors, plan.district
     each = zip(priors.parameters, priors.priors, priors.centre(theta).T, strict=True)
     log_prior = sum(

@@ -17,13 +17,7 @@ from bayes_psem.families.poisson import Poisson
 from bayes_psem.families.zeros import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 from bayes_psem.numerics import Array
 
-_RECURRENT = (
-    Poisson,
-    NegativeBinomial,
-    Binomial,
-    ZeroInflatedPoisson,
-    ZeroInflatedNegativeBinomial,
-)
+_RECURRENT = Poisson, NegativeBinomial, Binomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial
 _MOST, _STRIDE = 200, 4
 
 

@@ -1,4 +1,12 @@
-"""Generate variables one after another through the graph, from given noise."""
+"""Generate variables one after another through the graph, from given noise.
+
+    y = g⁻¹(F⁻¹(ndtr(z) | parents))
+
+F is the family's distribution function, g the response's transformation and z the variable's
+normal score in `Noise`. With the noise given, each variable is a function of its parents, so the
+same rows can be compared under several interventions. The mean of a transformed response is taken
+over z by Gauss-Hermite quadrature.
+"""
 
 from __future__ import annotations
 
@@ -25,14 +33,16 @@ from bayes_psem.numerics import Array, Value
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
+def _at_nodes(margin: Margin, p: Params) -> Iterator[Array]:
+    """The variable at each of the quadrature's normal scores."""
+    return (margin.response.undo(margin.family.quantile(np.array(z), p)) for z in _NODES)
+
+
 def _has_no_mean(draws: Draws, margin: Margin) -> bool:
     """Whether undoing a response's transformation meets a pole, or tails that are too heavy."""
     p = fitted(draws.take(slice(1)), margin)[1]
     with np.errstate(all="ignore"):
-        steps = np.diff(
-            [margin.response.undo(margin.family.quantile(np.array(z), p)) for z in _NODES],
-            axis=0,
-        )
+        steps = np.diff([*_at_nodes(margin, p)], axis=0)
     if missing := margin.family.power_tails or not (np.all(steps >= 0) or np.all(steps <= 0)):
         warn(
             f"As '{margin.response.label}' is modelled, '{margin.node}' has no finite mean, so "
@@ -41,11 +51,12 @@ def _has_no_mean(draws: Draws, margin: Margin) -> bool:
     return missing
 
 
-class Walk:
-    """One group's rows. Generated values are draws by rows, on the data's own scale.
+class EquationSystem:
+    """One group's structural equations, with their parameters, rows and noise.
 
-    `interpolating` trades a quantile's last digits for speed. `medians` says which of the responses
-    met so far have no mean.
+    Generated values are draws by rows, on the data's own scale. `interpolating` trades a quantile's
+    last digits for speed. `medians` says which of the responses met so far have no mean. Equations
+    read the variables in `ranges` within those limits.
     """
 
     def __init__(
@@ -57,7 +68,7 @@ class Walk:
         noise: Noise,
     ) -> None:
         self.spec, self.group, self.start, self.noise = problem.specs[group], group, values, noise
-        self.homes = {m.node: (draws, m) for draws in all_draws for m in draws.district.margins}
+        self.by_response = {m.node: (own, m) for own in all_draws for m in own.district.margins}
         self.data, self.regenerated = values, list[str]()
         self._failures = {
             e.failures.head: e.node
@@ -70,13 +81,13 @@ class Walk:
             for e in self.spec.equations
         }
         self.needs = {
-            node: sorted(self.homes.keys() & self.reads[node])
+            node: sorted(self.by_response.keys() & self.reads[node])
             for node in self.reads
-            if node in self.homes
+            if node in self.by_response
         }
         self.interpolating = False
         self.medians: dict[str, bool] = {}
-        self._problem, self._ranges = problem, dict[str, tuple[float, float]]()
+        self._problem, self.ranges = problem, dict[str, tuple[float, float]]()
         try:
             self.order = list(TopologicalSorter(self.needs).static_order())
         except CycleError as error:
@@ -87,9 +98,13 @@ class Walk:
 
     def margin(self, node: str) -> Margin:
         """A variable's margin."""
-        return self.homes[node][1]
+        return self.by_response[node][1]
 
-    def below(self, names: Collection[str]) -> list[str]:
+    def is_tied(self, node: str) -> bool:
+        """Whether a variable has a `~~`."""
+        return any(node in tie.pair for tie in self.spec.ties)
+
+    def descendants(self, names: Collection[str]) -> list[str]:
         """The variables that any of `names` acts on, in causal order."""
         found: list[str] = []
         for node in self.order:
@@ -99,12 +114,12 @@ class Walk:
 
     def params(self, node: str, values: Values) -> Params:
         """A variable's distribution, given its parents' `values`."""
-        draws, margin = self.homes[node]
+        draws, margin = self.by_response[node]
         channels = draws.district.channels
         etas: list[Value] = [None] * len(channels)
         values = {**values} | {
             name: np.clip(values[name], *ends)
-            for name, ends in self._ranges.items()
+            for name, ends in self.ranges.items()
             if name in self.needs[node]
         }
         values |= {
@@ -137,33 +152,32 @@ class Walk:
         if not margin.response.transformed:
             return margin.family.mean(p)
         if node not in self.medians:
-            self.medians[node] = _has_no_mean(*self.homes[node])
+            self.medians[node] = _has_no_mean(*self.by_response[node])
         if self.medians[node]:
             return margin.response.undo(margin.family.quantile(np.zeros(1), p))
-        each = (margin.response.undo(margin.family.quantile(np.array(z), p)) for z in _NODES)
+        each = _at_nodes(margin, p)
         return np.asarray(sum(w * y for w, y in zip(_WEIGHTS, each, strict=True)) / _WEIGHTS.sum())
 
-    def entangled(self, node: str, generated: Collection[str]) -> bool:
+    def endogenous(self, node: str, generated: Collection[str]) -> bool:
         """Whether a variable's noise bears on its own parents, so that `mean` would be wrong."""
         margin, parts = self.margin(node), self.spec.equation_of[node].parts
         if margin.family.shifts and not margin.response.transformed and not parts:
             return False  # its noise only adds, and averages to nothing
         partners = {n for tie in self.spec.ties if node in tie.pair for n in tie.pair} - {node}
-        return any(
-            node in self.below([other]) for other in partners & {*generated, *self.regenerated}
-        )
+        partners &= {*generated, *self.regenerated}
+        return any(node in self.descendants([other]) for other in partners)
 
-    def holding(self, nodes: Collection[str]) -> Walk:
-        """The same walk, in which equations read these variables within their observed range."""
+    def holding(self, nodes: Collection[str]) -> EquationSystem:
+        """The same equations, reading these variables within their observed range."""
         found, table = copy.copy(self), self._problem.table
-        found._ranges = {}
+        found.ranges = {}
         for node in nodes:
             seen = table.values[node][self._problem.inside(self.group, table.values, len(table))]
-            found._ranges[node] = np.nanmin(seen), np.nanmax(seen)
+            found.ranges[node] = np.nanmin(seen), np.nanmax(seen)
         return found
 
-    def regenerating(self, nodes: Collection[str]) -> Walk:
-        """The same walk, with these variables generated in place of their observed values."""
+    def regenerating(self, nodes: Collection[str]) -> EquationSystem:
+        """The same equations, with these variables generated in place of their observed values."""
         found = copy.copy(self)
         found.regenerated = [node for node in self.order if node in nodes]
         with np.errstate(all="ignore"):
@@ -178,17 +192,17 @@ class Walk:
         return values
 
 
-def walks(
+def group_systems(
     problem: Problem, all_draws: Sequence[Draws], values: Values, noise: Noise
-) -> Iterator[tuple[Array, Walk]]:
-    """Each group's rows and walk. Groups go apart, because their causal orders may differ."""
+) -> Iterator[tuple[Array, EquationSystem]]:
+    """Each group's rows and equations. Groups go apart, because their causal orders may differ."""
     count = next(iter(noise.scores.values())).shape[1]
     for group in problem.specs:
         if len(rows := np.flatnonzero(problem.inside(group, values, count))) == count:
-            yield rows, Walk(problem, all_draws, group, values, noise)
+            yield rows, EquationSystem(problem, all_draws, group, values, noise)
         elif len(rows):
             own = {name: cut(column, rows) for name, column in values.items()}
-            yield rows, Walk(problem, all_draws, group, own, noise.take(rows))
+            yield rows, EquationSystem(problem, all_draws, group, own, noise.take(rows))
 
 
 def generate(
@@ -203,11 +217,11 @@ def generate(
     shape = len(all_draws[0]), next(iter(noise.scores.values())).shape[1]
     found = {node: np.full(shape, np.nan) for node in noise.scores if node not in held}
     with np.errstate(all="ignore"):
-        for rows, walk in walks(problem, all_draws, values, noise):
-            nodes = [node for node in walk.order if node in found]
-            made = walk.forward(walk.start, nodes) if forward else {}
+        for rows, system in group_systems(problem, all_draws, values, noise):
+            nodes = [node for node in system.order if node in found]
+            made = system.forward(system.start, nodes) if forward else {}
             for node in nodes:
-                found[node][:, rows] = (made or walk.forward(walk.start, [node]))[node]
+                found[node][:, rows] = (made or system.forward(system.start, [node]))[node]
     return found
 
 
@@ -245,7 +259,7 @@ def warn_undefined(drawn: Mapping[str, Array], table: Table) -> None:
             warn(
                 f"{bad / values[..., complete].size:.2%} of the simulated values of '{node}' are "
                 "undefined, because a simulated cause or parameter left the range that its "
-                "equation "
-                "can take. A positive family for a cause under log() or sqrt() avoids that."
+                "equation can take. A positive family for a cause under log() or sqrt() avoids "
+                "that."
             )
             return

@@ -1,6 +1,6 @@
-"""Quantiles of a continuous family in many cells at once, by Chebyshev interpolation.
+"""Quantiles of a continuous family in many rows at once, by Chebyshev interpolation.
 
-In one draw of the parameters the cells differ only in their score z and their predictor eta. The
+In one draw of the parameters the rows differ only in their score z and their predictor eta. The
 quantile's log, or logit, is smooth in both, so a small grid of exact values gives all the others.
 The last coefficients measure the error (Trefethen 2013). A draw that they fail is worked exactly.
 """
@@ -21,13 +21,13 @@ _SCALES: dict[tuple[float, float], str] = {(0, 1): "logit", (0, np.inf): "log"}
 
 
 def suits(family: Family, p: Params) -> bool:
-    """Whether the family's quantiles are smooth and costly, and only its mean varies by cell."""
+    """Whether the family's quantiles are smooth and costly, and only its mean varies by row."""
     smooth = not (family.censored or family.normal) and family.mean_range in _SCALES
     return smooth and all(np.shape(p[extra.name].eta)[-1] == 1 for extra in family.extras)
 
 
 def quantile(family: Family, z: Array, p: Params) -> Array:
-    """`family.quantile` as draws by cells, to about five figures."""
+    """`family.quantile` as draws by rows, to about five figures."""
     scale, link = LINKS[_SCALES[family.mean_range]], p["mu"].link
     eta = np.broadcast_to(p["mu"].eta, np.broadcast_shapes(z.shape, p["mu"].eta.shape))
     low, high = eta.min(axis=1, keepdims=True), eta.max(axis=1, keepdims=True)

@@ -1,6 +1,11 @@
 """All that is random in a pass through the graph: normal scores and random effects.
 
-They are drawn before any variable, so that one set of them can serve several interventions.
+    scores    z = the copula's `correlate` of independent standard normals, or else C u
+    effects   b = L u
+
+The u are standard normal (`normal`), C C' is the correlation among rows, and L L' the covariance of
+a level's effects (`term.root`). All are drawn before any variable, so that one set of them can
+serve several interventions.
 """
 
 from __future__ import annotations
@@ -114,31 +119,26 @@ def draw_noise(
                 joined = joint.copula.correlate(own, joint.parameters(etas))
             for member, z in zip(joint.members, joined, strict=True):
                 scores[member] = z
-        if district.correlation and not apart:
-            scores[0] = _correlated(
-                problem, district.correlation, draws.theta, values, scores[0], False
-            ) / district.correlation.scales_at(values)  # which `Walk.params` puts in sigma
+        if (structure := district.correlation) and not apart:
+            z = _correlated(problem, structure, draws.theta, values, scores[0], False)
+            scores[0] = z / structure.scales_at(values)  # which `params` puts back in sigma
         noise.scores |= dict(zip(district.nodes, scores, strict=True))
         noise.effects |= {node: [] for node in district.nodes}
         for k, term in enumerate(district.random):
             found = _new_effects(problem, draws, term, values, normal, apart)
             if groups == "existing" and set(term.factor) <= set(values):
-                level = _keys(term, values, pd.MultiIndex.from_arrays(list(term.keys.T)))
+                known = pd.MultiIndex.from_arrays(list(term.keys.T))
+                level = known.get_indexer(_levels(term, values))
                 found = np.where(level[:, None] >= 0, draws.effects[k][:, level], found)
             for j, effect in enumerate(term.effects):
-                noise.effects[district.channels[effect.channel].owner].append(
-                    (effect, found[..., j])
-                )
+                owner = district.channels[effect.channel].owner
+                noise.effects[owner].append((effect, found[..., j]))
     return noise
 
 
-def _keys(term: RandomTerm, values: Values, known: pd.MultiIndex | None = None) -> Array:
-    """Each row's position among the `known` levels, or else its level's first row."""
-    rows = pd.MultiIndex.from_arrays([values[name] for name in term.factor])
-    if known is not None:
-        return known.get_indexer(rows)
-    codes = rows.factorize()[0]
-    return np.unique(codes, return_index=True)[1][codes]
+def _levels(term: RandomTerm, values: Values) -> pd.MultiIndex:
+    """Each row's level."""
+    return pd.MultiIndex.from_arrays([values[name] for name in term.factor])
 
 
 def _correlated(
@@ -176,14 +176,9 @@ def _aligned(problem: Problem, district: District, term: RandomTerm, root: Array
         return np.abs(root)
     if term not in _SKETCHES:
         keys = row_keys(problem, district.table)
+        columns = [(effect.channel, z) for effect, z in zip(term.effects, term.z, strict=True)]
         _SKETCHES[term] = np.array(
-            [
-                [
-                    row_numbers(keys, i + size * effect.channel) @ z
-                    for effect, z in zip(term.effects, term.z, strict=True)
-                ]
-                for i in range(size)
-            ]
+            [[row_numbers(keys, i + size * c) @ z for c, z in columns] for i in range(size)]
         )
     left, _, right = np.linalg.svd(np.nan_to_num(_SKETCHES[term] @ root, posinf=0, neginf=0))
     return root @ np.swapaxes(left @ right, -1, -2)
@@ -202,7 +197,8 @@ def _new_effects(
     if not apart and term.structure:
         u = _correlated(problem, term.structure, theta, values, u[..., 0], True)[..., None]
     elif not apart and set(term.factor) <= set(values):
-        u = u[:, _keys(term, values)]
+        codes = _levels(term, values).factorize()[0]
+        u = u[:, np.unique(codes, return_index=True)[1][codes]]  # that of the level's first row
     if len(term.sd) == 1:
         return u @ np.swapaxes(root[:, 0], -1, -2)
     found = np.zeros((len(theta), *u.shape[1:]))

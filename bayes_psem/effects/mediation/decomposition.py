@@ -1,21 +1,29 @@
-"""Direct, indirect and total effects, and their routes, as rows of a table."""
+"""Direct, indirect and total effects, and their routes, as rows of a table.
+
+    indirect = total - direct
+
+The other two are products of coefficients where every step is linear (`linear`), and are otherwise
+simulated (`simulation`). Standardising multiplies a slope by sd(cause) / sd(outcome), and a
+contrast by 1 / sd(outcome).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import compress, islice, product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
 from bayes_psem.effects.mediation import linear, simulation
-from bayes_psem.effects.mediation.g_computation import between
+from bayes_psem.effects.mediation.g_computation import on_paths
 from bayes_psem.effects.mediation.population import Population, group_rows
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.numerics import Array
@@ -42,18 +50,17 @@ class Contrast:
         return None if self.low is None else np.array([self.low, self.high])
 
 
-def check_variables(problem: Problem, option: str, names: Any) -> None:
+def check_variables(problem: Problem, option: str, names: Iterable[str | None]) -> None:
     """Refuse names that are no variables of the fitted model."""
-    known = list(
-        dict.fromkeys(n for s in problem.specs.values() for n in (*s.nodes, *s.covariates))
-    )
+    written = (n for spec in problem.specs.values() for n in (*spec.nodes, *spec.covariates))
+    known = list(dict.fromkeys(written))
     for name in (name for name in names if name is not None and name not in known):
         raise SpecError(f"{option}: no observed variable '{name}'. {suggest(str(name), known)}")
 
 
-def _codes(problem: Problem, name: str, values: Any) -> Array:
-    values = list(values) if np.ndim(values) else [values]
-    codes = problem.recode(pd.DataFrame({name: values}), [name]).values[name]
+def _codes(problem: Problem, name: str, values: ArrayLike) -> Array:
+    column = list(values) if isinstance(values, Iterable) and np.ndim(values) else [values]
+    codes = problem.recode(pd.DataFrame({name: column}), [name]).values[name]
     if not len(codes) or np.isnan(codes).any():
         raise SpecError(f"The values of '{name}' cannot be missing.")
     return codes
@@ -68,29 +75,23 @@ def _is_steep(problem: Problem, cause: str, nodes: Collection[str]) -> bool:
         for node in (n for x in (*curves, *equation.formula.factors()) for n in x.walk()):
             rooted = node.calls("sqrt") or (node.applies("**") and (node.args[1].number or 0) < 1)
             plain = rooted and not any(n.calls("scale", "center") for n in node.walk())
-            if (
-                plain
-                and node.args[0].names == (cause,)
-                and 0 in evaluate(node.args[0], problem.table.values)
-            ):
+            of_cause = plain and node.args[0].names == (cause,)
+            if of_cause and 0 in evaluate(node.args[0], problem.table.values):
                 return True
     return False
 
 
-def contrasts_of(problem: Problem, cause: str, values: Any = None) -> list[Contrast]:
+def contrasts_of(problem: Problem, cause: str, values: ArrayLike | None = None) -> list[Contrast]:
     """A slope for a number; each level against the reference for a factor or a binary variable."""
     table = problem.table
     if values is not None:
-        if np.ndim(values) != 1 or len(values) != 2:
+        if np.shape(values) != (2,):
             raise SpecError("values takes two values of the cause, as in values=(0, 10).")
         low, high = _codes(problem, cause, values)
         return [Contrast(f"{table.level(cause, high)} - {table.level(cause, low)}", low, high)]
     codes = table.codes(cause)
-    if (
-        cause in table.levels
-        or set(codes) == {0, 1}
-        or any(cause in s.factors for s in problem.specs.values())
-    ):
+    factor = cause in table.levels or any(cause in s.factors for s in problem.specs.values())
+    if factor or set(codes) == {0, 1}:
         first = table.level(cause, codes[0])
         return [Contrast(f"{table.level(cause, c)} - {first}", codes[0], c) for c in codes[1:]]
     counted = _is_steep(problem, cause, problem.first.equation_of) and not np.any(codes % 1)
@@ -101,7 +102,7 @@ def _scale(rows: Population, cause: str, outcome: str, contrast: Contrast) -> fl
     return (rows.sd(cause, outcome) if contrast.low is None else 1.0) / rows.sd(outcome, outcome)
 
 
-def _settings(problem: Problem, at: Any) -> list[dict[str, float]]:
+def _settings(problem: Problem, at: Mapping[str, ArrayLike] | None) -> list[dict[str, float]]:
     if not isinstance(at or {}, Mapping):
         raise SpecError("at maps moderators to values, as in at={'soil': ['clay', 'sand']}.")
     check_variables(problem, "at", at or ())
@@ -109,22 +110,22 @@ def _settings(problem: Problem, at: Any) -> list[dict[str, float]]:
     return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
 
-def _numbers(evidence: Evidence, parts: Array) -> Row:
+def _numbers(inference: Evidence, parts: Array) -> Row:
     """A table's columns, from stacked draws by direct, indirect and total effects."""
     return {
         f"{part}_{name}".removesuffix("_estimate"): float(x)
-        for name, values in evidence.summarise(parts).items()
+        for name, values in inference.summarise(parts).items()
         for part, x in zip(_PARTS, values, strict=True)
     }
 
 
 def _caveats(rows: Population, cause: str, outcome: str, parts: Array) -> tuple[Row, list[str]]:
     """The columns that missing coefficients blank, and notes on those and on infinite ones."""
-    evidence, walk, notes = rows.evidence, rows.lines, []
-    missing, penalised = evidence.caveats(parts)
-    path = between(walk, cause, [outcome])
+    inference, system, notes = rows.inference, rows.system, []
+    missing, penalised = inference.caveats(parts)
+    path = on_paths(system, cause, [outcome])
     for a, b in product([cause, *path], path):
-        if evidence.undecided(a, b, walk.group):
+        if inference.undecided(a, b, system.group):
             missing |= [True, False, True] if (a, b) == (cause, outcome) else [False, True, True]
     for chosen, text in ((missing, MISSING), (penalised & ~missing, PENALISED)):
         if chosen.any():
@@ -145,12 +146,12 @@ def _split(direct: Array, total: Array) -> Array:
 
 
 def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -> Row:
-    own, evidence, notes = simulation.Simulation(rows, cause, outcome), rows.evidence, []
+    own, inference, notes = simulation.Simulation(rows, cause, outcome), rows.inference, []
     if contrast.low is not None and contrast.high is not None:
         average = simulation.contrast(own, contrast.low, contrast.high)
     else:
         average = simulation.average_slope(own, contrast.unit)
-        rooted = not contrast.unit and _is_steep(evidence.problem, cause, own.path)
+        rooted = not contrast.unit and _is_steep(inference.problem, cause, own.path)
         if simulation.misleads(average, rooted):
             average, contrast = simulation.least_squares_slope(own), Contrast("slope")
             notes.append("least-squares slope of the response curve")
@@ -162,16 +163,16 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
     average, means = average.drawn()
     notes += average.notes()
     parts = _split(*means)
-    row, (blank, caveats) = _numbers(evidence, parts), _caveats(rows, cause, outcome, parts)
+    row, (blank, caveats) = _numbers(inference, parts), _caveats(rows, cause, outcome, parts)
     # A draw goes from all three parts or from none, so that their means still add up.
-    lower, upper = simulation.limits(evidence, parts)
+    lower, upper = simulation.limits(inference, parts)
     room = _ASTRAY * np.maximum(upper - lower, 1e-3 * (upper - lower).max())
     astray = np.any((parts < lower - room) | (parts > upper + room), axis=1) & (room.max() > 0)
     if count := int(astray[1:].sum()):
         astray[0] = False
-        rest = _numbers(evidence, np.where(astray[:, None], np.nan, parts))
+        rest = _numbers(inference, np.where(astray[:, None], np.nan, parts))
         row |= {name: rest[name] for part in _PARTS for name in (part, f"{part}_se")}
-        what = "estimate and se leave" if evidence.averaged else "se leaves"
+        what = "estimate and se leave" if inference.averaged else "se leaves"
         notes.append(f"{what} out {count} extreme draw{'s' * (count > 1)}")
         warn(
             f"For the effect of '{cause}' on '{outcome}', the {notes[-1]} of the parameters, far "
@@ -184,83 +185,69 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
 def _effects(
     rows: Population, cause: str, outcomes: list[str], contrast: Contrast
 ) -> Iterator[tuple[str, Row]]:
-    products = linear.products(rows.lines, cause, contrast.ends)
+    products = linear.products(rows.system, cause, contrast.ends)
     for node in outcomes:
         if node in products:
             parts = _split(*products[node])
             note = "; ".join(_caveats(rows, cause, node, parts)[1])
-            yield node, _numbers(rows.evidence, parts) | {"method": "product", "note": note}
+            yield node, _numbers(rows.inference, parts) | {"method": "product", "note": note}
         else:
             yield node, _simulated(rows, cause, node, contrast)
 
 
 def effect_rows(
-    evidence: Evidence,
+    inference: Evidence,
     cause: str | None,
     outcome: str | None,
-    values: Any,
-    at: Any,
+    values: ArrayLike | None,
+    at: Mapping[str, ArrayLike] | None,
     standardize: bool,
 ) -> Iterator[Row]:
     """A row for each group, setting of the moderators, cause, contrast and outcome."""
-    problem = evidence.problem
+    problem = inference.problem
     check_variables(problem, "effects", (cause, outcome))
     if values is not None and cause is None:
         raise SpecError("values needs a cause.")
     for (group, table), held in product(group_rows(problem), _settings(problem, at)):
         if cause in held or outcome in held:
             raise SpecError("at sets moderators, which cannot be the cause or the outcome.")
-        own = Population(evidence, table, held)
-        head = {
-            "group": group,
-            "at": ", ".join(f"{n} = {table.level(n, v)}" for n, v in held.items()),
-        }
+        own = Population(inference, table, held)
+        setting = ", ".join(f"{n} = {table.level(n, v)}" for n, v in held.items())
+        head = {"group": group, "at": setting}
         for x in [cause] if cause else [n for n in problem.specs[group].nodes if n not in held]:
-            outcomes = [node for node in own.lines.below([x]) if outcome in (None, node)]
+            outcomes = [node for node in own.system.descendants([x]) if outcome in (None, node)]
             for contrast in contrasts_of(problem, x, values):
                 named = head | {"cause": x, "contrast": contrast.name, "note": ""}
                 for node, row in _effects(own, x, outcomes, contrast):
                     scale = _scale(own, x, node, contrast) if standardize else 1.0
                     yield named | row | {"outcome": node} | {k: row[k] * scale for k in NUMBERS}
                 if cause and outcome and not outcomes:
-                    yield (
-                        named
-                        | {"outcome": outcome, "method": "no path"}
-                        | dict.fromkeys(NUMBERS, 0.0)
-                    )
+                    zeros = dict.fromkeys(NUMBERS, 0.0)
+                    yield named | {"outcome": outcome, "method": "no path"} | zeros
 
 
 def route_rows(
-    evidence: Evidence, cause: str | None, outcome: str | None, standardize: bool
+    inference: Evidence, cause: str | None, outcome: str | None, standardize: bool
 ) -> Iterator[Row]:
     """A row for each chain of arrows. One that is not linear has no estimate."""
-    problem = evidence.problem
+    problem = inference.problem
     check_variables(problem, "routes", (cause, outcome))
     for group, table in group_rows(problem):
-        own, count = Population(evidence, table, {}), 0
-        for x in [cause] if cause else problem.specs[group].nodes:
-            for contrast in contrasts_of(problem, x):
-                for route, value in islice(
-                    linear.routes(own.lines, x, contrast.ends), limits.ROUTES + 1
-                ):
-                    if (count := count + 1) > limits.ROUTES:
-                        raise SpecError(
-                            f"There are over {limits.ROUTES:,} routes. Name a cause, or use "
-                            "effects()."
-                        )
-                    if outcome in (None, route[-1]):
-                        scale = _scale(own, x, route[-1], contrast) if standardize else 1.0
-                        found = {} if value is None else evidence.summarise(value * scale)
-                        if value is not None and evidence.caveats(value)[0]:
-                            warn(f"The route {' -> '.join(route)} {MISSING}, so it is missing.")
-                        row = {
-                            "group": group,
-                            "cause": x,
-                            "outcome": route[-1],
-                            "contrast": contrast.name,
-                        }
-                        yield (
-                            row
-                            | {"route": " -> ".join(route)}
-                            | {k: float(v) for k, v in found.items()}
-                        )
+        own, count = Population(inference, table, {}), 0
+        causes = [cause] if cause else problem.specs[group].nodes
+        for x, contrast in ((n, c) for n in causes for c in contrasts_of(problem, n)):
+            for route, value in linear.routes(own.system, x, contrast.ends):
+                if (count := count + 1) > limits.ROUTES:
+                    raise SpecError(
+                        f"There are over {limits.ROUTES:,} routes. Name a cause, or use effects()."
+                    )
+                if outcome not in (None, route[-1]):
+                    continue
+                row: Row = {"group": group, "cause": x, "outcome": route[-1]}
+                row |= {"contrast": contrast.name, "route": " -> ".join(route)}
+                scale = _scale(own, x, route[-1], contrast) if standardize else 1.0
+                if value is not None:
+                    row |= {k: float(v) for k, v in inference.summarise(value * scale).items()}
+                    if inference.caveats(value)[0]:
+                        warn(f"The route {row['route']} {MISSING}, so it is missing.")
+                yield row

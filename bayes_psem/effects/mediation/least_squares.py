@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayes_psem.effects.forward.generation import Walk
-from bayes_psem.effects.mediation.g_computation import Parts, between, contrast
+from bayes_psem.effects.forward.generation import EquationSystem
+from bayes_psem.effects.mediation.g_computation import Parts, contrast, on_paths
 from bayes_psem.numerics import Array
 
 _GRID = 13
@@ -31,7 +31,7 @@ def pairs(x: Array, weights: Array, count: int) -> tuple[Array, Array, Array]:
     cuts = np.unique(np.round(np.concatenate([[0.0], *edges]), 9))
     if len(cuts) > count // 2:
         cuts = np.linspace(0, 1, count + 1)
-    # Each stretch between cuts has one pair of causes. It gets a cell, and its share of the rest.
+    # Each stretch between cuts has one pair of causes. It gets a row, and its share of the rest.
     firsts = np.floor(cuts * (count + 1 - len(cuts)) + 0.499).astype(int) + np.arange(len(cuts))
     stretch = np.repeat(np.arange(len(cuts) - 1), np.diff(firsts))
     middles = (cuts[1:] + cuts[:-1])[stretch] / 2
@@ -46,37 +46,36 @@ def _grid(x: Array) -> Array:
     return np.unique([*np.quantile(x, ends), *(x.min() + np.ptp(x) * ends[1:-1:2])])
 
 
-def curve_ranges(walk: Walk, cause: str, outcome: str, x: Array) -> Parts:
-    """The whole range of each cell's direct and total response curve over the causes `x`."""
-    level = np.zeros_like(walk.start[cause])
+def curve_ranges(system: EquationSystem, cause: str, outcome: str, x: Array) -> Parts:
+    """The whole range of each row's direct and total response curve over the causes `x`."""
+    level = np.zeros_like(system.start[cause])
     curves = [
-        contrast(walk, cause, outcome, level + x.min(), level + at, natural=True) for at in _grid(x)
+        contrast(system, cause, outcome, level + x.min(), level + at, natural=True)
+        for at in _grid(x)
     ]
     direct, total = np.fmax.reduce(curves) - np.fmin.reduce(curves)
     return direct, total
 
 
-def is_step(walk: Walk, cause: str, outcome: str, x: Array) -> bool:
+def is_step(system: EquationSystem, cause: str, outcome: str, x: Array) -> bool:
     """Whether the cause throws an equation on the way from one limit to the other, as after a
     perfect split. The slope is then 0 or without bound, according to where a row happens to lie.
     """
-    nodes = between(walk, cause, [outcome])
+    nodes = on_paths(system, cause, [outcome])
     bounded = [
         node
         for node in nodes
-        if walk.margin(node).family.discrete
-        and walk.margin(node).link.name in ("logit", "probit", "cloglog", "log")
+        if system.margin(node).family.discrete
+        and system.margin(node).link.name in ("logit", "probit", "cloglog", "log")
     ]
     if not bounded:
         return False
-    settings = [
-        walk.start[cause],
-        *(np.full_like(walk.start[cause], e) for e in (x.min(), x.max())),
-    ]
-    states = [walk.forward({**walk.start, cause: at}, nodes[:-1]) for at in settings]
+    observed = system.start[cause]
+    settings = [observed, *(np.full_like(observed, end) for end in (x.min(), x.max()))]
+    states = [system.forward({**system.start, cause: at}, nodes[:-1]) for at in settings]
     for node in bounded:
-        here, first, last = (walk.params(node, values)["mu"].eta for values in states)
-        both_ends = walk.margin(node).family.mean_range[1] == 1
+        here, first, last = (system.params(node, values)["mu"].eta for values in states)
+        both_ends = system.margin(node).family.mean_range[1] == 1
         at_limit = (np.abs(here) if both_ends else -here) > _SATURATED
         if np.mean(at_limit & (np.abs(last - first) > _SATURATED)) > 0.1:
             return True

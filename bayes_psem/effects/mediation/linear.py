@@ -1,4 +1,10 @@
-"""Effects as products of coefficients, where every step is linear."""
+"""Effects as products of coefficients, where every step is linear (Wright 1934).
+
+    total(x, y) = b(x, y) + sum over the parents p of y of b(p, y) total(x, p)
+
+b is an arrow's `coefficient`, and the direct effect is b(x, y). Written out, the total is the sum
+over the routes from x to y of the product of the coefficients along each.
+"""
 
 from __future__ import annotations
 
@@ -6,27 +12,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_psem.effects.forward.generation import Walk
+from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.numerics import Array
 
+Route = tuple[tuple[str, ...], Array | None]
+"""The variables along a chain of arrows, and each draw's product if it is linear."""
 
-def coefficient(walk: Walk, cause: str, node: str, ends: Array | None = None) -> Array | None:
-    """Each draw's slope of `node` on `cause`, or contrast between `ends`; None if it is not
-    constant.
-    """
-    (draws, margin), equation = walk.homes[node], walk.spec.equation_of[node]
+
+def coefficient(
+    system: EquationSystem, cause: str, node: str, ends: Array | None = None
+) -> Array | None:
+    """Each draw's slope of `node` on `cause`, or contrast between `ends`; None if it varies."""
+    (draws, margin), equation = system.by_response[node], system.spec.equation_of[node]
     if not margin.additive:
         return None
     channel = draws.district.channels[margin.channels["mu"]]
-    elsewhere = [
-        *channel.offsets,
-        *(x for r in equation.formula.random for t in r.terms for x in t),
-    ]
-    if any(cause in expr.names for expr in elsewhere):
+    random = [x for effects in equation.formula.random for term in effects.terms for x in term]
+    if any(cause in expr.names for expr in (*channel.offsets, *random)):
         return None
     total = np.zeros(len(draws))
     for column, i in zip(channel.columns, channel.index, strict=True):
-        if column.group != walk.group or all(cause not in p.expr.names for p in column.pieces):
+        if column.group != system.group or all(cause not in p.expr.names for p in column.pieces):
             continue
         piece = column.pieces[0]
         if len(column.pieces) > 1 or not piece.plain or (piece.level is not None and ends is None):
@@ -36,31 +42,27 @@ def coefficient(walk: Walk, cause: str, node: str, ends: Array | None = None) ->
     return total
 
 
-def products(walk: Walk, cause: str, ends: Array | None) -> dict[str, tuple[Array, Array]]:
+def products(
+    system: EquationSystem, cause: str, ends: Array | None
+) -> dict[str, tuple[Array, Array]]:
     """The direct and total effect on each variable that the cause reaches only linearly."""
     found: dict[str, tuple[Array, Array]] = {}
-    below = walk.below([cause])
+    below = system.descendants([cause])
     for node in below:
-        steps = {p: coefficient(walk, p, node) for p in walk.needs[node] if p in below}
-        direct = coefficient(walk, cause, node, ends)
+        steps = {p: coefficient(system, p, node) for p in system.needs[node] if p in below}
+        direct = coefficient(system, cause, node, ends)
         if direct is not None and all(b is not None and p in found for p, b in steps.items()):
-            found[node] = (
-                direct,
-                direct + sum(b * found[p][1] for p, b in steps.items() if b is not None),
-            )
+            indirect = sum(b * found[p][1] for p, b in steps.items() if b is not None)
+            found[node] = direct, direct + indirect
     return found
 
 
-def routes(
-    walk: Walk, cause: str, ends: Array | None
-) -> Iterator[tuple[tuple[str, ...], Array | None]]:
-    """Each chain of arrows from the cause, with its product if it is linear."""
+def routes(system: EquationSystem, cause: str, ends: Array | None) -> Iterator[Route]:
+    """Each chain of arrows from the cause."""
 
-    def extend(
-        route: tuple[str, ...], value: Array | None
-    ) -> Iterator[tuple[tuple[str, ...], Array | None]]:
-        for node in (node for node in walk.order if route[-1] in walk.spec.parents(node)):
-            step = coefficient(walk, route[-1], node, ends if len(route) == 1 else None)
+    def extend(route: tuple[str, ...], value: Array | None) -> Iterator[Route]:
+        for node in (node for node in system.order if route[-1] in system.spec.parents(node)):
+            step = coefficient(system, route[-1], node, ends if len(route) == 1 else None)
             product = None if step is None or value is None else step * value
             yield (*route, node), product
             yield from extend((*route, node), product)

@@ -1,6 +1,4 @@
-"""The rows that an effect is averaged over, and which variables keep their observed values
-there.
-"""
+"""The rows that an effect is averaged over, and which variables keep their observed values."""
 
 from __future__ import annotations
 
@@ -15,12 +13,12 @@ from bayes_psem.data.arithmetic import Values, evaluate, freeze, moments
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.evidence import Evidence
-from bayes_psem.effects.forward.generation import Walk
+from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.noise import Noise
 from bayes_psem.effects.forward.row_keys import in_key_order
-from bayes_psem.effects.mediation.g_computation import between
+from bayes_psem.effects.mediation.g_computation import on_paths
 from bayes_psem.errors import DataError, listed
-from bayes_psem.numerics import Value
+from bayes_psem.numerics import Array
 
 
 def group_rows(problem: Problem) -> Iterator[tuple[str | None, Table]]:
@@ -31,16 +29,14 @@ def group_rows(problem: Problem) -> Iterator[tuple[str | None, Table]]:
 
 
 class Population:
-    """One group's rows, with any moderators `held`. `lines` is a walk for its graph and
-    coefficients.
-    """
+    """One group's rows, with any moderators `held`. `system` has its graph and coefficients."""
 
-    def __init__(self, evidence: Evidence, table: Table, held: Mapping[str, float]) -> None:
-        self.evidence, self.observed, self.held = evidence, table, held
+    def __init__(self, inference: Evidence, table: Table, held: Mapping[str, float]) -> None:
+        self.inference, self.observed, self.held = inference, table, held
         self.table = self._moderated(table)
         first = self.table.take(np.arange(1)).values
-        ((_, self.lines),) = evidence.copies(evidence.stacked(8000), first, 1, 2, "new")
-        self.lines.order = [node for node in self.lines.order if node not in held]
+        ((_, self.system),) = inference.copies(inference.stacked(8000), first, 1, 2, "new")
+        self.system.order = [node for node in self.system.order if node not in held]
 
     def _moderated(self, table: Table) -> Table:
         held = {name: np.full(len(table), value) for name, value in self.held.items()}
@@ -49,14 +45,14 @@ class Population:
     @cached_property
     def stacked(self) -> list[Draws]:
         """The estimates, followed by the draws behind a simulated effect's interval."""
-        return self.evidence.stacked(400)
+        return self.inference.stacked(400)
 
-    def walk(self, all_draws: Sequence[Draws], values: Values, noise: Noise) -> Walk:
-        """Over some of these rows. All such walks agree on whether a mean is a median."""
-        walk = Walk(self.evidence.problem, all_draws, self.lines.group, values, noise)
-        walk.order, walk.medians = self.lines.order, self.lines.medians
-        walk.interpolating = True
-        return walk
+    def system_on(self, all_draws: Sequence[Draws], values: Values, noise: Noise) -> EquationSystem:
+        """The equations on some of these rows. All agree on whether a mean is a median."""
+        system = EquationSystem(self.inference.problem, all_draws, self.system.group, values, noise)
+        system.order, system.medians = self.system.order, self.system.medians
+        system.interpolating = True
+        return system
 
     def plan(self, cause: str, outcome: str) -> tuple[frozenset[str], Table]:
         """The variables to generate anew, and the rows to average over.
@@ -64,16 +60,17 @@ class Population:
         A variable off the paths keeps its observed values, unless its errors are tied to those
         of a generated one, it lies below a moderator or another such variable, or it has gaps.
         """
-        walk, spec = self.lines, self.lines.spec
-        path = {*between(walk, cause, [outcome]), outcome}
+        system, spec = self.system, self.system.spec
+        path = {*on_paths(system, cause, [outcome]), outcome}
         gaps = {name for name, x in self.table.values.items() if np.isnan(x).any()}
-        upstream = {n for n in walk.order if outcome in walk.below([n])} - path
+        upstream = {n for n in system.order if outcome in system.descendants([n])} - path
         links, anew = [*(tie.pair for tie in spec.ties), *spec.shared_effects], set[str]()
         while True:
             made = path | anew
             read = {name for node in made for name in spec.equation_of[node].columns}
             tied = {node for link in links if not made.isdisjoint(link) for node in link}
-            more = upstream & (tied | read & gaps | set(walk.below([*anew, *self.held]))) - anew
+            downstream = set(system.descendants([*anew, *self.held]))
+            more = upstream & (tied | (read & gaps) | downstream) - anew
             if not more:
                 break
             anew |= more
@@ -82,19 +79,18 @@ class Population:
             raise DataError(
                 f"No row has all of {listed(needed)}, so there is none to average over."
             )
-        ordered = in_key_order(self.evidence.problem, table, cause, outcome)
+        ordered = in_key_order(self.inference.problem, table, cause, outcome)
         return frozenset(anew), self._moderated(ordered)
 
-    def weights(self, outcome: str, table: Table) -> Value:
+    def weights(self, outcome: str, table: Table) -> Array:
         """The outcome's weights in some of the rows."""
-        written = self.lines.spec.equation_of[outcome].weights
-        if not written:
-            return 1.0
-        return np.nan_to_num(
-            evaluate(freeze(written, self.table, np.ones(len(self.table))), table.values)
-        )
+        ones = np.ones(len(table))
+        if not (written := self.system.spec.equation_of[outcome].weights):
+            return ones
+        frozen = freeze(written, self.table, np.ones(len(self.table)))
+        return np.nan_to_num(evaluate(frozen, table.values)) * ones
 
     def sd(self, name: str, outcome: str) -> float:
         """A variable's observed standard deviation, with the outcome's weights."""
         table = self.observed.complete([name])
-        return moments(table.values[name], self.weights(outcome, table) * np.ones(len(table)))[1]
+        return moments(table.values[name], self.weights(outcome, table))[1]

@@ -1,6 +1,9 @@
 """One cause's effect on one outcome as a mean over simulated rows, with its interval.
 
-The estimate and every parameter draw go through the same cells, with the same estimand and the same
+    effect(theta) = sum of w_i f_i(theta) / sum of w_i
+
+f_i is the `estimand` in simulated row i, and w_i that row's probability times its frequency weight.
+The estimate and every parameter draw go through the same rows, with the same estimand and the same
 mediators held. Those three are settled first, at the estimates, where a large simulation is cheap.
 """
 
@@ -14,19 +17,24 @@ import numpy as np
 
 from bayes_psem.draws import Draws
 from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
-from bayes_psem.effects.forward.generation import Walk
+from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.noise import dimensions, draw_noise, preset
 from bayes_psem.effects.mediation import extremes, g_computation, least_squares
-from bayes_psem.effects.mediation.cells import Cells, even_cells, far_cells, plain_cells
 from bayes_psem.effects.mediation.population import Population
+from bayes_psem.effects.mediation.simulated_rows import (
+    SimulatedRows,
+    even_sample,
+    plain_sample,
+    tail_sample,
+)
 from bayes_psem.errors import listed, warn
 from bayes_psem.numerics import Array
 
-Estimand = Callable[[Walk, Cells], Sequence[Array]]
-"""Gives each of some quantities, as draws by cells."""
+Estimand = Callable[[EquationSystem, SimulatedRows], Sequence[Array]]
+"""Gives each of some quantities, as draws by simulated rows."""
 
 _REFERENCE, _PROBE, _PLAIN = 32_768, 8192, 20_000
-"""Cells that a rule is judged against, that search the tails, and at most if there is no noise."""
+"""Rows that a rule is judged against, that search the tails, and at most if there is no noise."""
 _SIZES = {1024: 0.005, 2048: 0.01, 4096: 0.01, 8192: np.inf}
 """The sizes of rule, and the typical relative error at which each is enough."""
 _VARIANTS = 8
@@ -38,51 +46,55 @@ class Simulation:
 
     def __init__(self, rows: Population, cause: str, outcome: str) -> None:
         self.rows, self.cause, self.outcome = rows, cause, outcome
-        self.evidence, lines = rows.evidence, rows.lines
+        self.inference, system = rows.inference, rows.system
         self.regenerated, self.table = rows.plan(cause, outcome)
-        self.path = g_computation.between(lines, cause, [outcome])
+        self.path = g_computation.on_paths(system, cause, [outcome])
         made = {*self.path, *self.regenerated}
-        self.mediators = [node for node in lines.order if node in made - {outcome}]
-        self.weights = rows.weights(outcome, self.table) * np.ones(len(self.table))
+        self.mediators = [node for node in system.order if node in made - {outcome}]
+        self.weights = rows.weights(outcome, self.table)
         self._districts = [
-            k for k, point in enumerate(self.evidence.points) if made & {*point.district.nodes}
+            k for k, point in enumerate(self.inference.points) if made & {*point.district.nodes}
         ]
-        self._dimensions = dimensions([self.evidence.points[k] for k in self._districts])
-        self.noisy = bool(self.mediators or lines.noise.effects[outcome])
+        self._dimensions = dimensions([self.inference.points[k] for k in self._districts])
+        self.noisy = bool(self.mediators or system.noise.effects[outcome])
 
-    def walk(self, all_draws: Sequence[Draws], cells: Cells, held: bool) -> Walk:
-        """Over the cells, with new random effects."""
-        values = {name: column[cells.rows] for name, column in self.table.values.items()}
+    def system_on(
+        self, all_draws: Sequence[Draws], sample: SimulatedRows, held: bool
+    ) -> EquationSystem:
+        """The equations on some simulated rows, with new random effects."""
+        values = {name: column[sample.rows] for name, column in self.table.values.items()}
         needed = [all_draws[k] for k in self._districts]
-        noise = draw_noise(self.evidence.problem, needed, values, preset(cells.scores), "new", True)
-        walk = self.rows.walk(all_draws, values, noise)
-        return walk.holding(self.mediators if held else ()).regenerating(self.regenerated)
+        noise = draw_noise(
+            self.inference.problem, needed, values, preset(sample.scores), "new", True
+        )
+        system = self.rows.system_on(all_draws, values, noise)
+        return system.holding(self.mediators if held else ()).regenerating(self.regenerated)
 
-    def even(self, size: int, variant: int = 0) -> Cells:
-        """Equally likely cells."""
-        return even_cells(len(self.table), self._dimensions, size, variant)
+    def even(self, size: int, variant: int = 0) -> SimulatedRows:
+        """Equally likely simulated rows."""
+        return even_sample(len(self.table), self._dimensions, size, variant)
 
     @cached_property
-    def plain(self) -> Cells:
+    def plain(self) -> SimulatedRows:
         """The rows themselves."""
-        return plain_cells(len(self.table), self._dimensions, _PLAIN)
+        return plain_sample(len(self.table), self._dimensions, _PLAIN)
 
     @cached_property
-    def far(self) -> Cells:
-        """Cells that search the tails."""
-        return far_cells(len(self.table), self._dimensions, _PROBE)
+    def far(self) -> SimulatedRows:
+        """Simulated rows that search the tails."""
+        return tail_sample(len(self.table), self._dimensions, _PROBE)
 
-    def mean(self, values: Array, cells: Cells) -> Array:
-        """Over the cells, with the outcome's weights. Those with no value are left out."""
+    def mean(self, values: Array, sample: SimulatedRows) -> Array:
+        """Over the simulated rows, with the outcome's weights. Those with no value are left out."""
         finite = np.isfinite(values)
-        weights = finite * (cells.weights * self.weights[cells.rows])
+        weights = finite * (sample.weights * self.weights[sample.rows])
         with np.errstate(all="ignore"):
             return np.where(finite, values * weights, 0.0).sum(axis=-1) / weights.sum(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """An estimand's mean. It is `noisy` if it reads the cells' noise, and `held` if it keeps the
+    """An estimand's mean. It is `noisy` if it reads the rows' noise, and `held` if it keeps the
     mediators within their observed range.
     """
 
@@ -91,20 +103,20 @@ class Average:
     noisy: bool
     held: bool = False
 
-    def values(self, all_draws: Sequence[Draws], cells: Cells) -> Array:
-        """Quantities by draws by cells."""
+    def values(self, all_draws: Sequence[Draws], sample: SimulatedRows) -> Array:
+        """Quantities by draws by simulated rows."""
         with np.errstate(all="ignore"):
-            found = self.estimand(self.simulation.walk(all_draws, cells, self.held), cells)
-        return np.array([np.broadcast_to(x, (len(all_draws[0]), len(cells))) for x in found])
+            found = self.estimand(self.simulation.system_on(all_draws, sample, self.held), sample)
+        return np.array([np.broadcast_to(x, (len(all_draws[0]), len(sample))) for x in found])
 
-    def _at_points(self, cells: Cells) -> Array:
-        return self.values(self.simulation.evidence.points, cells)[:, 0]
+    def _at_points(self, sample: SimulatedRows) -> Array:
+        return self.values(self.simulation.inference.points, sample)[:, 0]
 
     @cached_property
-    def reference(self) -> tuple[Array, Cells]:
-        """Its values at the estimates in a large simulation, and that simulation's cells."""
-        cells = self.simulation.even(_REFERENCE) if self.noisy else self.simulation.plain
-        return self._at_points(cells), cells
+    def reference(self) -> tuple[Array, SimulatedRows]:
+        """Its values at the estimates in a large simulation, and that simulation's rows."""
+        sample = self.simulation.even(_REFERENCE) if self.noisy else self.simulation.plain
+        return self._at_points(sample), sample
 
     def _rare_share(self, all_draws: Sequence[Draws]) -> float:
         own = self.simulation
@@ -112,41 +124,40 @@ class Average:
         weights = own.far.weights * own.weights[own.far.rows]
         return float(extremes.rare_share(free, held, weights).max())
 
-    def _holding_if(self, needed: Callable[[], bool]) -> Average:
-        free = bool(self.simulation.mediators) and not self.held
-        return replace(self, held=True) if free and needed() else self
+    @property
+    def _can_hold(self) -> bool:
+        return bool(self.simulation.mediators) and not self.held
 
     def bounded(self) -> Average:
         """The same, with the mediators held if the estimate is undefined or rests on a few."""
-        return self._holding_if(
-            lambda: (
-                self._rare_share(self.simulation.evidence.points) > extremes.TOO_MUCH
-                or not np.isfinite(self.reference[0]).all()
-            )
+        needed = self._can_hold and (
+            self._rare_share(self.simulation.inference.points) > extremes.TOO_MUCH
+            or not np.isfinite(self.reference[0]).all()
         )
+        return replace(self, held=True) if needed else self
 
-    def _rule(self) -> Cells:
-        """The smallest set of cells whose mean at the estimates is the large simulation's.
+    def _rule(self) -> SimulatedRows:
+        """The smallest sample whose mean at the estimates is the large simulation's.
 
         It has every row, if that can be afforded. Its variants must agree roughly too, for they
         show how far off it may be at other values of the parameters.
         """
-        own, (values, cells) = self.simulation, self.reference
+        own, (values, sample) = self.simulation, self.reference
         if not self.noisy:
-            return cells
-        target, scale = own.mean(values, cells), own.mean(np.abs(values), cells)
+            return sample
+        target, scale = own.mean(values, sample), own.mean(np.abs(values), sample)
         scale = np.maximum(scale, max(1e-2 * np.nan_to_num(scale).max(), 1e-300))
         for size in (size for size in _SIZES if size >= min(2 * len(own.table), max(_SIZES))):
             tried = [own.even(size, variant) for variant in range(_VARIANTS)]
-            means = np.array([own.mean(self._at_points(cells), cells) for cells in tried])
+            means = np.array([own.mean(self._at_points(sample), sample) for sample in tried])
             # Errors that are only rounding must not decide between variants.
             errors = np.maximum(np.nan_to_num(np.abs(means - target) / scale).max(axis=1), 1e-5)
             if max(5 * errors.min(), np.sqrt(np.mean(errors**2))) < _SIZES[size]:
                 break
         return tried[np.argmin(errors)]
 
-    def _chunks(self, cells: Cells) -> Iterator[list[Draws]]:
-        stacked, size = self.simulation.rows.stacked, max(1, _AT_ONCE // len(cells))
+    def _chunks(self, sample: SimulatedRows) -> Iterator[list[Draws]]:
+        stacked, size = self.simulation.rows.stacked, max(1, _AT_ONCE // len(sample))
         for first in range(0, len(stacked[0]), size):
             yield [draws.take(slice(first, first + size)) for draws in stacked]
 
@@ -155,18 +166,16 @@ class Average:
 
         That holds the mediators if a few of them would otherwise make most of a 95% limit.
         """
-        own, cells = self.simulation, self._rule()
-        means = np.hstack([own.mean(self.values(c, cells), cells) for c in self._chunks(cells)])
-
-        def strained() -> bool:
-            ends = np.array(limits(own.evidence, means.T))
+        own, sample = self.simulation, self._rule()
+        means = np.hstack([own.mean(self.values(c, sample), sample) for c in self._chunks(sample)])
+        if self._can_hold:
+            ends = np.array(limits(own.inference, means.T))
             distances = np.nan_to_num(np.abs(means - ends[..., None]), nan=np.inf)
             nearest = np.argmin(distances, axis=-1)[:, np.argsort(np.ptp(ends, axis=0))[-2:]]
             chosen = np.unique(nearest)
-            return self._rare_share([draws.take(chosen) for draws in own.rows.stacked]) > 0.5
-
-        final = self._holding_if(strained)
-        return (self, means) if final is self else final.drawn()
+            if self._rare_share([draws.take(chosen) for draws in own.rows.stacked]) > 0.5:
+                return replace(self, held=True).drawn()
+        return self, means
 
     def notes(self) -> list[str]:
         """Warn of each departure from the model's own mean, and give a few words for each."""
@@ -184,21 +193,21 @@ class Average:
                 f"Results for '{own.outcome}' leave out the {lost:.2%} of simulated rows in which "
                 "a variable fell outside what a later equation can take."
             )
-        return found + ["of the median"] * own.rows.lines.medians.get(own.outcome, False)
+        return found + ["of the median"] * own.rows.system.medians.get(own.outcome, False)
 
 
-def limits(evidence: Evidence, values: Array) -> tuple[Array, Array]:
+def limits(inference: Evidence, values: Array) -> tuple[Array, Array]:
     """The 95% limits, whatever level was asked for, so that the level cannot change an estimate."""
-    found = replace(evidence, tails=np.array([0.025, 0.975])).summarise(values)
+    found = replace(inference, tails=np.array([0.025, 0.975])).summarise(values)
     return found["lower"], found["upper"]
 
 
 def contrast(own: Simulation, low: float, high: float) -> Average:
     """The direct and total effect of going from one value of the cause to another."""
 
-    def estimand(walk: Walk, cells: Cells) -> g_computation.Parts:
-        level = np.zeros(len(cells))
-        return g_computation.contrast(walk, own.cause, own.outcome, level + low, level + high)
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> g_computation.Parts:
+        level = np.zeros(len(sample))
+        return g_computation.contrast(system, own.cause, own.outcome, level + low, level + high)
 
     return Average(own, estimand, own.noisy).bounded()
 
@@ -207,11 +216,11 @@ def average_slope(own: Simulation, unit: bool) -> Average:
     """The direct and total slope at the observed causes, or with `unit` the effect of one more."""
     spread = own.table.values[own.cause].std() or 1.0
 
-    def estimand(walk: Walk, cells: Cells) -> g_computation.Parts:
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> g_computation.Parts:
         if unit:
-            x = walk.start[own.cause]
-            return g_computation.contrast(walk, own.cause, own.outcome, x, x + 1)
-        return g_computation.slope(walk, own.cause, own.outcome, spread)
+            x = system.start[own.cause]
+            return g_computation.contrast(system, own.cause, own.outcome, x, x + 1)
+        return g_computation.slope(system, own.cause, own.outcome, spread)
 
     return Average(own, estimand, own.noisy).bounded()
 
@@ -219,10 +228,10 @@ def average_slope(own: Simulation, unit: bool) -> Average:
 def least_squares_slope(own: Simulation) -> Average:
     """The least-squares slopes of the direct and the total response curve."""
 
-    def estimand(walk: Walk, cells: Cells) -> list[Array]:
-        found = least_squares.pairs(own.table.values[own.cause], own.weights, len(cells) // 2)
-        low, high, factor = (x[cells.places] for x in found)
-        parts = g_computation.contrast(walk, own.cause, own.outcome, low, high, natural=True)
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
+        found = least_squares.pairs(own.table.values[own.cause], own.weights, len(sample) // 2)
+        low, high, factor = (x[sample.places] for x in found)
+        parts = g_computation.contrast(system, own.cause, own.outcome, low, high, natural=True)
         return [factor * part for part in parts]
 
     return Average(own, estimand, noisy=True).bounded()
@@ -238,13 +247,13 @@ def misleads(slope: Average, rooted: bool) -> bool:
     if rooted or not np.ptp(x):
         return bool(np.ptp(x))
     values, many = slope.reference
-    cells = own.even(1024)
+    sample = own.even(1024)
     with np.errstate(all="ignore"):
-        walk = own.walk(own.evidence.points, cells, slope.held)
-        if least_squares.is_step(walk, own.cause, own.outcome, x):
+        system = own.system_on(own.inference.points, sample, slope.held)
+        if least_squares.is_step(system, own.cause, own.outcome, x):
             return True
-        curves = least_squares.curve_ranges(walk, own.cause, own.outcome, x)
-    ranges = own.mean(np.concatenate(curves), cells)
+        curves = least_squares.curve_ranges(system, own.cause, own.outcome, x)
+    ranges = own.mean(np.concatenate(curves), sample)
     sd = own.rows.sd(own.cause, own.outcome)
     too_steep = np.abs(own.mean(values, many)) * sd > ranges + 1e-3 * ranges.max()
     too_flat = own.mean(np.abs(values[1]), many) * np.ptp(x) < 1e-2 * ranges[1]
@@ -255,14 +264,16 @@ def response_curve(rows: Population, cause: str, outcome: str, grid: Array) -> d
     """The outcome's mean and its interval, with the cause set to each value in turn."""
     own = Simulation(rows, cause, outcome)
 
-    def estimand(walk: Walk, cells: Cells) -> list[Array]:
-        return [g_computation.response(walk, cause, outcome, np.full(len(cells), x)) for x in grid]
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
+        return [
+            g_computation.response(system, cause, outcome, np.full(len(sample), x)) for x in grid
+        ]
 
     average, means = Average(own, estimand, own.noisy).bounded().drawn()
     average.notes()
-    missing, penalised = rows.evidence.caveats(means.T)
+    missing, penalised = rows.inference.caveats(means.T)
     if missing.any():
         warn(f"Part of the curve of '{outcome}' {MISSING}, so it is left out.")
     if penalised.any():
         warn(f"The curve of '{outcome}' is {PENALISED}.")
-    return rows.evidence.summarise(means.T)
+    return rows.inference.summarise(means.T)

@@ -1,8 +1,8 @@
-"""The simulated rows, or cells, that a mean is taken over: which row each is, and its noise.
+"""The simulated rows that a mean is taken over: which row of the data each copies, and its noise.
 
-The noise is a shifted rank-1 lattice (Sloan & Joe 1994). Of M cells, the i-th has the normal score
-ndtri(((i g + s) mod M + 1/4) / M) in a dimension with generator g and shift s, and the row that
-lies i / M of the way through the data. M more cells mirror them, so that a linear mean is exact.
+The noise is a shifted rank-1 lattice (Sloan & Joe 1994). Of M rows, the i-th has the normal score
+ndtri(((i g + s) mod M + 1/4) / M) in a dimension with generator g and shift s, and copies the row
+that lies i / M of the way through the data. M more mirror them, so that a linear mean is exact.
 """
 
 from __future__ import annotations
@@ -16,23 +16,23 @@ from bayes_psem.numerics import Array
 from bayes_psem.numerics.lattice import generators_for
 
 NEGLIGIBLE = 1e-9
-"""The probability of the tails that `far_cells` leaves out."""
+"""The probability of the tails that `tail_sample` leaves out."""
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class SimulatedRows:
     """Simulated rows.
 
     Attributes
     ----------
     rows : array
-        Each cell's position in the data.
+        Each one's position in the data.
     scores : array
-        Dimensions by cells: standard normal noise.
+        Dimensions by simulated rows: standard normal noise.
     places : array
         A further dimension, of whole numbers from 0 to M - 1. A mirrored pair shares its place.
     weights : array
-        Each cell's probability, up to a factor.
+        Each one's probability, up to a factor.
     """
 
     rows: Array
@@ -54,32 +54,31 @@ def _lattice(count: int, dimensions: int, size: int, variant: int) -> tuple[Arra
     return rows, (steps * generators + rng.integers(half, size=generators.shape)) % half
 
 
-def plain_cells(count: int, dimensions: int, size: int) -> Cells:
+def plain_sample(count: int, dimensions: int, size: int) -> SimulatedRows:
     """Each of `count` rows once, or `size` evenly spaced ones, where no noise has a part."""
     size = min(count, size)
     rows = (2 * np.arange(size) + 1) * count // (2 * size)
-    return Cells(rows, np.zeros((dimensions, size)), np.arange(size), np.ones(size))
+    return SimulatedRows(rows, np.zeros((dimensions, size)), np.arange(size), np.ones(size))
 
 
-def even_cells(count: int, dimensions: int, size: int, variant: int = 0) -> Cells:
-    """Up to `size` equally likely cells over `count` rows. Each `variant` has other shifts."""
+def even_sample(count: int, dimensions: int, size: int, variant: int = 0) -> SimulatedRows:
+    """Up to `size` equally likely copies of `count` rows. Each `variant` has other shifts."""
     rows, points = _lattice(count, dimensions + 1, size, variant)
     z = special.ndtri((points[:-1] + 0.25) / len(rows))
     z /= np.sqrt(np.mean(z * z, axis=1, keepdims=True))
-    return Cells(
-        np.tile(rows, 2), np.hstack([z, -z]), np.tile(points[-1], 2), np.ones(2 * len(rows))
-    )
+    rows, places = np.tile(rows, 2), np.tile(points[-1], 2)
+    return SimulatedRows(rows, np.hstack([z, -z]), places, np.ones(len(rows)))
 
 
-def far_cells(count: int, dimensions: int, size: int) -> Cells:
-    """Cells that reach far into the noise's tails.
+def tail_sample(count: int, dimensions: int, size: int) -> SimulatedRows:
+    """Simulated rows that reach far into the noise's tails.
 
     Their distances r from the centre are even, and are weighted by the chi density
     r^(d - 1) exp(-r² / 2) of d dimensions.
     """
-    cells = even_cells(count, dimensions + 1, size)
-    z, reach = cells.scores[1:], np.sqrt(special.chdtri(dimensions, NEGLIGIBLE))
-    r = reach * special.ndtr(cells.scores[0])
+    sample = even_sample(count, dimensions + 1, size)
+    z, reach = sample.scores[1:], np.sqrt(special.chdtri(dimensions, NEGLIGIBLE))
+    r = reach * special.ndtr(sample.scores[0])
     log_density = (dimensions - 1) * np.log(r) - r * r / 2
     weights = np.exp(log_density - log_density.max())
-    return Cells(cells.rows, z * r / np.linalg.norm(z, axis=0), cells.places, weights)
+    return SimulatedRows(sample.rows, z * r / np.linalg.norm(z, axis=0), sample.places, weights)

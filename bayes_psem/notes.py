@@ -13,6 +13,18 @@ class Kind(Enum):
     """How a column's cells were read."""
     SAVED = auto()
     """It came from a saved file, which keeps only the text."""
+    BOUNDARY = auto()
+    """An estimate is at an end of its range or of its prior. The fit is valid."""
+    RUNS_OFF = auto()
+    """A correlation runs to 1 or -1, or a residual variance to 0, so that there is no optimum."""
+    OUT_OF_RANGE = auto()
+    """A response's mean leaves its family's range."""
+    NOT_IDENTIFIED = auto()
+    """Other values of a parameter fit as well."""
+    SEPARATION = auto()
+    """Some rows are predicted perfectly, so that an estimate is infinite."""
+    NO_CONVERGENCE = auto()
+    """A search could not start, or ended before it had settled."""
 
 
 @dataclass(frozen=True)

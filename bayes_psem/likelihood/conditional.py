@@ -1,7 +1,8 @@
 """What the data say of each fitted level's effects, at parameters near an optimum.
 
-Given theta the effects are about normal around their modes, with the curvature of Laplace's method
-as precision. The modes move with theta, so that a site's mean is known far better than the
+Given theta, the effects are about b = b̂ + J x + Λ u with u ~ N(0, H⁻¹). Here b̂ are the `modes`,
+J their `slopes` in the coordinates x of theta, Λ a term's `root`, and H the curvature of Laplace's
+method (`_precision`). Since the modes move with theta, a site's mean is known far better than the
 intercept and the site's effect are apart (Kackar & Harville 1984).
 """
 
@@ -58,9 +59,8 @@ class Conditional:
         own = normal_with_precision(self._precision[order][:, order], z).T
         u[:, order] = np.concatenate([own, -own])[: len(theta)]
         found, first = [], 0
-        for term, modes, slopes in zip(
-            optimum.district.random, optimum.effects, self._slopes, strict=True
-        ):
+        terms = optimum.district.random
+        for term, modes, slopes in zip(terms, optimum.effects, self._slopes, strict=True):
             own = u[:, first : (first := first + modes.size)].reshape(-1, *modes.shape)
             noise = np.einsum("lij,dlj->dli", term.root(optimum.theta)[term.stratum], own)
             found.append(modes + np.tensordot(x, slopes, 1) + noise)

@@ -1,4 +1,9 @@
-"""Find a district's optimum by the quickest route that suits it."""
+"""Find a district's optimum by the method that is asked for.
+
+This module chooses what to maximise, and from which starts: the likelihood, its limit under
+separation, a penalised likelihood for smooths, or the posterior. Each search without a penalty then
+goes through the table in `solvers.py`.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +19,20 @@ from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.errors import FitError
 from bayes_psem.families.base import Extra
-from bayes_psem.likelihood.infinite.separation import Separation
 from bayes_psem.likelihood.infinite.thresholds import separation_of
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.defaults import PriorChoices, as_priors_read, priors_for
 from bayes_psem.likelihood.prior.penalty import Penalty
-from bayes_psem.likelihood.search.findings import end_note
-from bayes_psem.likelihood.search.least_squares import is_ordinary, ordinary
-from bayes_psem.likelihood.search.maximum import as_lm, climb
+from bayes_psem.likelihood.search.diagnosis import end_note, free_correlations
+from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
+from bayes_psem.likelihood.search.maximum import maximise_likelihood, with_residual_df
 from bayes_psem.likelihood.search.starts import Start, find_start, start_dependence
 from bayes_psem.likelihood.search.two_stage import fit_margins, two_stage
-from bayes_psem.likelihood.smooths.penalised_fit import smoothed
+from bayes_psem.likelihood.smooths.penalised_fit import fit_smooths
+from bayes_psem.likelihood.solvers import solve, solver_for
+from bayes_psem.notes import Kind
+from bayes_psem.numerics import Array
 
 METHODS = ("ml", "map", "reml", "ifm")
 
@@ -42,38 +49,36 @@ def estimate(
     """The optimum, whose `failure` the caller must look at.
 
     `known` starts from a smaller model's optimum. `fall_back` allows IFM where the joint optimum
-    cannot be found. REML applies to linear Gaussian districts, and the others get ML.
+    cannot be found. Without `measure`, the information may be skipped. REML applies to linear
+    Gaussian districts, and the others get ML.
     """
     with np.errstate(all="ignore"):
-        if method != "map" and is_ordinary(district):
-            return ordinary(district, method == "reml")
+        if method != "map" and solver_for(district) == "least squares":
+            return ordinary_least_squares(district, method == "reml")  # it needs no start
         start = find_start(district, known)
         if method == "map":
             return posterior_mode(Penalty(priors_for(district, start, priors or {})), start)
-        if (separation := separation_of(district)) is None:
-            return _maximum(district, start, method, known, measure, fall_back)
-        found = _maximum(
-            separation.limit, separation.start(start), method, known, measure, fall_back
-        )
-        return _at_the_limit(found, separation)
+        if separation := separation_of(district):
+            district, start = separation.limit, separation.start(start)
+        if district.smooths:
+            found = _with_smooths(district, start, method, known or {})
+        elif method == "ifm" and district.joints:
+            found = two_stage(fit_margins(district, start, measure), start.units, measure)
+        else:
+            found = _joint(district, start, method == "reml", known is not None, measure)
+            found = _finished(found, start, measure, fall_back)
+        if separation is None:
+            return found
+        theta = separation.to_limit(found.theta, found.effects)
+    found = replace(found, theta=theta, notes=(*separation.notes(), *found.notes))
+    return replace(found, district=separation.district, separation=separation)
 
 
-def _maximum(
-    district: District,
-    start: Start,
-    method: str,
-    known: Mapping[Key, float] | None,
-    measure: bool,
-    fall_back: bool,
-) -> Optimum:
-    """The peak of a likelihood that has one."""
-    if district.smooths:
-        return _with_smooths(district, start, method, known or {})
-    if method == "ifm" and district.joints:
-        return two_stage(fit_margins(district, start, measure), start.units, measure)
-    optimum = _joint(district, start, method == "reml", known is not None, measure)
+def _finished(optimum: Optimum, start: Start, measure: bool, fall_back: bool) -> Optimum:
+    """The joint optimum as it is reported, or IFM's in its place."""
+    district = optimum.district
     optimum = _at_the_ends(optimum, start, measure) if district.joints else optimum
-    if fall_back and district.joints and not (optimum.bounded or "runs to" in str(optimum.failure)):
+    if fall_back and district.joints and not (optimum.bounded or optimum.failed_by(Kind.RUNS_OFF)):
         second = two_stage(fit_margins(district, start, measure), start.units, measure)
         return optimum if second.failure else second
     return _unbiased_errors(optimum) if measure else optimum
@@ -94,28 +99,17 @@ def _at_the_ends(optimum: Optimum, start: Start, measure: bool) -> Optimum:
     if not ends or not np.isfinite(optimum.loglik):
         return optimum
     held = district.holding(theta, ~np.isin(np.arange(len(theta)), list(ends)))
-    found = climb(held, Start(theta, start.units), measure=measure)
+    found = solve(held, Start(theta, start.units), measure=measure)
     if not found.bounded or found.loglik < optimum.loglik - 1e-5:
         return optimum
     notes = (*found.notes, *(end_note(district.parameters[i], e) for i, e in ends.items()))
     return replace(found, district=district, unsettled=(*found.unsettled, *ends), notes=notes)
 
 
-def _at_the_limit(found: Optimum, separation: Separation) -> Optimum:
-    """The limit's optimum, as that of the district itself."""
-    return replace(
-        found,
-        district=separation.district,
-        theta=separation.far(found.theta, found.effects),
-        notes=(*separation.warnings(), *found.notes),
-        separation=separation,
-    )
-
-
-def _sound(method: str, priors: PriorChoices, measure: bool, district: District) -> Optimum:
+def _checked(method: str, priors: PriorChoices, measure: bool, district: District) -> Optimum:
     optimum = estimate(district, method, priors=priors, measure=measure, fall_back=method != "map")
     if optimum.failure and (measure or not optimum.bounded):
-        raise FitError(optimum.failure)
+        raise FitError(str(optimum.failure))
     return optimum
 
 
@@ -129,11 +123,8 @@ def estimate_all(
     """Every district's optimum, or a `FitError` for the first that has none."""
     if method == "map":
         districts = [as_priors_read(district, priors) for district in districts]
-    found = parallel.run(partial(_sound, method, priors, measure), districts, workers)
-    return [
-        replace(optimum, district=district)
-        for optimum, district in zip(found, districts, strict=True)
-    ]
+    found = parallel.run(partial(_checked, method, priors, measure), districts, workers)
+    return [replace(one, district=own) for one, own in zip(found, districts, strict=True)]
 
 
 def _with_smooths(
@@ -143,12 +134,12 @@ def _with_smooths(
     tune = any(district.parameters[smooth.sd].key not in known for smooth in district.smooths)
     if method == "ifm" and district.joints:
         free = np.array([p.kind != "dependence" for p in district.parameters])
-        margins = smoothed(replace(district.holding(start.theta, free), joints=()), start, None)
+        margins = fit_smooths(replace(district.holding(start.theta, free), joints=()), start, None)
         second = two_stage(replace(margins, district=district), start.units, True)
         return replace(second, shrunk=margins.shrunk, unused=margins.unused)
     if district.joints and tune:
         start = Start(start_dependence(district, start.theta, []), start.units)
-    return as_lm(smoothed(district, start, None, tune))
+    return with_residual_df(fit_smooths(district, start, None, tune))
 
 
 def posterior_mode(penalty: Penalty, start: Start, measure: bool = True) -> Optimum:
@@ -157,23 +148,20 @@ def posterior_mode(penalty: Penalty, start: Start, measure: bool = True) -> Opti
     if district.joints:
         theta = start_dependence(district, theta, [])
     if district.smooths:
-        return smoothed(
-            district,
-            Start(theta, start.units),
-            lambda held: replace(penalty, priors=penalty.priors.within(held)),
-        )
+        return fit_smooths(district, Start(theta, start.units), penalty)
     start = Start(penalty.inside(theta), start.units)
-    return climb(district, start, penalty=penalty, measure=measure)
+    return maximise_likelihood(district, start, measure, penalty)
 
 
 def _joint(
     district: District, start: Start, restricted: bool, warm: bool, measure: bool
 ) -> Optimum:
+    """The best of a few searches. A `warm` start comes from a smaller model's optimum."""
     if not district.joints:
-        optimum = climb(district, start, restricted=restricted, measure=measure)
+        optimum = solve(district, start, restricted, measure)
         if optimum.bounded or not warm:
             return optimum
-        return climb(district, find_start(district), restricted=restricted, measure=measure)
+        return solve(district, find_start(district), restricted, measure)
     theta, effects = start.theta, []
     tries: list[Optimum] = []
     if not (warm or is_linear_gaussian(district)):
@@ -186,22 +174,15 @@ def _joint(
     for sign in (0, 1, -1) if warm else (1, -1):
         begin = start_dependence(district, theta, effects, sign) if sign else theta
         if sign < 0:
-            begin = np.where(_correlations(district), -0.6 * np.sign(tries[-1].theta), begin)
-        tries.append(
-            climb(district, Start(begin, start.units), restricted=restricted, measure=measure)
-        )
-        if tries[-1].bounded and "runs to" not in str(tries[-1].failure):
+            begin = np.where(free_correlations(district), -0.6 * np.sign(tries[-1].theta), begin)
+        tries.append(solve(district, Start(begin, start.units), restricted, measure))
+        if tries[-1].bounded and not tries[-1].failed_by(Kind.RUNS_OFF):
             break
     return max(tries, key=lambda optimum: optimum.loglik + 1e-6 * optimum.bounded)
 
 
-def _correlations(district: District) -> np.ndarray:
-    return np.array(
-        [(p.link.name, p.kind) == ("atanh", "dependence") for p in district.parameters]
-    ) & (district.source >= 0)
-
-
-def _off_boundaries(margins: Optimum, start: Start) -> np.ndarray:
+def _off_boundaries(margins: Optimum, start: Start) -> Array:
+    """The margins' estimates, with deviations and dispersions drawn back towards `start`."""
     theta = margins.theta.copy()
     for i, parameter in enumerate(margins.district.parameters):
         if parameter.link.name == "fold":
@@ -218,8 +199,8 @@ def _unbiased_errors(optimum: Optimum) -> Optimum:
     if not lone or optimum.method != "ml" or optimum.failure:
         return optimum
     if district.correlation:
-        return as_lm(optimum)  # as gls does
-    restricted = climb(district, find_start(district, optimum.by_key), restricted=True)
+        return with_residual_df(optimum)  # as gls does
+    restricted = solve(district, find_start(district, optimum.by_key), restricted=True)
     if restricted.failure:
         return optimum
     index, root = district.channels[0].index, optimum.root.copy()

@@ -1,4 +1,8 @@
-"""Draw a district's responses from its own distribution."""
+"""Draw a district's responses from its own distribution.
+
+A margin that a copula joins is y = F⁻¹(Φ(z)), where F is its distribution and z its entry in the
+copula's normal `scores`. Any other is drawn directly. The response's transform is then undone.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""`Optimum`: where a district's likelihood peaks, and how sharply."""
+"""`Optimum`: where a district's likelihood peaks, and how sharply.
+
+A contrast c of `theta` has the variance v = c' V c, where V = `root @ root.T`. Satterthwaite's
+(1946) degrees of freedom are 2 v² / var(v), with var(v) = Σ (c' D c)² over each
+matrix D in `wobble`.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ import numpy as np
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.likelihood.infinite.separation import Separation
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 
@@ -16,19 +22,40 @@ from bayes_psem.numerics import Array
 class Optimum:
     """One district's estimates.
 
-    Attributes:
-        root: A square root of the covariance of `theta`.
-        method: `ml`, `reml`, `map` or `ifm`.
-        df_residual: The degrees of freedom of t tests, unless `wobble` gives each its own.
-        wobble: The change in the covariance per standard error of each variance coordinate,
-            which is what Satterthwaite's degrees of freedom need.
-        unsettled: Positions in `theta` that have no meaningful standard error.
-        failure: Why this is not a proper peak, if it is not.
-        bounded: Whether `loglik` is the supremum, as it can be even with a `failure`.
-        shrunk: With smooths, the part of a degree of freedom that each parameter does not use.
-        unused: With smooths, how many of the free parameters the criteria do not count.
-        separation: If some estimates are infinite, how. `theta` is then so far out that it stands
-            for the limit, and `root` covers only what the other rows determine.
+    Attributes
+    ----------
+    district : District
+        What was fitted.
+    theta : ndarray
+        Every parameter, on its link's scale.
+    root : ndarray
+        A square root of the covariance of `theta`, which is ``root @ root.T``.
+    loglik : float
+        The log-likelihood, restricted under REML, and without any prior or penalty.
+    method : {"ml", "reml", "map", "ifm"}
+        How it was found.
+    effects, effect_sds : list of ndarray
+        For each random term, levels by effects: the conditional modes and standard deviations.
+    df_residual : float
+        The degrees of freedom of t tests, unless `wobble` gives each its own.
+    wobble : ndarray or None
+        The change in the covariance per standard error of each variance coordinate, which is what
+        Satterthwaite's degrees of freedom need.
+    unsettled : tuple of int
+        Positions in `theta` that have no meaningful standard error.
+    notes : tuple of Note
+        What the user should know of a valid fit.
+    failure : Note or None
+        Why this is not a proper maximum, if it is not.
+    bounded : bool
+        Whether `loglik` is the supremum, as it can be even with a `failure`.
+    shrunk : ndarray or None
+        With smooths, the part of a degree of freedom that each parameter does not use.
+    unused : float
+        With smooths, how many of the free parameters the criteria do not count.
+    separation : Separation or None
+        If some estimates are infinite, how. `theta` is then so far out that it stands for the
+        limit, and `root` covers only what the other rows determine.
     """
 
     district: District
@@ -41,12 +68,16 @@ class Optimum:
     df_residual: float = np.inf
     wobble: Array | None = None
     unsettled: tuple[int, ...] = ()
-    notes: tuple[str, ...] = ()
-    failure: str | None = None
+    notes: tuple[Note, ...] = ()
+    failure: Note | None = None
     bounded: bool = True
     shrunk: Array | None = None
     unused: float = 0
     separation: Separation | None = None
+
+    def failed_by(self, kind: Kind) -> bool:
+        """Whether it has a failure of this kind."""
+        return self.failure is not None and self.failure.kind is kind
 
     @property
     def ends(self) -> Array:
@@ -62,7 +93,7 @@ class Optimum:
     @property
     def by_key(self) -> dict[Key, float]:
         """The entries of `theta` in the user's coordinates, to start a larger model from."""
-        theta = self.separation.near(self.theta) if self.separation else self.theta
+        theta = self.separation.from_limit(self.theta) if self.separation else self.theta
         theta = self.district.uncentre(theta)
         return {p.key: value for p, value in zip(self.district.parameters, theta, strict=True)}
 

@@ -1,8 +1,9 @@
 """Finite stand-ins for infinite estimates, from Jeffreys's prior.
 
-The penalty is half the log determinant of X'WX, the information of the separated channels'
-coefficients. For a logit or log link this is Firth's (1993) fit, which is always finite (Kosmidis &
-Firth 2021).
+The penalty is log det(X'WX) / 2, where X is the separated channels' `design` and W holds their
+`_working_weights`. Its gradient is Σ h W'(η) x / 2 over the rows, with h = x' (X'WX)⁻¹ x
+(`leverage`). For a logit or log link this is Firth's (1993) fit, which for a binomial response is
+always finite (Kosmidis & Firth 2021).
 """
 
 from __future__ import annotations
@@ -17,14 +18,14 @@ from bayes_psem.compiler.district import District, Margin
 from bayes_psem.errors import FitError, listed
 from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.infinite.separation import Separation, channel_link
-from bayes_psem.likelihood.infinite.thresholds import Widening, thresholds_design
+from bayes_psem.likelihood.infinite.thresholds import ThresholdSeparation, thresholds_design
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.prior.penalty import AnyPenalty, Penalised
+from bayes_psem.likelihood.prior.penalty import Penalised, PenaltyTerm
 from bayes_psem.likelihood.search.coordinates import Coordinates
-from bayes_psem.likelihood.search.findings import Findings, split_information
-from bayes_psem.likelihood.search.maximum import climb, marginal_likelihood
+from bayes_psem.likelihood.search.diagnosis import split_information
+from bayes_psem.likelihood.search.maximum import marginal_likelihood, maximise_likelihood
 from bayes_psem.likelihood.search.starts import Start, constrain, find_start
-from bayes_psem.numerics import Array, triangle
+from bayes_psem.numerics import Array, Value, triangle
 from bayes_psem.numerics.optimise import difference_information
 from bayes_psem.numerics.tape import differentiate
 
@@ -38,15 +39,13 @@ def _working_weights(district: District, c: int, eta: Array) -> Array:
     if is_mean and district.margins[k].family.mean_range[1] > 1:
         return np.asarray(weights * link.inverse(eta))
     # (dp/d eta)^2 / (p (1 - p)) is minus the product of the slopes of log p and log(1 - p).
-    up, down = (
-        differentiate(lambda x, part=part: getattr(Linked(link, x[0]), part), [eta])[1][0]  # type: ignore[misc]
-        for part in ("log", "log_rest")
-    )
+    up = differentiate(lambda x: Linked(link, x[0]).log, [eta])[1][0]
+    down = differentiate(lambda x: Linked(link, x[0]).log_rest, [eta])[1][0]
     trials = district.observed[k].trials if is_mean else None
     return np.asarray(-weights * up * down * (1 if trials is None else trials))
 
 
-class _Jeffreys:
+class _Jeffreys(PenaltyTerm):
     """A penalty. It reports no curvature, so that errors come from the information alone."""
 
     def __init__(self, district: District, channels: list[int]) -> None:
@@ -55,21 +54,14 @@ class _Jeffreys:
         self.design = np.vstack([free_design(district, c, free) * ones for c in channels])
         self.axes = np.linalg.qr(self.design)[0]
 
-    def stages(self) -> list[_Jeffreys]:
-        return [self]
-
-    def note_bounds(self, theta: Array, found: Findings) -> None:
-        """It has no bounds."""
+    def _weights(self, etas: list[Value], shift: Array) -> Array:
+        own = [_working_weights(self.district, c, etas[c] + shift) for c in self.channels]
+        return np.concatenate(own)
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
         district, ones = self.district, np.ones(len(self.district.table))
         etas, flat = district.etas(theta), np.zeros((district.n_free,) * 2)
-        behind, here, ahead = (
-            np.concatenate(
-                [_working_weights(district, c, etas[c] + s * ones) for c in self.channels]
-            )
-            for s in (-_STEP, 0.0, _STEP)
-        )
+        behind, here, ahead = (self._weights(etas, s * ones) for s in (-_STEP, 0.0, _STEP))
         root = triangle(self.axes * np.sqrt(here)[:, None])
         if not np.isfinite(value := np.log(np.abs(root.diagonal())).sum()):
             return -np.inf, flat[0], flat
@@ -77,7 +69,7 @@ class _Jeffreys:
         return float(value), leverage * (ahead - behind) / (4 * _STEP) @ self.design, flat
 
 
-class _OrdinalJeffreys:
+class _OrdinalJeffreys(PenaltyTerm):
     """The same for an ordinal equation, whose information sums (dp)(dp)' / p over the levels."""
 
     def __init__(self, district: District, margin: Margin, start: Start) -> None:
@@ -86,37 +78,26 @@ class _OrdinalJeffreys:
         self.design = thresholds_design(district, margin) @ district.selection
         self.chain = np.linalg.inv(self.steps[district.representative])
 
-    def stages(self) -> list[_OrdinalJeffreys]:
-        return [self]
-
-    def note_bounds(self, theta: Array, found: Findings) -> None:
-        """It has no bounds."""
-
     def _value(self, theta: Array) -> float:
         district, margin = self.district, self.margin
         p, ones = margin.params(district.etas(theta), None, {}), np.ones(len(district.table))
         widths = [p[extra.name].value * ones for extra in margin.family.extras]
         past = p["mu"].eta - np.cumsum([0 * ones, *widths], axis=0)
-        density = (
-            margin.link.inverse(_STEP - abs(past)) - margin.link.inverse(-_STEP - abs(past))
-        ) / (2 * _STEP)
+        cdf = margin.link.inverse
+        density = (cdf(_STEP - abs(past)) - cdf(-_STEP - abs(past))) / (2 * _STEP)
         slopes = np.diff(density[..., None] * self.design, axis=0, prepend=0, append=0)
         # Each level's probability, from its nearer tail.
-        lower, upper = (
-            np.diff(margin.link.inverse(s * past), axis=0, prepend=a, append=1 - a)
-            for s, a in ((1, 1), (-1, 0))
-        )
+        lower = np.diff(cdf(past), axis=0, prepend=1, append=0)
+        upper = np.diff(cdf(-past), axis=0, prepend=0, append=1)
         chances = np.where(np.vstack([past, -ones]) > 0, upper, -lower)
-        weights = (district.rows.weights) / (chances + 1e-300)
+        weights = district.rows.weights / (chances + 1e-300)
         root = triangle((slopes * np.sqrt(weights)[..., None]).reshape(-1, district.n_free))
         return float(np.log(np.abs(root.diagonal())).sum())
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
-        rises = (
-            np.array([self._value(theta + s) - self._value(theta - s) for s in self.steps.T]) / 2
-        )
+        rises = np.array([self._value(theta + s) - self._value(theta - s) for s in self.steps.T])
         value = self._value(theta) if np.isfinite(rises).all() else -np.inf
-        return value, rises @ self.chain, 0 * self.chain
+        return value, rises / 2 @ self.chain, 0 * self.chain
 
 
 def jeffreys_fit(
@@ -129,19 +110,18 @@ def jeffreys_fit(
     own = np.concatenate([district.channels[c].index for c in separation.targets])
     kinds = np.array([parameter.kind for parameter in district.parameters])
     free = np.isin(district.source, district.source[own]) & (kinds != "smooth")
-    if widening := isinstance(separation, Widening):
+    if ordinal := isinstance(separation, ThresholdSeparation):
         free = separation.steps.any(axis=1)
-    held = replace(district.holding(separation.near(optimum.theta), free), smooths=())
+    held = replace(district.holding(separation.from_limit(optimum.theta), free), smooths=())
     with np.errstate(all="ignore"):
         start = find_start(district)
         start = Start(constrain(held, start.theta, start.units), start.units)
-        margin = district.margins[district.nodes.index(district.parameters[own[0]].owner)]
-        penalty: AnyPenalty = (
-            _OrdinalJeffreys(held, margin, start)
-            if widening
-            else _Jeffreys(held, [*separation.targets])
-        )
-        found = climb(held, start, penalty=penalty)
+        if ordinal:
+            margin = district.margins[district.nodes.index(district.parameters[own[0]].owner)]
+            penalty: PenaltyTerm = _OrdinalJeffreys(held, margin, start)
+        else:
+            penalty = _Jeffreys(held, [*separation.targets])
+        found = maximise_likelihood(held, start, penalty=penalty)
         at = Coordinates(held, found.theta, start.units)
         objective = Penalised(marginal_likelihood(at), at, penalty)
         if found.bounded and not found.root.any(axis=0).all():
@@ -154,8 +134,8 @@ def jeffreys_fit(
             "Use method='map' or sample()."
         )
 
-    def height(theta: Array) -> float:
+    def penalised_loglik(theta: Array) -> float:
         with np.errstate(all="ignore"):
             return objective(at.locate(theta))[0]
 
-    return found, height
+    return found, penalised_loglik

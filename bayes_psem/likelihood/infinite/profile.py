@@ -1,4 +1,8 @@
-"""Tests and bounds from the likelihood itself, for coefficients that have no standard error."""
+"""Tests and bounds from the likelihood itself, for coefficients that have no standard error.
+
+The `deviance` of a value b is D(b) = 2 (log L̂ - log L(b)), where L(b) is maximised over the other
+parameters. It is about chi-square on 1 df, so a profile interval ends where D(b) = z².
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,7 @@ def _loglik(optimum: Optimum, smaller: District) -> float:
     method = "ifm" if optimum.method == "ifm" else "ml"
     found = estimate(smaller, method, known=optimum.by_key, measure=False)
     if not found.bounded:
-        raise FitError(found.failure)
+        raise FitError(str(found.failure))
     return found.loglik
 
 

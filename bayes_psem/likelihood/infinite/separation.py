@@ -3,6 +3,9 @@
 A level whose counts are all zero is one case, and a cause that splits a binary response perfectly
 is another. The likelihood then has no peak, but it has a limit, in which those rows are certain and
 the others are fitted as usual (Albert & Anderson 1984; Geyer 2009).
+
+Let s be 1 for a row at the top of its range and -1 for one at the bottom. A `direction` d separates
+if s x'd >= 0 in all such rows, x'd = 0 in the others, and s x'd > 0 in some: the separated rows.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ from bayes_psem.data.design import aliased_columns
 from bayes_psem.errors import listed
 from bayes_psem.families.links import LINKS, Link
 from bayes_psem.likelihood.search.starts import Start, constrain
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array, cones
 
 _FAR = {"logit": (-40, 40), "probit": (-12, 12), "cloglog": (-40, 5), "log": (-40, np.nan)}
@@ -29,14 +33,20 @@ _FAR = {"logit": (-40, 40), "probit": (-12, 12), "cloglog": (-40, 5), "log": (-4
 class Separation:
     """How a district's likelihood reaches its limit.
 
-    Attributes:
-        targets: By channel, where each row's predictor goes, or 0 if it stays finite.
-        pivots, steps: The positions in `theta` that the limit holds at zero, and as columns the
-            steps that would change each of them without moving any other row.
-        direction: A sum of those steps that moves every separated row at least 1 on its way.
-        ends: For each entry of `theta`: 0 if it is estimated, inf or -inf, or NaN if any value
-            does as well.
-        idle: The positions of random effects' parameters that have no row left to act on.
+    Attributes
+    ----------
+    targets : dict of ndarray
+        By channel, where each row's predictor goes, or 0 if it stays finite.
+    pivots : list of ndarray
+        The positions in `theta` that the limit holds at zero.
+    steps : ndarray
+        As columns, the steps that would change each pivot and move only separated rows.
+    direction : ndarray
+        A sum of those steps that moves every separated row at least 1 on its way.
+    ends : ndarray
+        For each entry of `theta`: 0 if it is estimated, inf or -inf, or NaN if any value will do.
+    idle : list of int
+        The positions of random effects' parameters that have no row left to act on.
     """
 
     district: District
@@ -62,15 +72,19 @@ class Separation:
             replace(t, z=t.z * [self.targets.get(e.channel, 0 * t.codes) == 0 for e in t.effects])
             for t in district.random
         )
-        held = np.isin(np.arange(len(self.ends)), np.concatenate([*self.pivots, self.idle]))
         moved = replace(district, channels=tuple(channels), random=random)
-        return moved.holding(district.fixed, ~held)
+        return moved.holding(district.fixed, self._estimated)
+
+    @property
+    def _estimated(self) -> Array:
+        """Which entries of `theta` the limit does not hold."""
+        return ~np.isin(np.arange(len(self.ends)), np.concatenate([*self.pivots, self.idle]))
 
     def start(self, start: Start) -> Start:
         """From a start for the district, one for `limit`."""
         return Start(constrain(self.limit, start.theta, start.units), start.units)
 
-    def far(self, theta: Array, effects: list[Array]) -> Array:
+    def to_limit(self, theta: Array, effects: list[Array]) -> Array:
         """From the optimum of `limit`, a `theta` at which the district itself is at the limit."""
         etas, length = self.district.etas(theta, effects), 0.0
         for c, target in self.targets.items():
@@ -79,11 +93,11 @@ class Separation:
             length = max(length, np.max((target - etas[c])[own] / rate[own]))
         return np.asarray(theta + length * self.direction)
 
-    def near(self, theta: Array) -> Array:
-        """The inverse of `far`."""
+    def from_limit(self, theta: Array) -> Array:
+        """The inverse of `to_limit`."""
         return np.asarray(theta - theta[..., [index[0] for index in self.pivots]] @ self.steps.T)
 
-    def ways(self, theta: Array) -> Array:
+    def directions(self, theta: Array) -> Array:
         """As columns, the changes from `theta` towards the limit: one for each level that is
         separated on its own, or else just `direction`.
         """
@@ -121,7 +135,7 @@ class Separation:
                 return f"'{node}' is {table.level(node, values[0])} wherever '{name}' is {levels}"
         return f"the causes of '{node}' predict it perfectly in {table.where(rows)}"
 
-    def warnings(self) -> Iterator[str]:
+    def notes(self) -> Iterator[Note]:
         """One for each response that has a parameter with no finite estimate."""
         pairs = list(zip(self.district.parameters, self.ends, strict=True))
         for owner in dict.fromkeys(p.owner for p, end in pairs if end != 0):
@@ -132,11 +146,12 @@ class Separation:
                 for own, state in ((infinite, "infinite"), (missing, "not estimable"))
                 if own
             ]
-            yield (
+            text = (
                 f"Separation: {self.reason(owner)}, so {' and '.join(parts)}. The likelihood, the "
                 "other estimates and the predictions are those at the limit. For finite values, "
                 "use method='map' or sample()."
             )
+            yield Note(Kind.SEPARATION, owner, text)
 
 
 def channel_link(district: District, c: int) -> Link:
@@ -187,9 +202,8 @@ def silent_copulas(district: District, certain: dict[str, Array]) -> dict[int, A
     for joint in district.joints:
         if isinstance(joint.copula, GaussianCopula) or len(joint.members) == 2:
             for tie, channels in zip(joint.ties, joint.channels, strict=True):
-                found |= dict.fromkeys(
-                    channels, certain.get(tie.a, never) | certain.get(tie.b, never)
-                )
+                rows = certain.get(tie.a, never) | certain.get(tie.b, never)
+                found |= dict.fromkeys(channels, rows)
     return found
 
 
@@ -217,14 +231,12 @@ def _rates(district: District, targets: dict[int, Array], steps: Array) -> Array
     """Separated rows by steps: how far each step moves each row on its way."""
     found = []
     for c, target in targets.items():
-        channel = district.channels[c]
-        found.append(
-            (np.sign(target)[:, None] * (channel.design @ steps[channel.index]))[target != 0]
-        )
+        moves = district.channels[c].design @ steps[district.channels[c].index]
+        found.append((np.sign(target)[:, None] * moves)[target != 0])
     return np.vstack(found)
 
 
-def idle(district: District, silent: dict[int, Array]) -> list[int]:
+def idle_parameters(district: District, silent: dict[int, Array]) -> list[int]:
     """The free parameters of random effects that act only in their channels' `silent` rows."""
     found = []
     for term in district.random:
@@ -234,12 +246,9 @@ def idle(district: District, silent: dict[int, Array]) -> list[int]:
                 read = np.logical_not(silent.get(effect.channel, False))
                 if not term.z[j, (term.stratum[term.codes] == k) & read].any():
                     found += [sd[j], *cor[np.any(pairs == j, axis=0)]]
-    source = district.source
-    return [
-        int(i)
-        for i in found
-        if source[i] >= 0 and set(np.flatnonzero(source == source[i])) <= {*found}
-    ]
+    # One that is tied to a parameter still in use is not idle.
+    busy = {-1, *np.delete(district.source, found)}
+    return [int(i) for i in found if district.source[i] not in busy]
 
 
 def find_separation(district: District) -> Separation | None:
@@ -258,6 +267,6 @@ def find_separation(district: District) -> Separation | None:
     steps = np.column_stack([step for _, step in loose])
     if (found := cones.limit(_rates(district, targets, steps), steps)) is None:
         return None
-    (direction, ends), unread = found, idle(district, silent)
+    (direction, ends), unread = found, idle_parameters(district, silent)
     ends[unread] = np.nan
     return Separation(district, targets, [i for i, _ in loose], steps, direction, ends, unread)

@@ -3,6 +3,8 @@
 If untreated plots score at most 2 and treated ones at least 2, the treatment's coefficient and the
 width of level 2 grow without end. Each row lies between two thresholds, and each of those is linear
 in the coefficients and the widths. So the geometry is that of `separation`, on twice the rows.
+
+For the predictor η and the widths w, `thresholds_design` gives η - (w₁ + ... + wₖ) at threshold k.
 """
 
 from __future__ import annotations
@@ -18,7 +20,7 @@ from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.likelihood.infinite.separation import (
     Separation,
     find_separation,
-    idle,
+    idle_parameters,
     silent_copulas,
 )
 from bayes_psem.likelihood.search.starts import Start, find_start
@@ -29,7 +31,7 @@ _FAR = {"logit": 60.0, "probit": 20.0}
 
 
 @dataclass(frozen=True, eq=False)
-class Widening(Separation):
+class ThresholdSeparation(Separation):
     """The limit holds the pivots at `distant` values, since a width's log cannot take a step.
 
     `finite` is an ordinary starting point, and `sure` marks the rows that become certain.
@@ -42,17 +44,16 @@ class Widening(Separation):
 
     @property
     def limit(self) -> District:
-        held = np.isin(np.arange(len(self.ends)), np.concatenate([*self.pivots, self.idle]))
-        return self.district.holding(self.distant, ~held)
+        return self.district.holding(self.distant, self._estimated)
 
     def start(self, start: Start) -> Start:
         own = self.steps.any(axis=1) | (self.limit.source < 0)
         return Start(np.where(own, self.distant, start.theta), start.units)
 
-    def far(self, theta: Array, effects: list[Array]) -> Array:
+    def to_limit(self, theta: Array, effects: list[Array]) -> Array:
         return theta
 
-    def near(self, theta: Array) -> Array:
+    def from_limit(self, theta: Array) -> Array:
         return np.where(self.steps.any(axis=1), self.finite, theta)
 
     @property
@@ -60,7 +61,7 @@ class Widening(Separation):
         logs = [parameter.link.name == "log" for parameter in self.district.parameters]
         return np.asarray(self.steps.any(axis=1) & np.array(logs))
 
-    def ways(self, theta: Array) -> Array:
+    def directions(self, theta: Array) -> Array:
         return (self.direction * np.exp(-theta * self._logs))[:, None]
 
     def straightened(self, changes: Array) -> Array:
@@ -90,7 +91,7 @@ def _widths(district: District, margin: Margin) -> Array:
     return found & all(district.parameters[i].link.name == "log" for i in np.flatnonzero(found))
 
 
-def _widening(district: District, margin: Margin, y: Array) -> Widening | None:
+def _at_a_threshold(district: District, margin: Margin, y: Array) -> ThresholdSeparation | None:
     assert isinstance(margin.family, Ordinal)
     widths, mu = _widths(district, margin), district.channels[margin.channels["mu"]]
     own = widths.copy()
@@ -115,18 +116,16 @@ def _widening(district: District, margin: Margin, y: Array) -> Widening | None:
     offsets = np.abs(mu.offset * np.ones(len(y)))[rows[gone]]
     needed = (_FAR[margin.link.name] + offsets - edges[gone] @ linear) / (edges[gone] @ direction)
     linear = linear + needed.max() * direction
-    distant, sure = (
-        np.where(widths, np.log(np.abs(linear) + 1e-300), linear),
-        ~np.isin(np.arange(len(y)), rows[~gone]),
-    )
+    distant = np.where(widths, np.log(np.abs(linear) + 1e-300), linear)
+    sure = ~np.isin(np.arange(len(y)), rows[~gone])
     silent = silent_copulas(district, {margin.node: sure})
     unread = [int(i) for index, _ in undetermined(district, silent) for i in index]
-    unread += idle(district, dict.fromkeys(margin.channels.values(), sure))
+    unread += idle_parameters(district, dict.fromkeys(margin.channels.values(), sure))
     ends[unread], distant[unread] = np.nan, 0.0
     targets = {margin.channels["mu"]: 1.0 * np.isin(np.arange(len(y)), rows[gone])}
     pivots = [np.flatnonzero(district.source == free[j]) for j in loose]
     spanned = district.selection[:, free]
-    return Widening(
+    return ThresholdSeparation(
         district, targets, pivots, spanned, direction, ends, unread, distant, finite, sure
     )
 
@@ -136,11 +135,7 @@ def separation_of(district: District) -> Separation | None:
     found = find_separation(district)
     separated = {district.channels[c].owner for c in found.targets} if found else set()
     for margin, observed in zip(district.margins, district.observed, strict=True):
-        ordinal = margin.family.ordered and margin.family.extras
-        if (
-            ordinal
-            and separated <= {margin.node}
-            and (own := _widening(district, margin, observed.y))
-        ):
+        ordinal = margin.family.ordered and margin.family.extras and separated <= {margin.node}
+        if ordinal and (own := _at_a_threshold(district, margin, observed.y)):
             return own
     return found

@@ -1,12 +1,21 @@
 """The exact likelihood of a Gaussian response whose residuals are correlated, as in `gls`.
 
+The rows have covariance V = D C D + Z Z', for standard deviations D, the structure's correlations C
+and the loadings Z of any random effects. With r = y - μ,
+
+    log L = -n log(2π) / 2 - log det(V) / 2 - r' V⁻¹ r / 2.
+
+Let T be the structure's whitener, so that T'T = C⁻¹, and let A = T D⁻¹ Z (`_z`) and e = T D⁻¹ r. By
+Woodbury's identity, r' V⁻¹ r = |e - A u|² + |u|² at u = (I + A'A)⁻¹ A'e, and
+det V = det(D C D) det(I + A'A), where I + A'A is `precision`.
+
 The gradient is analytic in the mean, and by central differences in the few variance parameters.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,24 +28,21 @@ from bayes_psem.numerics.optimise import difference_information
 from bayes_psem.numerics.tape import differentiate
 from bayes_psem.structures.base import Whitener
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 _STEP = 5e-4
 
 
 class Covariance:
-    """The rows' covariance: the residuals', plus that of any random effects by Woodbury's
-    identity.
-    """
+    """The rows' covariance V: the residuals', plus that of any random effects."""
 
     def __init__(self, district: District) -> None:
         assert district.correlation
-        self.district, self.structure, self.margin = (
-            district,
-            district.correlation,
-            district.margins[0],
-        )
-        self.system = (
-            RandomSystem(district, [self.margin.channels["mu"]]) if district.random else None
-        )
+        self.district, self.structure = district, district.correlation
+        channels = district.margins[0].channels
+        self._sigma = channels["sigma"]
+        self.system = RandomSystem(district, [channels["mu"]]) if district.random else None
         self._whiteners: dict[bytes, Whitener] = {}
 
     def set(self, theta: Array, etas: list[Value]) -> float:
@@ -47,7 +53,7 @@ class Covariance:
         if (key := theta[self.structure.index].tobytes()) not in self._whiteners:
             self._whiteners = {key: self.structure.whitener(self.structure.values(theta))}
         whiten, total = self._whiteners[key]
-        log_sigma = np.broadcast_to(etas[self.margin.channels["sigma"]], len(self.district.table))
+        log_sigma = np.broadcast_to(etas[self._sigma], len(self.district.table))
         self._whiten, self._scale = whiten, np.exp(-log_sigma)[:, None]
         total -= log_sigma.sum()
         if system := self.system:
@@ -55,9 +61,8 @@ class Covariance:
             at = np.tile(np.arange(system.count), len(system.index)), system.index.ravel()
             entries = (system.loadings[0] * self._scale.T).ravel()
             self._z = whiten(sparse.csr_array((entries, at), shape=(system.count, system.size)))
-            curvature = sparse.csc_array(self._z.T @ self._z) + sparse.eye_array(
-                system.size, format="csc"
-            )
+            identity = sparse.eye_array(system.size, format="csc")
+            curvature = sparse.csc_array(self._z.T @ self._z) + identity
             if not np.isfinite(curvature.data).all():
                 raise np.linalg.LinAlgError
             self.precision = curvature
@@ -75,24 +80,18 @@ class Covariance:
 
     def effects(self, u: Array) -> tuple[list[Array], list[Array]]:
         """As `RandomSystem.effects`."""
-        assert self.system
-        values, spreads = [], []
-        for term, root, span in zip(
-            self.system.terms, self.system.roots, self.system.spans, strict=True
-        ):
-            own, root = (
-                np.arange(self.system.size)[span].reshape(len(term.levels), -1),
-                root[term.stratum],
-            )
-            among = np.array(
-                [self._factor.solve(1.0 * (np.arange(len(u))[:, None] == at))[at] for at in own]
-            )
+        system, values, spreads = self.system, [], []
+        assert system
+        for term, root, span in zip(system.terms, system.roots, system.spans, strict=True):
+            entries, root = np.arange(len(u)), root[term.stratum]
+            own = entries[span].reshape(len(term.levels), -1)
+            among = np.array([self._factor.solve(1.0 * (entries[:, None] == at))[at] for at in own])
             values.append(np.einsum("lij,lj->li", root, u[own]))
             spreads.append(np.sqrt(np.einsum("lij,ljk,lik->li", root, among, root)))
         return values, spreads
 
 
-def _slopes(function: Callable[[Array], float], x: Array, along: Any) -> Array:
+def _slopes(function: Callable[[Array], float], x: Array, along: Array | slice) -> Array:
     steps = _STEP * np.eye(len(x))[along]
     return np.array([function(x + step) - function(x - step) for step in steps]) / (2 * _STEP)
 
@@ -105,7 +104,7 @@ class CorrelatedProfile(GaussianProfile):
         self._covariance = Covariance(self.district)
         self._columns = np.column_stack([self._design.T @ self._merge, self._y[0]])
 
-    def _height(self, variances: Array) -> float:
+    def _loglik(self, variances: Array) -> float:
         at, count = self.coordinates, len(self.mean)
         x = np.zeros(at.size)
         x[self.variance] = variances
@@ -116,15 +115,12 @@ class CorrelatedProfile(GaussianProfile):
         x[self.mean] = root[count, :count] @ inverse
         u = reduced[len(self._columns) :] @ np.append(-x[self.mean], 1)
         self.solution = Solution(x, inverse.T @ inverse, u)
-        return float(
-            value
-            - 0.5 * root[count, count] ** 2
-            - self.restricted * np.log(root.diagonal()[:count]).sum()
-        )
+        value -= 0.5 * root[count, count] ** 2
+        return float(value - self.restricted * np.log(root.diagonal()[:count]).sum())
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
-        gradient = _slopes(self._height, variances, slice(None))
-        return self._height(variances), gradient
+        gradient = _slopes(self._loglik, variances, slice(None))
+        return self._loglik(variances), gradient
 
     def effects(self) -> tuple[list[Array], list[Array]]:
         return self._covariance.effects(self.solution.u) if self.system else ([], [])
@@ -145,7 +141,7 @@ class CorrelatedLikelihood:
     def _mean(self, etas: list[Value]) -> Value:
         return self.margin.link.inverse(self.margin.predictor(etas, self.variables))
 
-    def _height(self, x: Array) -> float:
+    def _loglik(self, x: Array) -> float:
         etas = self.coordinates.etas(x)
         value = self._constant + self._covariance.set(self.coordinates.theta(x), etas)
         self._reduced = self._covariance.reduce((self._y - self._mean(etas))[:, None])[:, 0]
@@ -154,7 +150,7 @@ class CorrelatedLikelihood:
     def __call__(self, x: Array) -> tuple[float, Array]:
         at = self.coordinates
         try:
-            others, value = _slopes(self._height, x, self._others), self._height(x)
+            others, value = _slopes(self._loglik, x, self._others), self._loglik(x)
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(x))
         rises, moves = differentiate(self._mean, at.etas(x))[1], np.zeros((len(self._y), len(x)))
@@ -170,9 +166,9 @@ class CorrelatedLikelihood:
 
     def effects(self, x: Array) -> tuple[list[Array], list[Array]]:
         """The effects' conditional means and standard deviations."""
-        self._height(x)
+        self._loglik(x)
         return self._covariance.effects(self._reduced[len(self._y) :])
 
-    def precision(self) -> Any:
+    def precision(self) -> sparray:
         """The conditional precision of u at the last point, as a sparse array."""
         return self._covariance.precision

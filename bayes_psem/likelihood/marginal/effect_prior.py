@@ -1,4 +1,8 @@
-"""The precision Q of u: the identity, except among the levels of a correlated term."""
+"""The precision Q of u: the identity, except among the levels of a correlated term.
+
+The unit-scale effects u are N(0, Q⁻¹). They add log det(Q) / 2 - u'Qu / 2 to Laplace's
+approximation, whose first part is `half_log_det`, and Q to its curvature.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +18,13 @@ class EffectPrior:
     """`keys` places the entries of Q - I in the upper triangle, and `excess` holds them."""
 
     def __init__(self, terms: Sequence[RandomTerm], spans: Sequence[slice], size: int) -> None:
-        own = [
-            (t.structure, span.start) for t, span in zip(terms, spans, strict=True) if t.structure
-        ]
+        own = [(t.structure, s.start) for t, s in zip(terms, spans, strict=True) if t.structure]
         self._structures, self._size = [structure for structure, _ in own], size
         ends = [np.array(structure.pattern) + first for structure, first in own]
         self._rows, self._columns = np.hstack([np.zeros((2, 0), dtype=int), *ends])
         self._off = 1.0 * (self._rows != self._columns)
-        self.keys, self.excess, self.half_log_det = (
-            self._columns * size + self._rows,
-            np.zeros(0),
-            0.0,
-        )
+        self.keys = self._columns * size + self._rows
+        self.excess, self.half_log_det = np.zeros(0), 0.0
 
     def _at(self, theta: Array) -> tuple[Array, float]:
         entries, total = [], 0.0
@@ -48,11 +47,8 @@ class EffectPrior:
         if not self._structures:
             return u
         upper = np.bincount(self._rows, self.excess * u[self._columns], self._size)
-        return (
-            u
-            + upper
-            + np.bincount(self._columns, self._off * self.excess * u[self._rows], self._size)
-        )
+        lower = np.bincount(self._columns, self._off * self.excess * u[self._rows], self._size)
+        return u + upper + lower
 
     def gradient(self, theta: Array, inverse: Array, u: Array, shift: Array) -> Array:
         """The slopes of Laplace's approximation, given the curvature's `inverse` at `keys`."""
@@ -61,8 +57,7 @@ class EffectPrior:
         by_entry = -0.5 * (1 + self._off) * (inverse + moved)
         for i in (i for structure in self._structures for i in structure.index.ravel()):
             step = 1e-5 * (np.arange(len(theta)) == i)
-            ahead, behind = (
-                by_entry @ q + rest for q, rest in map(self._at, (theta + step, theta - step))
-            )
+            sides = self._at(theta + step), self._at(theta - step)
+            ahead, behind = (by_entry @ excess + half_log_det for excess, half_log_det in sides)
             found[i] = (ahead - behind) / 2e-5
         return found

@@ -1,14 +1,18 @@
 """The sparse algebra of a district's random effects.
 
-As in lme4, a level's effects are `root @ u` with u standard normal, so a variance of zero is an
-ordinary point. Each row touches one entry of u for each effect of each term: these are its
-*slots*. Nothing here is ever rows by levels.
+As in lme4 (Bates et al. 2015), a level's effects are `root @ u` with u of unit scale, so a variance
+of zero is an ordinary point. The effects add Z u to the channels (`spread`), where Z holds the
+`loadings`, and `gather` multiplies by Z'. For row curvatures W and the precision Q of u (`prior`),
+the curvature in u is H = Z'WZ + Q.
+
+Each row touches one entry of u for each effect of each term: these are its *slots*. Nothing here is
+ever rows by levels.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,13 +22,19 @@ from bayes_psem.likelihood.marginal.effect_prior import EffectPrior
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.factor import factor_for
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 
 class RandomSystem:
-    """The curvature `loadings' W loadings + I` in u, for row curvatures W in `channels`.
+    """The curvature H in u, for row curvatures W in `channels`.
 
-    Attributes:
-        index: Slots by rows: the entry of u.
-        loadings: Channels by slots by rows: what that entry is multiplied by.
+    Attributes
+    ----------
+    index : ndarray
+        Slots by rows: the entry of u.
+    loadings : ndarray
+        Channels by slots by rows: what that entry is multiplied by.
     """
 
     def __init__(self, district: District, channels: Sequence[int]) -> None:
@@ -51,10 +61,8 @@ class RandomSystem:
         self.prior = EffectPrior(self.terms, self.spans, self.size)
         wanted = np.concatenate([(second * self.size + first).ravel(), self.prior.keys])
         keys, entry = np.unique(wanted, return_inverse=True)
-        self._entry, self._prior_entry = (
-            entry[: first.size].reshape(first.shape),
-            entry[first.size :],
-        )
+        self._entry = entry[: first.size].reshape(first.shape)
+        self._prior_entry = entry[first.size :]
         columns, rows = np.divmod(keys, max(self.size, 1))
         self._diagonal = np.flatnonzero(rows == columns)
         self._filled, self._pattern = len(keys), (rows, columns)
@@ -69,9 +77,8 @@ class RandomSystem:
         self.prior.set_parameters(theta)
         self.roots = [term.root(theta) for term in self.terms]
         self.loadings = np.zeros((len(self.channels), *self.index.shape))
-        for term, root, slots, rows in zip(
-            self.terms, self.roots, self.slots, self._strata, strict=True
-        ):
+        for k, term in enumerate(self.terms):
+            root, slots, rows = self.roots[k], self.slots[k], self._strata[k]
             for j, effect in enumerate(term.effects):
                 target = self.loadings[self.channels.index(effect.channel), slots]
                 target += root[rows, j].T * term.z[j]
@@ -98,7 +105,7 @@ class RandomSystem:
         self._entries = entries
         return self.factor.update(entries)
 
-    def matrix(self) -> Any:
+    def matrix(self) -> sparray:
         """The curvature that was last factorised, as a sparse array."""
         from scipy import sparse
 
@@ -132,9 +139,7 @@ class RandomSystem:
         return gradient
 
     def by_correlations(self, u: Array, shift: Array) -> Array:
-        """The gradient in theta through the levels' correlations. `shift` is the mode's own
-        pull.
-        """
+        """The gradient in theta through the levels' correlations. `shift` is as in `laplace`."""
         if not len(self._prior_entry):
             return np.zeros(self._n_theta)
         inverse = self.factor.inverse_entries()[self._prior_entry]
@@ -144,10 +149,8 @@ class RandomSystem:
         """Each term's effects and their conditional standard deviations, as levels by effects."""
         inverse = self.factor.inverse_entries()
         values, spreads = [], []
-        for term, root, slots, span in zip(
-            self.terms, self.roots, self.slots, self.spans, strict=True
-        ):
-            by_level = root[term.stratum]
+        for k, term in enumerate(self.terms):
+            by_level, slots, span = self.roots[k][term.stratum], self.slots[k], self.spans[k]
             values.append(np.einsum("lij,lj->li", by_level, u[span].reshape(len(term.levels), -1)))
             a_row = np.unique(term.codes, return_index=True)[1]
             among = inverse[self._entry[:, a_row]][self._pair[slots, slots]]

@@ -1,4 +1,9 @@
-"""The log-likelihood of a district with no random effects."""
+"""The log-likelihood of a district with no random effects.
+
+It is Σ w log p(y | η) over the rows, for weights w and channels η that are linear in x. So the
+information is Σ Xₖ' diag(cₖₘ) Xₘ over pairs of channels, where X is a channel's design, and each
+row's `curvature` cₖₘ = -w ∂² log p / ∂ηₖ ∂ηₘ is a difference of its exact slopes.
+"""
 
 from __future__ import annotations
 

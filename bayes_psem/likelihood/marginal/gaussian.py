@@ -1,4 +1,14 @@
-"""The exact likelihood of a linear Gaussian district, with its mean coefficients profiled out."""
+"""The exact likelihood of a linear Gaussian district, with its mean coefficients profiled out.
+
+The responses are y = X b + Z u + e, with u standard normal. Each row's errors e have a covariance
+Σ, and W (`curvature`) holds each row's Σ⁻¹ times its weight. With H = I + Z'WZ, and the `residuals`
+r = y - X b - Z u at the b and u that minimise r'Wr + u'u,
+
+    log L = -(N log(2π) + Σ_rows w log det Σ + log det H + r'Wr + u'u) / 2,
+
+where N counts the weighted rows of all responses. The p coefficients have the `information`
+M = X'WX - X'WZ H⁻¹ Z'WX, and REML adds (p log(2π) - log det M) / 2 (Bates et al. 2015).
+"""
 
 from __future__ import annotations
 
@@ -7,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_psem.compiler.district import District
-from bayes_psem.copulas.gaussian import GaussianCopula
+from bayes_psem.likelihood.features import LINEAR_GAUSSIAN, features_of
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array, Value, ops
@@ -16,18 +26,7 @@ from bayes_psem.numerics.optimise import difference_information
 
 def is_linear_gaussian(district: District) -> bool:
     """Whether the responses are jointly normal, and linear in the coefficients and effects."""
-    means = [margin.channels["mu"] for margin in district.margins]
-    in_means = np.zeros(len(district.parameters), dtype=bool)
-    for c in means:
-        in_means[district.channels[c].index] = True
-    shared = set(district.source[in_means]) & set(district.source[~in_means])
-    return (
-        all(margin.least_squares and margin.curve is None for margin in district.margins)
-        and all(isinstance(joint.copula, GaussianCopula) for joint in district.joints)
-        and all(effect.channel in means for term in district.random for effect in term.effects)
-        and shared <= {-1}
-        and not any(term.structure for term in district.random)
-    )
+    return features_of(district) <= LINEAR_GAUSSIAN
 
 
 def normal_responses(district: District) -> tuple[Array, float]:
@@ -117,9 +116,8 @@ class GaussianProfile:
         else:
             gram = np.zeros(self._gram.shape)
             for j, weights in enumerate(curvature):
-                gram[self._owner == j] = (
-                    design[self._owner == j] @ (weights[self._owner] * design).T
-                )
+                own = self._owner == j
+                gram[own] = design[own] @ (weights[self._owner] * design).T
         pulled = np.einsum("cdn,dn->cn", curvature, self._y)
         information = self._merge.T @ gram @ self._merge
         right = np.einsum("pn,pn->p", design, pulled[self._owner]) @ self._merge
@@ -182,11 +180,7 @@ class GaussianProfile:
             slopes[margin.channels["sigma"]] = np.sum(twice[:, j] * correlation[:, j], axis=1)
         for a, b, channel in self._ties:
             slopes[channel] = twice[:, a, b] * (1 - correlation[:, a, b] ** 2)
-        at, total = self.coordinates, np.zeros(self.coordinates.size)
-        for channel, columns, design in zip(at.active, at.columns, at.designs, strict=True):
-            if len(slope := slopes[channel]):
-                total[columns] += slope @ design if len(design) > 1 else slope.sum() * design[0]
-        return total
+        return self.coordinates.gradient([slopes[channel] for channel in self.coordinates.active])
 
     def effects(self) -> tuple[list[Array], list[Array]]:
         """The effects' conditional means and standard deviations at the last point."""
@@ -198,16 +192,14 @@ class GaussianProfile:
 
     def sensitivities(self, variances: Array) -> tuple[Array, Array, Array]:
         """Minus the Hessian, and the slopes of the coefficients and of their covariance."""
-        step, sides = 1e-4, []
-        for shift in step * np.eye(len(variances)):
+        step, count, means = 1e-4, len(variances), len(self.mean)
+        information, by_x = np.empty((count, count)), np.empty((count, self.coordinates.size))
+        by_covariance = np.empty((count, means, means))
+        for k, shift in enumerate(step * np.eye(count)):
             ahead, first = self(variances + shift)[1], self.solution
             behind, second = self(variances - shift)[1], self.solution
-            sides.append((behind - ahead, first.x - second.x, first.covariance - second.covariance))
+            information[k] = (behind - ahead) / (2 * step)
+            by_x[k] = (first.x - second.x) / (2 * step)
+            by_covariance[k] = (first.covariance - second.covariance) / (2 * step)
         self(variances)
-        count, means = len(variances), len(self.mean)
-        shapes = ((count, count), (count, self.coordinates.size), (count, means, means))
-        information, by_x, by_covariance = (
-            np.reshape([side[k] for side in sides], shape) / (2 * step)
-            for k, shape in enumerate(shapes)
-        )
         return (information + information.T) / 2, by_x, by_covariance

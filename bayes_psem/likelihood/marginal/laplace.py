@@ -1,9 +1,17 @@
-"""The marginal log-likelihood by Laplace's method, over all of a district's effects at once."""
+"""The marginal log-likelihood by Laplace's method, over all of a district's effects at once.
+
+    log L = log p(y | u) - u'Qu / 2 + log det(Q) / 2 - log det(H) / 2,    H = Z'WZ + Q,
+
+at the u that maximises the first two terms. Z and Q are the `loadings` and the `prior` of the
+`RandomSystem`, and W is each row's observed curvature in its channels. The gradient follows the
+mode as the parameters move it, as in TMB (Kristensen et al. 2016). That adds a `shift` of
+H⁻¹ Z' t to u, where t (`third`) holds the slopes of -log det(H) / 2 in the rows' channels.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +21,10 @@ from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.optimise import difference_information
 
-STEP = 1e-3
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
+_STEP = 1e-3
 """For differences of the rows' slopes, in units of a channel."""
 
 
@@ -21,16 +32,17 @@ STEP = 1e-3
 class _Mode:
     """The rows' expansion around the best u.
 
-    `response[r]` is the change of all slopes per unit of random channel r, and `bend` is the
-    second such difference along the last of those channels.
+    `hessian[r]` is the change of all slopes per unit of random channel r, and `third`
+    is the change of that along the last of those channels. `remainder` is the Newton step still
+    to go.
     """
 
     u: Array
     etas: list[Value]
     value: float
     slopes: Array
-    response: Array
-    bend: Array
+    hessian: Array
+    third: Array
     remainder: Array
 
 
@@ -45,7 +57,7 @@ class LaplaceLikelihood:
         self.system = RandomSystem(district, self.random)
         self.hessian_cost = 2 * coordinates.size + 4
         self._at = [coordinates.active.index(channel) for channel in self.random]
-        self._steps = STEP * coordinates.units[self.random]
+        self._steps = _STEP * coordinates.units[self.random]
         self._mode: _Mode | None = None
 
     def _etas(self, fixed: list[Value], u: Array) -> list[Value]:
@@ -54,25 +66,25 @@ class LaplaceLikelihood:
             etas[channel] = etas[channel] + shift
         return etas
 
-    def _response(self, etas: list[Value], slopes: Array) -> tuple[Array, Array]:
-        response = np.empty((len(self.random), *slopes.shape))
+    def _differences(self, etas: list[Value], slopes: Array) -> tuple[Array, Array]:
+        hessian = np.empty((len(self.random), *slopes.shape))
         for r, (channel, step) in enumerate(zip(self.random, self._steps, strict=True)):
             ahead, behind = (self.rows.shifted(etas, {channel: s}) for s in (step, -step))
-            response[r] = (ahead - behind) / (2 * step)
-        return response, (ahead + behind - 2 * slopes) / step**2
+            hessian[r] = (ahead - behind) / (2 * step)
+        return hessian, (ahead + behind - 2 * slopes) / step**2
 
-    def _curvature(self, response: Array) -> Array:
-        block = response[:, self._at]
+    def _curvature(self, hessian: Array) -> Array:
+        block = hessian[:, self._at]
         return -0.5 * (block + block.transpose(1, 0, 2))
 
     def _predict(self, fixed: list[Value]) -> Array | None:
         """The mode under the last expansion, which costs no pass over the densities."""
         last = self._mode
-        if last is None or not self.system.factorise(self._curvature(last.response)):
+        if last is None or not self.system.factorise(self._curvature(last.hessian)):
             return None
         slopes = last.slopes[self._at]
         for k, channel in enumerate(self.coordinates.active):
-            slopes = slopes + last.response[:, k] * (fixed[channel] - last.etas[channel])
+            slopes = slopes + last.hessian[:, k] * (fixed[channel] - last.etas[channel])
         return self.system.factor.solve(self.system.gather(slopes))
 
     def _search(self, fixed: list[Value], u: Array, factorised: bool) -> _Mode | None:
@@ -88,15 +100,15 @@ class LaplaceLikelihood:
             step = system.factor.solve(gradient) if factorised else gradient
             gain = gradient @ step
             if not factorised or gain < tolerance or gain > min(0.01 * before, 50.0):
-                response, bend = self._response(etas, slopes)
-                curvature, ridge = self._curvature(response), 0.0
+                hessian, third = self._differences(etas, slopes)
+                curvature, ridge = self._curvature(hessian), 0.0
                 while not system.factorise(curvature, ridge):
                     if (ridge := max(4 * ridge, 0.1)) > 1e4:
                         return None
                 step, factorised = system.factor.solve(gradient), True
                 gain = gradient @ step
                 if not ridge and (gain < tolerance or 1e-8 > gain > 0.25 * before):
-                    return _Mode(u, etas, value, slopes, response, bend, step)
+                    return _Mode(u, etas, value, slopes, hessian, third, step)
             before, height = gain, value - 0.5 * u @ system.prior.times(u)
             for _ in range(25):
                 moved = u + step
@@ -113,7 +125,7 @@ class LaplaceLikelihood:
     def _third(self, mode: _Mode, covariance: Array) -> Array:
         """The slopes of -log det / 2 in each channel, with u held."""
         if len(self.random) == 1:
-            return 0.5 * covariance[0, 0] * mode.bend
+            return 0.5 * covariance[0, 0] * mode.third
         # Second differences along the columns of each row's root of the covariance.
         left = covariance / np.outer(self._steps, self._steps)[..., None]
         total = np.zeros(mode.slopes.shape)
@@ -149,16 +161,14 @@ class LaplaceLikelihood:
         pull = system.gather(third[self._at])
         # The log determinant moves with the mode, so the mode's own shift enters the gradient.
         shift = system.factor.solve(pull) + mode.remainder
-        slopes = mode.slopes + third + np.einsum("rn,rkn->kn", system.spread(shift), mode.response)
+        slopes = mode.slopes + third + np.einsum("rn,rkn->kn", system.spread(shift), mode.hessian)
         by_loadings = (
             slopes[self._at][:, None] * mode.u[system.index]
             + mode.slopes[self._at][:, None] * shift[system.index]
             - by_log_det
         )
-        gradient = (
-            at.gradient(slopes)
-            + (system.chain(by_loadings) + system.by_correlations(mode.u, shift)) @ at.basis
-        )
+        by_theta = system.chain(by_loadings) + system.by_correlations(mode.u, shift)
+        gradient = at.gradient(slopes) + by_theta @ at.basis
         value = mode.value + system.prior.half_log_det + pull @ mode.remainder
         value -= 0.5 * (mode.u @ system.prior.times(mode.u) + system.factor.log_det)
         return float(value) if np.isfinite(gradient).all() else -np.inf, gradient
@@ -185,6 +195,6 @@ class LaplaceLikelihood:
         assert self._mode is not None
         return self.system.effects(self._mode.u + self._mode.remainder)
 
-    def precision(self) -> Any:
+    def precision(self) -> sparray:
         """The conditional precision of u at the last point, as a sparse array."""
         return self.system.matrix()

@@ -1,4 +1,9 @@
-"""Each row's log density and its derivatives, as functions of the channels."""
+"""Each row's log density and its derivatives, as functions of the channels.
+
+By Sklar's theorem a row's density is Π f(y) times the density of each copula at its margins' normal
+`scores`, z = Φ⁻¹(F(y)). A discrete margin has an interval of scores instead. The copula then gives
+that interval's probability given the continuous margins, in place of the margin's own f(y).
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import differentiate
 
 CHUNK = 20_000
-"""Rows per pass, which keeps a tape in the processor's cache and its memory bounded."""
+"""Rows per pass, which keeps a tape in the processor's cache and its memory small."""
 
 
 def log_density(district: District, etas: Sequence[Value], observed: Sequence[Observed]) -> Value:

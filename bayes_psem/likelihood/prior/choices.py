@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.labels import Labels
@@ -15,7 +14,7 @@ from bayes_psem.priors import Prior
 PRIOR_KINDS = (*KINDS, "correlations")
 
 
-def resolve_priors(priors: Any, districts: Sequence[District]) -> PriorChoices:
+def resolve_priors(priors: object, districts: Sequence[District]) -> PriorChoices:
     """Priors by key or kind, with every label and support checked."""
     if priors is None:
         return {}

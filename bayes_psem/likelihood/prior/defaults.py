@@ -1,4 +1,17 @@
-"""The prior of each free parameter: the user's, or a default that follows the data's scale."""
+"""The prior of each free parameter: the user's, or a default that follows the data's scale.
+
+Let s be a channel's `scale`. For a mean it is the standard deviation of the response on the link's
+scale, but 1 for a probability and at least 1 under a log link. The defaults are
+
+    intercept, at the means of its columns    Normal(`centre`, `WIDTH` s)
+    slope                                     Normal(0, `WIDTH` s / its column's partial sd)
+    random effect's sd                        HalfStudentT(4, s / its column's sd, or s)
+    random effects' correlations              LKJ(2)
+    dispersion                                its family's, or HalfStudentT(4, the response's sd)
+
+Among m effects, LKJ(η) is independent priors LKJ(η + (m - 2 - k) / 2) on the partial correlations
+given k others (Lewandowski, Kurowicka & Joe 2009).
+"""
 
 from __future__ import annotations
 
@@ -8,18 +21,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_psem.compiler.centring import uncentred
-from bayes_psem.compiler.district import Channel, District, Margin
+from bayes_psem.compiler.district import Channel, District, Margin, Observed, RandomTerm
 from bayes_psem.compiler.parameters import Key, Parameter
 from bayes_psem.errors import SpecError
 from bayes_psem.families.links import LINKS
 from bayes_psem.likelihood.prior.power_laws import power_laws
 from bayes_psem.likelihood.search.starts import Start, working_response
-from bayes_psem.likelihood.smooths.smoothness import reach
+from bayes_psem.likelihood.smooths.smoothness import tail_factor
 from bayes_psem.numerics import Array, triangle
 from bayes_psem.priors import Prior
 
 PriorChoices = Mapping[Key | str, Prior]
-"""Priors by a parameter's key, or by its `prior_kind`."""
+"""Priors by a parameter's key, or by a word for its kind."""
 
 WIDTH = 2.5
 """The default standard deviation of a coefficient, on a standardised scale."""
@@ -78,14 +91,9 @@ class DistrictPriors:
         return self.district.selection @ (2 * np.eye(len(self.priors)) - self.centring)
 
 
-def prior_kind(parameter: Parameter) -> str:
-    """The word that sets the prior of all such parameters."""
-    return "correlations" if parameter.link.name == "angle" else parameter.kind
-
-
 def chosen_prior(parameter: Parameter, choices: PriorChoices) -> Prior | None:
     """The user's prior for a parameter, after checking that its support fits."""
-    by_kind = choices.get(prior_kind(parameter))
+    by_kind = choices.get("correlations" if parameter.link.name == "angle" else parameter.kind)
     if parameter.kind == "dispersions" and parameter.is_coefficient:
         by_kind = None
     if parameter.kind == "dependence" and parameter.link.name != "atanh":
@@ -109,39 +117,69 @@ def as_priors_read(district: District, choices: PriorChoices) -> District:
 
 
 class _Defaults:
+    """The default `priors`, by position in `theta`.
+
+    `means` holds each intercept's columns' means, and `scales` each channel's scale. `depth` says,
+    for each partial correlation, how many effects its term has and how many of them are given.
+    """
+
     def __init__(self, district: District, start: Start) -> None:
         self.district, self.start = district, start
         self.weights = district.rows.weights
         self.priors: dict[int, Prior] = {}
         self.means: dict[int, dict[int, float]] = {}
         self.scales: dict[int, float] = {}
+        self.depth: dict[int, tuple[int, int]] = {}
+        for margin, observed in zip(district.margins, district.observed, strict=True):
+            self.margin(margin, observed)
+        for channel in district.channels:
+            if channel.extra and channel.extra.prior:
+                own = [int(i) for i in channel.index if district.parameters[i].kind == "dependence"]
+                self.priors |= dict.fromkeys(own, channel.extra.prior)
+        for smooth in district.smooths:
+            # The curved coefficients' own entries only hold their places.
+            self.priors |= dict.fromkeys(map(int, smooth.index), Prior("Normal"))
+            scale = self.scales[smooth.channel] * tail_factor(district, smooth)
+            self.priors[smooth.sd] = Prior("HalfStudentT", nu=4, sigma=scale)
+        for structure in district.structures:
+            for index, extra in zip(structure.index.T, structure.extras, strict=True):
+                self.priors |= dict.fromkeys(map(int, index), extra.prior or Prior("Uniform"))
+        for term in district.random:
+            self.random_term(term)
+
+    def random_term(self, term: RandomTerm) -> None:
+        for effect, z, index in zip(term.effects, term.centred_z, term.sd.T, strict=True):
+            spread = self.sd(z) if np.ptp(z) else abs(z[0])
+            prior = Prior("HalfStudentT", nu=4, sigma=self.scales[effect.channel] / spread)
+            self.priors.update(dict.fromkeys(map(int, index), prior))
+        size = len(term.effects)
+        for index, given in zip(term.cor.T, np.tril_indices(size, -1)[1], strict=True):
+            self.priors.update(dict.fromkeys(map(int, index), Prior("LKJ", eta=2)))
+            self.depth.update(dict.fromkeys(map(int, index), (size, int(given))))
 
     def mean(self, x: Array) -> float:
         return float(np.sum(self.weights * x) / self.weights.sum())
 
-    def margin(self, margin: Margin, target: Array) -> None:
-        mu = margin.channels["mu"]
+    def sd(self, x: Array) -> float:
+        return np.sqrt(self.mean((x - self.mean(x)) ** 2))
+
+    def margin(self, margin: Margin, observed: Observed) -> None:
+        mu, target = margin.channels["mu"], working_response(margin, observed)
         channel, link = self.district.channels[mu], margin.link
-        values = target - channel.offset
-        spread = np.sqrt(self.mean((values - self.mean(values)) ** 2))
+        spread = self.sd(target - channel.offset)
         scale = 1.0 if link.upper == 1 else max(spread, 1.0) if link.name == "log" else spread
         centre = link.apply(self.mean(link.inverse(target))) - self.mean(channel.offset)
         self.channel(mu, 0.0 if margin.curve else float(centre), float(scale))
         etas = self.district.etas(self.start.theta)
         for c in margin.mean_channels[1:]:
             value = self.mean(etas[c])
-            self.channel(
-                c, value, max(abs(value), self.start.units[c] * scale / self.start.units[mu])
-            )
-        y = margin.family.observed_mean(
-            *self.district.observed[self.district.margins.index(margin)][:2]
-        )
-        sd = np.sqrt(self.mean((y - self.mean(y)) ** 2))
+            unit = self.start.units[c] * scale / self.start.units[mu]
+            self.channel(c, value, max(abs(value), unit))
+        y = margin.family.observed_mean(observed.y, observed.trials)
+        sd = self.sd(y)
         for extra in margin.family.extras:
-            c, prior = (
-                margin.channels[extra.name],
-                extra.prior or Prior("HalfStudentT", nu=4, sigma=sd),
-            )
+            c = margin.channels[extra.name]
+            prior = extra.prior or Prior("HalfStudentT", nu=4, sigma=sd)
             index = self.district.channels[c].index
             if len(index) and self.district.parameters[index[0]].is_coefficient:
                 middle = LINKS[extra.link].apply(prior.quantile(0.5)) if extra.prior else np.log(sd)
@@ -187,35 +225,6 @@ class _Defaults:
 def priors_for(district: District, start: Start, choices: PriorChoices) -> DistrictPriors:
     """Every free parameter's prior."""
     defaults = _Defaults(district, start)
-    for margin, observed in zip(district.margins, district.observed, strict=True):
-        defaults.margin(margin, working_response(margin, observed))
-    for channel in district.channels:
-        for i in channel.index:
-            if (
-                district.parameters[i].kind == "dependence"
-                and channel.extra
-                and channel.extra.prior
-            ):
-                defaults.priors[int(i)] = channel.extra.prior
-    for smooth in district.smooths:
-        # The curved coefficients' own entries only hold their places.
-        defaults.priors |= dict.fromkeys(map(int, smooth.index), Prior("Normal"))
-        defaults.priors[smooth.sd] = Prior(
-            "HalfStudentT", nu=4, sigma=defaults.scales[smooth.channel] * reach(district, smooth)
-        )
-    for structure in district.structures:
-        for index, extra in zip(structure.index.T, structure.extras, strict=True):
-            defaults.priors |= dict.fromkeys(map(int, index), extra.prior or Prior("Uniform"))
-    depth = {}
-    for term in district.random:
-        for effect, z, index in zip(term.effects, term.centred_z, term.sd.T, strict=True):
-            spread = np.sqrt(defaults.mean((z - defaults.mean(z)) ** 2)) if np.ptp(z) else abs(z[0])
-            prior = Prior("HalfStudentT", nu=4, sigma=defaults.scales[effect.channel] / spread)
-            defaults.priors.update(dict.fromkeys(map(int, index), prior))
-        size = len(term.effects)
-        for index, given in zip(term.cor.T, np.tril_indices(size, -1)[1], strict=True):
-            defaults.priors.update(dict.fromkeys(map(int, index), Prior("LKJ", eta=2)))
-            depth.update(dict.fromkeys(map(int, index), (size, int(given))))
     priors, chosen, centring = [], [], np.eye(district.n_free)
     intercepts = set(district.source[list(defaults.means)])
     for k, i in enumerate(map(int, district.representative)):
@@ -224,10 +233,18 @@ def priors_for(district: District, start: Start, choices: PriorChoices) -> Distr
         if len(own) > 1:
             raise SpecError(f"'{tied[0]}' and '{tied[-1]}' are equal, but have different priors.")
         prior = next(iter(own), defaults.priors[i])
-        if i in depth:
-            prior = _partial_correlation(prior, tied[0], *depth[i])
+        if i in defaults.depth:
+            prior = _partial_correlation(prior, tied[0], *defaults.depth[i])
         if not own and i in defaults.means:
-            prior = _centre(district, k, prior, defaults.means[i], intercepts, centring)
+            # An intercept's row of `centring`. Fixed slopes shift its prior instead.
+            shift = 0.0
+            for j, mean in defaults.means[i].items():
+                if district.source[j] < 0:
+                    shift += mean * district.fixed[j]
+                elif district.source[j] not in intercepts:
+                    centring[k, district.source[j]] += mean
+            mu, sigma = prior.arguments["mu"], prior.arguments["sigma"]
+            prior = Prior("Normal", mu=mu - shift, sigma=sigma)
         priors.append(prior)
         chosen.append(bool(own))
     unsized = DistrictPriors(district, tuple(priors), tuple(chosen), centring, 0 * centring)
@@ -271,21 +288,3 @@ def _partial_correlation(prior: Prior, parameter: Parameter, size: int, given: i
     if prior.name != "LKJ":
         raise SpecError(f"'{parameter}' is one of {size} correlated effects, so its prior is LKJ.")
     return Prior("LKJ", eta=prior.arguments["eta"] + (size - 2 - given) / 2)
-
-
-def _centre(
-    district: District,
-    k: int,
-    prior: Prior,
-    means: dict[int, float],
-    intercepts: set[int],
-    centring: Array,
-) -> Prior:
-    """Fill in an intercept's row of `centring`. Fixed slopes shift its prior instead."""
-    shift = 0.0
-    for j, mean in means.items():
-        if district.source[j] < 0:
-            shift += mean * district.fixed[j]
-        elif district.source[j] not in intercepts:
-            centring[k, district.source[j]] += mean
-    return Prior("Normal", mu=prior.arguments["mu"] - shift, sigma=prior.arguments["sigma"])

@@ -1,4 +1,8 @@
-"""The log prior as a function of theta, and the objective that MAP maximises."""
+"""The log prior as a function of theta, and the objective that MAP maximises.
+
+The penalty is Σ log π(v) + `barrier` Σ log |v - e|, over the free parameters' values v on their own
+scales, after centring, and over the `_ends` e of their priors. Its slopes are central differences.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,34 @@ from typing import Protocol
 
 import numpy as np
 
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.likelihood.prior.defaults import DistrictPriors
 from bayes_psem.likelihood.search.coordinates import Coordinates
-from bayes_psem.likelihood.search.findings import Findings
+from bayes_psem.likelihood.search.diagnosis import Diagnosis
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.optimise import Objective
+from bayes_psem.priors import Prior
+
+
+class PenaltyTerm(Protocol):
+    """What is added to a log-likelihood: a prior, a smooth's ridge or Jeffreys's penalty."""
+
+    def __call__(self, theta: Array) -> tuple[float, Array, Array]:
+        """The value, and its gradient and Hessian in the free parameters."""
+
+    def stages(self) -> Sequence[PenaltyTerm]:
+        """The penalties of searches that each start the next. Most need only one."""
+        return [self]
+
+    def note_bounds(self, theta: Array, found: Diagnosis) -> None:
+        """Report estimates that a bound holds back. Most have no bounds."""
+        return None
 
 
 @dataclass(frozen=True)
-class Penalty:
+class Penalty(PenaltyTerm):
     """The log prior density on the parameters' own scales, as `pm.find_MAP` uses it.
 
     Where a prior is narrower than its parameter's range, `barrier` times the log distance to its
@@ -30,6 +53,10 @@ class Penalty:
     barrier: float = 1.0
 
     @cached_property
+    def _pairs(self) -> list[tuple[Prior, Parameter]]:
+        return list(zip(self.priors.priors, self.priors.parameters, strict=True))
+
+    @cached_property
     def _ends(self) -> list[list[float]]:
         return [
             [
@@ -37,18 +64,15 @@ class Penalty:
                 for end, own in zip(prior.support, (p.link.lower, p.link.upper), strict=True)
                 if np.isfinite(end) and (self.unconstrained or end != own)
             ]
-            for prior, p in zip(self.priors.priors, self.priors.parameters, strict=True)
+            for prior, p in self._pairs
         ]
 
     @cached_property
-    def _widths(self) -> Array:
+    def _widths(self) -> list[float]:
         """The scale on which each prior changes, on its link's scale."""
-        return np.array(
-            [
-                prior.spread if p.link.name in ("identity", "fold") else 1.0
-                for prior, p in zip(self.priors.priors, self.priors.parameters, strict=True)
-            ]
-        )
+        return [
+            prior.spread if p.link.name in ("identity", "fold") else 1.0 for prior, p in self._pairs
+        ]
 
     def stages(self) -> list[Penalty]:
         """Penalties whose barriers fade, for searches that each start the next."""
@@ -56,12 +80,14 @@ class Penalty:
             return [self]
         return [replace(self, barrier=barrier) for barrier in (1e-1, 1e-3, 1e-5, 1e-7)]
 
+    def within(self, held: District) -> Penalty:
+        """The penalty on those parameters that are still free in `held`."""
+        return replace(self, priors=self.priors.within(held))
+
     def inside(self, theta: Array) -> Array:
         """`theta`, with any value outside its prior's support moved in."""
         values = self.priors.centre(theta)
-        for k, (prior, p) in enumerate(
-            zip(self.priors.priors, self.priors.parameters, strict=True)
-        ):
+        for k, (prior, p) in enumerate(self._pairs):
             value = p.link.inverse(values[k])
             if not prior.support[0] < value < prior.support[1]:
                 values[k] = p.link.apply(prior.quantile(0.1 if value <= prior.support[0] else 0.9))
@@ -71,9 +97,7 @@ class Penalty:
         """The value, and its gradient and Hessian in the free parameters."""
         total, values = 0.0, self.priors.centre(theta)
         first, second = np.zeros(len(values)), np.zeros(len(values))
-        for k, (prior, p) in enumerate(
-            zip(self.priors.priors, self.priors.parameters, strict=True)
-        ):
+        for k, (prior, p) in enumerate(self._pairs):
             if p.kind == "smooth":
                 continue  # `Ridge` has their prior
             gaps = [abs(values[k] - p.link.apply(np.float64(end))) for end in self._ends[k]]
@@ -82,42 +106,30 @@ class Penalty:
             barriers = sum(np.log(np.abs(points - end)) for end in self._ends[k])
             behind, here, ahead = prior.logpdf(points) + self.barrier * barriers
             total += here
-            first[k], second[k] = (
-                (ahead - behind) / (2 * step),
-                (ahead - 2 * here + behind) / step**2,
-            )
+            first[k] = (ahead - behind) / (2 * step)
+            second[k] = (ahead - 2 * here + behind) / step**2
         sizing, free = self.priors.sizing, theta[self.priors.district.representative]
         linear = self.priors.centring * np.exp(sizing @ free)[:, None]
         slopes = linear + values[:, None] * sizing
-        bend = (
-            (slopes.T * second) @ slopes + (slopes.T * first) @ sizing + (sizing.T * first) @ linear
-        )
-        return total if np.isfinite(total + first.sum()) else -np.inf, first @ slopes, bend
+        hessian = (slopes.T * second) @ slopes + (slopes.T * first) @ sizing
+        hessian += (sizing.T * first) @ linear
+        return total if np.isfinite(total + first.sum()) else -np.inf, first @ slopes, hessian
 
-    def note_bounds(self, theta: Array, found: Findings) -> None:
+    def note_bounds(self, theta: Array, found: Diagnosis) -> None:
         """Report estimates that the end of a prior holds back."""
         values = self.priors.centre(theta)
-        for k, p in enumerate(self.priors.parameters):
-            value, spread = p.link.inverse(values[k]), self.priors.priors[k].spread
+        for k, (prior, p) in enumerate(self._pairs):
+            value, spread = p.link.inverse(values[k]), prior.spread
             if any(abs(value - end) < 1e-5 * spread for end in self._ends[k]):
-                found.unsettled.append(int(self.priors.district.representative[k]))
-                found.notes.append(
-                    f"'{p}' is at the edge of its prior, so it has no standard error."
-                )
-
-
-class AnyPenalty(Protocol):
-    """What a search needs of a penalty."""
-
-    def stages(self) -> Sequence[AnyPenalty]: ...
-    def note_bounds(self, theta: Array, found: Findings) -> None: ...
-    def __call__(self, theta: Array) -> tuple[float, Array, Array]: ...
+                text = f"'{p}' is at the edge of its prior, so it has no standard error."
+                position = int(self.priors.district.representative[k])
+                found.add(Note(Kind.BOUNDARY, str(p), text), position)
 
 
 class Penalised:
     """An `Objective`: the likelihood plus a penalty."""
 
-    def __init__(self, likelihood: Objective, at: Coordinates, penalty: AnyPenalty) -> None:
+    def __init__(self, likelihood: Objective, at: Coordinates, penalty: PenaltyTerm) -> None:
         self.likelihood, self.at, self.penalty = likelihood, at, penalty
         self.hessian_cost = likelihood.hessian_cost
         self._chain = at.basis[at.district.representative]
@@ -131,5 +143,5 @@ class Penalised:
 
     def information(self, x: Array, rough: bool = False) -> Array:
         """Minus the Hessian."""
-        bend = self.penalty(self.at.theta(x))[2]
-        return self.likelihood.information(x, rough) - self._chain.T @ bend @ self._chain
+        hessian = self.penalty(self.at.theta(x))[2]
+        return self.likelihood.information(x, rough) - self._chain.T @ hessian @ self._chain

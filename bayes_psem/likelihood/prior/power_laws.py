@@ -1,7 +1,8 @@
 """Find the power laws in a curve: products such as `a * x^b`.
 
 The unit of `a` depends on `b`, so no independent prior on the two is free of units, and their
-posterior is a curved ridge. The term's size at the geometric mean of x has neither fault.
+posterior is a curved ridge. The term's size at the geometric mean of x,
+a exp(b mean(log x)), has neither fault.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The optimiser's coordinates: free parameters, whitened so that units cannot matter."""
+"""The optimiser's coordinates: free parameters, whitened so that units cannot matter.
+
+For a channel with design X on n rows and unit s, let R be the triangle of X / (s √n). Its
+parameters move by R⁻¹ x, so a step of length 1 in x changes the channel by s in root mean square.
+Channels that share a parameter are stacked, and have one R.
+"""
 
 from __future__ import annotations
 
@@ -13,17 +18,26 @@ from bayes_psem.numerics import Array, Value, triangle
 class Coordinates:
     """`theta = origin + basis @ x`, where a step of 1 in x moves a channel by about its unit.
 
-    Attributes:
-        active: The channels that x or the random effects move.
-        columns, designs: For each of them, its entries of x and its design in those.
+    The columns of `steps`, in the free parameters, replace the usual whitening.
+
+    Attributes
+    ----------
+    active : list of int
+        The channels that x or the random effects move.
+    columns, designs : list of ndarray
+        For each of them, its entries of x and its design in those.
     """
 
-    def __init__(self, district: District, origin: Array, units: Array) -> None:
+    def __init__(
+        self, district: District, origin: Array, units: Array, steps: Array | None = None
+    ) -> None:
         self.district, self.origin, self.units = district, origin, units
         random = {effect.channel for term in district.random for effect in term.effects}
         own = [district.source[channel.index] for channel in district.channels]
         self.active = [c for c, source in enumerate(own) if c in random or np.any(source >= 0)]
-        self.basis = district.selection @ self._whitening([np.unique(s[s >= 0]) for s in own])
+        if steps is None:
+            steps = self._whitening([np.unique(s[s >= 0]) for s in own])
+        self.basis = district.selection @ steps
         self.columns, self.designs = [], []
         for channel in (district.channels[c] for c in self.active):
             block = self.basis[channel.index]
@@ -36,9 +50,8 @@ class Coordinates:
         scale = np.eye(district.n_free)
         for term in district.random:
             sizes = np.sqrt(np.mean(term.centred_z**2, axis=1))
-            for effect, size, at in zip(
-                term.effects, sizes, district.source[term.sd].T, strict=True
-            ):
+            sources = district.source[term.sd].T
+            for effect, size, at in zip(term.effects, sizes, sources, strict=True):
                 scale[at[at >= 0], at[at >= 0]] = self.units[effect.channel] / size
         block = np.arange(district.n_free)
         for own in (own for own in free if len(own)):
@@ -79,10 +92,11 @@ class Coordinates:
         return etas
 
     def gradient(self, slopes: Sequence[Array] | Array) -> Array:
-        """The gradient in x, from the slopes in the active channels."""
+        """The gradient in x, from the slopes in the active channels. An empty one is zero."""
         total = np.zeros(self.size)
         for slope, columns, design in zip(slopes, self.columns, self.designs, strict=True):
-            total[columns] += slope @ design if len(design) > 1 else slope.sum() * design[0]
+            if len(slope):
+                total[columns] += slope @ design if len(design) > 1 else slope.sum() * design[0]
         return total
 
     def cross(self, k: int, m: int, weights: Array) -> Array:

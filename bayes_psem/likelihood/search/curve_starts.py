@@ -1,4 +1,9 @@
-"""Starting values for `nl()`, by least squares from many candidates."""
+"""Starting values for `nl()`, by least squares from many candidates.
+
+The `loss` is Σ w (`target` - f)², for the curve f and weights w. With J the curve's `slopes` in its
+parameters, each scaled to length 1, a step solves (J'WJ + λ I) d = J'W (`target` - f), where λ is
+the `damping` (Levenberg 1944; Marquardt 1963). Parameters in which f is linear need only one step.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ import numpy as np
 from bayes_psem.data.arithmetic import Values, evaluate
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.tape import differentiate
+from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import Nonlinear
 
 _CANDIDATES, _POLISHED = 300, 6
@@ -74,7 +80,7 @@ class CurveFit:
     def _linear(self, free: Array) -> Array:
         """The free parameters in which the curve is jointly linear, judged from its tree."""
 
-        def degree(expr: Value, chosen: set[str]) -> int:
+        def degree(expr: Expr, chosen: set[str]) -> int:
             if expr.kind == "name":
                 return int(expr.head in chosen)
             below = [degree(arg, chosen) for arg in expr.args]

@@ -1,4 +1,13 @@
-"""Ordinary least squares, the closed form for one linear Gaussian equation."""
+"""Ordinary least squares, the closed form for one linear Gaussian equation.
+
+Take the QR decomposition of W^½ [X, y], for frequency weights W that add up to n. Its triangle
+`upper` is [[R, r], [0, s]], with p = `count` columns in R. Then
+
+    b = R⁻¹ r,    cov(b) = R⁻¹ R⁻ᵀ s² / (n - p),    sigma² = s² / m,
+    log L = -m (log sigma + 1/2 + log(2π) / 2),
+
+where s² is `squares`, and m (`kept`) is n, or n - p for REML, which also subtracts log |det R|.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +20,7 @@ from bayes_psem.likelihood.search.starts import exact_fit
 from bayes_psem.numerics import ops, triangle
 
 
-def is_ordinary(district: District) -> bool:
-    """Whether the district is one unconstrained regression with a constant variance."""
-    margin = district.margins[0]
-    return (
-        len(district.channels) == 2
-        and margin.least_squares
-        and not (district.random or district.correlation or district.smooths)
-        and district.n_free == len(district.parameters)
-        and [p.link.name for p in district.parameters[len(district.channels[0].index) :]] == ["log"]
-    )
-
-
-def ordinary(district: District, restricted: bool) -> Optimum:
+def ordinary_least_squares(district: District, restricted: bool) -> Optimum:
     """What `lm` reports, with sigma by ML unless `restricted`."""
     channel, n = district.channels[0], district.rows.count
     (y,), jacobian = normal_responses(district)

@@ -1,4 +1,13 @@
-"""One search for a district's optimum from a given start, and the information there."""
+"""One search for a district's optimum from a given start, and the information there.
+
+`maximise_likelihood` searches all coordinates x, and works for any district. The covariance of x is
+the inverse of the observed information, -∂² log L / ∂x ∂x', with any penalty included in log L.
+
+`climb` searches only the variance coordinates v of a linear Gaussian district,
+whose coefficients b(v) have a closed form with covariance C. With S the inverse of the profile's
+information and J = ∂b / ∂v (in `by_x`), cov(v) = S and cov(b) = C + J S J'. A lone equation reports
+C alone, as lme4 does, and keeps ∂C / ∂v (`by_covariance`) for Satterthwaite's degrees of freedom.
+"""
 
 from __future__ import annotations
 
@@ -7,22 +16,25 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.compiler.district import District
-from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood, CorrelatedProfile
+from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood
 from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
-from bayes_psem.likelihood.marginal.gaussian import GaussianProfile, is_linear_gaussian
+from bayes_psem.likelihood.marginal.gaussian import GaussianProfile
 from bayes_psem.likelihood.marginal.laplace import LaplaceLikelihood
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.prior.penalty import AnyPenalty, Penalised
+from bayes_psem.likelihood.prior.penalty import Penalised, PenaltyTerm
 from bayes_psem.likelihood.search.coordinates import Coordinates
-from bayes_psem.likelihood.search.findings import diagnose, split_information
+from bayes_psem.likelihood.search.diagnosis import diagnose, split_information
 from bayes_psem.likelihood.search.starts import Start
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.optimise import Held, Objective, Peak, maximise
 from bayes_psem.numerics.polar import polar
 
 _SADDLE = -1e-2
+"""Information below this, in any direction, marks a saddle."""
 _ENOUGH = 5e-4
+"""The gain at which to leave a curve's ridge, where only the log-likelihood is wanted."""
 _SMALL = 0.03
+"""A random effect's standard deviation, in its channel's units, that may really be zero."""
 
 
 def marginal_likelihood(
@@ -39,15 +51,7 @@ def mixed_likelihood(at: Coordinates) -> LaplaceLikelihood | CorrelatedLikelihoo
     return CorrelatedLikelihood(at) if at.district.correlation else LaplaceLikelihood(at)
 
 
-def unfold(district: District, theta: Array) -> Array:
-    """The same covariances, with standard deviations positive and angles within a quarter turn."""
-    theta = theta.copy()
-    for term in district.random:
-        theta[term.sd], theta[term.cor] = polar(term.centred_root(theta))
-    return district.fixed + district.selection @ theta[district.representative]
-
-
-def _on_the_edge(objective: Objective, at: Coordinates, peak: Peak, kept: Array) -> Peak:
+def _search_low_rank(objective: Objective, at: Coordinates, peak: Peak, kept: Array) -> Peak:
     """Search again where a term's covariance has shrunk to rank one or to zero.
 
     Near a variance of zero the angles are flat, so a search may neither settle nor see a way up.
@@ -81,84 +85,86 @@ def _on_the_edge(objective: Objective, at: Coordinates, peak: Peak, kept: Array)
     return again if again.converged and again.value > peak.value - 1e-7 else peak
 
 
-def _peak(
+def _search(
     objective: Objective, at: Coordinates, x: Array, kept: Array, enough: float = 0.0
 ) -> Peak:
-    """Maximise over the `kept` coordinates, and end on the unfolded side."""
+    """Maximise over the `kept` coordinates, and end with no deviation negative."""
     peak = maximise(objective, x, enough=enough)
-    if at.district.random and np.isfinite(peak.value):
-        peak = _on_the_edge(objective, at, peak, kept)
-        full = np.zeros(at.size)
-        full[kept] = peak.x
-        unfolded = at.locate(unfold(at.district, at.theta(full)))[kept]
-        if not np.allclose(unfolded, peak.x, rtol=0, atol=1e-9):
-            value = objective(unfolded)[0]
-            same = abs(value - peak.value) < 1e-7
-            return Peak(unfolded, value, peak.converged) if same else maximise(objective, unfolded)
-    return peak
+    district, full = at.district, np.zeros(at.size)
+    if not (district.random and np.isfinite(peak.value)):
+        return peak
+    peak = _search_low_rank(objective, at, peak, kept)
+    # The same covariances, with standard deviations positive and angles within a quarter turn.
+    full[kept] = peak.x
+    theta = at.theta(full)
+    for term in district.random:
+        theta[term.sd], theta[term.cor] = polar(term.centred_root(theta))
+    x = at.locate(theta)[kept]
+    if np.allclose(x, peak.x, rtol=0, atol=1e-9):
+        return peak
+    value = objective(x)[0]
+    same = abs(value - peak.value) < 1e-7
+    return Peak(x, value, peak.converged) if same else maximise(objective, x)
 
 
-def _off_saddle(information: Array) -> Array | None:
-    """A step along which the objective curves upward, if there is one."""
+def _off_saddle(
+    objective: Objective, at: Coordinates, peak: Peak, kept: Array, information: Array
+) -> Peak | None:
+    """If `peak` is a saddle, the better of it and of a search along its upward curve."""
     values, vectors = np.linalg.eigh(np.nan_to_num(information))
-    return 0.2 * vectors[:, 0] if len(values) and values[0] < _SADDLE else None
+    if not (peak.converged and len(values) and values[0] < _SADDLE):
+        return None
+    again = _search(objective, at, peak.x + 0.2 * vectors[:, 0], kept)
+    return again if again.value > peak.value else peak
 
 
-def climb(
+def maximise_likelihood(
     district: District,
     start: Start,
-    *,
-    restricted: bool = False,
-    penalty: AnyPenalty | None = None,
     measure: bool = True,
+    penalty: PenaltyTerm | None = None,
     at: Coordinates | None = None,
 ) -> Optimum:
-    """Search from `start`. Without `measure`, the information is skipped and `root` is empty.
+    """The general solver. Without `measure`, the information is skipped and `root` is empty.
 
     `at` replaces the usual coordinates around `start`.
     """
     at = at or Coordinates(district, start.theta, start.units)
-    if penalty is None and is_linear_gaussian(district):
-        profile = (CorrelatedProfile if district.correlation else GaussianProfile)(at, restricted)
-        return _climb_gaussian(profile, measure)
     likelihood, everything = marginal_likelihood(at), np.arange(at.size)
-    objective: Objective = likelihood
     x, curved = np.zeros(at.size), any(margin.curve for margin in district.margins)
     for stage in penalty.stages() if penalty else [None]:
-        objective = Penalised(likelihood, at, stage) if stage else likelihood
-        peak = _peak(objective, at, x, everything, _ENOUGH * (curved and not measure))
+        objective: Objective = Penalised(likelihood, at, stage) if stage else likelihood
+        peak = _search(objective, at, x, everything, _ENOUGH * (curved and not measure))
         x = peak.x
     root = flat = np.zeros((at.size, 0))
     valid = bool(np.isfinite(peak.value))
     if measure and valid:
         information = objective.information(peak.x)
-        if peak.converged and (step := _off_saddle(information)) is not None:
-            peak = max(peak, _peak(objective, at, peak.x + step, everything), key=lambda p: p.value)
-            information = objective.information(peak.x)
+        if higher := _off_saddle(objective, at, peak, everything, information):
+            peak, information = higher, objective.information(higher.x)
         root, flat = split_information(information)
+    found = _diagnosed(at, peak, root, flat, penalty)
+    if district.random and valid and not isinstance(likelihood, FixedLikelihood):
+        effects, sds = likelihood.effects(peak.x)
+        found = replace(found, effects=effects, effect_sds=sds)
+    if penalty:
+        return replace(found, loglik=likelihood(peak.x)[0], method="map")
+    return with_residual_df(found)
+
+
+def _diagnosed(
+    at: Coordinates, peak: Peak, root: Array, flat: Array, penalty: PenaltyTerm | None = None
+) -> Optimum:
+    """The optimum at `peak`, with its notes and failure. `root` and `flat` are directions in x."""
     theta = at.theta(peak.x)
     found = diagnose(at, theta, flat, peak.converged)
     if penalty:
         penalty.note_bounds(theta, found)
-    mixed = bool(district.random) and valid
-    effects, sds = likelihood.effects(peak.x) if mixed else ([], [])  # type: ignore[union-attr]
-    optimum = Optimum(
-        district,
-        theta,
-        at.basis @ root,
-        likelihood(peak.x)[0] if penalty else peak.value,
-        "map" if penalty else "ml",
-        effects,
-        sds,
-        unsettled=tuple(found.unsettled),
-        notes=tuple(found.notes),
-        failure=found.failure,
-        bounded=peak.converged,
-    )
-    return optimum if penalty else as_lm(optimum)
+    root = at.basis @ root
+    return Optimum(at.district, theta, root, peak.value, bounded=peak.converged, **vars(found))
 
 
-def as_lm(optimum: Optimum) -> Optimum:
+def with_residual_df(optimum: Optimum) -> Optimum:
     """Give a lone Gaussian curve the small-sample correction that `lm` gives a line."""
     district = optimum.district
     margin = district.margins[0]
@@ -172,20 +178,28 @@ def as_lm(optimum: Optimum) -> Optimum:
     return replace(optimum, root=root, df_residual=df, wobble=None)
 
 
-def _climb_gaussian(profile: GaussianProfile, measure: bool) -> Optimum:
-    at, district, kept = profile.coordinates, profile.district, profile.variance
-    peak = _peak(profile, at, np.zeros(len(kept)), kept)
-    method = "reml" if profile.restricted else "ml"
-    if not np.isfinite(profile(peak.x)[0]):
-        failure = diagnose(at, at.origin, np.zeros((at.size, 0)), False).failure
-        empty = np.zeros((len(at.origin), 0))
-        return Optimum(district, at.origin, empty, -np.inf, method, failure=failure, bounded=False)
+def climb(
+    district: District,
+    start: Start,
+    restricted: bool = False,
+    measure: bool = True,
+    kind: type[GaussianProfile] = GaussianProfile,
+) -> Optimum:
+    """The solver for linear Gaussian districts, which searches only their variances."""
+    at = Coordinates(district, start.theta, start.units)
+    profile, method = kind(at, restricted), "reml" if restricted else "ml"
+    kept = profile.variance
+    peak = _search(profile, at, np.zeros(len(kept)), kept)
     root = flat = np.zeros((at.size, 0))
+    if not np.isfinite(profile(peak.x)[0]):
+        failure = diagnose(at, at.origin, flat, False).failure
+        empty = at.basis @ root
+        return Optimum(district, at.origin, empty, -np.inf, method, failure=failure, bounded=False)
     wobble = None
     if measure:
         information, by_x, by_covariance = profile.sensitivities(peak.x)
-        if peak.converged and (step := _off_saddle(information)) is not None:
-            peak = max(peak, _peak(profile, at, peak.x + step, kept), key=lambda p: p.value)
+        if higher := _off_saddle(profile, at, peak, kept, information):
+            peak = higher
             information, by_x, by_covariance = profile.sensitivities(peak.x)
         spread, loose = split_information(information)
         flat, root = by_x.T @ loose, np.zeros((at.size, at.size))
@@ -196,20 +210,6 @@ def _climb_gaussian(profile: GaussianProfile, measure: bool) -> Optimum:
             root[np.ix_(profile.mean, kept)] = flat[profile.mean] = 0.0
             basis = at.basis[:, profile.mean]
             wobble = basis @ np.einsum("vk,vij->kij", spread, by_covariance) @ basis.T
-    theta = at.theta(profile.solution.x)
-    found = diagnose(at, theta, flat, peak.converged)
+    found = _diagnosed(at, replace(peak, x=profile.solution.x), root, flat)
     effects, sds = profile.effects()
-    return Optimum(
-        district,
-        theta,
-        at.basis @ root,
-        peak.value,
-        method,
-        effects,
-        sds,
-        wobble=wobble,
-        unsettled=tuple(found.unsettled),
-        notes=tuple(found.notes),
-        failure=found.failure,
-        bounded=peak.converged,
-    )
+    return replace(found, method=method, effects=effects, effect_sds=sds, wobble=wobble)

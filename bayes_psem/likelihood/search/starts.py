@@ -1,4 +1,10 @@
-"""Rough parameter values, and the size of a large change in each channel."""
+"""Rough parameter values, and the size of a large change in each channel.
+
+A mean's coefficients start from weighted least squares on g(y), the `working_response` for the link
+g, and its unit is about the root mean square of the residuals. A random intercept starts from the
+variance of its levels' mean residuals, less their sampling variance. A copula starts from Kendall's
+tau = 2 arcsin(r) / π, where r is the correlation of the two margins' normal scores.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_psem.compiler.district import Channel, District, Margin, Observed
+from bayes_psem.compiler.district import District, Margin, Observed
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.copulas.pairs import PairCopula
 from bayes_psem.errors import FitError
@@ -38,15 +44,6 @@ def working_response(margin: Margin, observed: Observed) -> Array:
     return margin.link.apply(means)
 
 
-def least_squares(channel: Channel, target: Value, weights: Array) -> Array:
-    """The coefficients that bring a channel nearest to `target`."""
-    root = np.sqrt(weights)
-    design = channel.design * root[:, None]
-    norms = np.linalg.norm(design, axis=0)
-    norms[norms == 0] = 1.0
-    return np.linalg.lstsq(design / norms, (target - channel.offset) * root, rcond=1e-13)[0] / norms
-
-
 def exact_fit(district: District, margin: Margin) -> FitError:
     """The error for a response that has no residual variation."""
     labels = [c.label for c in district.channels[margin.channels["mu"]].columns if c.pieces]
@@ -71,14 +68,18 @@ class _Starter:
     def rms(self, x: Value) -> float:
         return float(np.sqrt(np.sum(self.weights * x**2) / self.weights.sum()))
 
-    def aim(self, c: int, target: Value) -> Array:
+    def set_channel(self, c: int, target: Value) -> Array:
         """Set a channel near `target`, or to its known values, and return it."""
         channel = self.district.channels[c]
         known = self.known[channel.index]
         if not np.isnan(known).all():
             self.theta[channel.index] = np.nan_to_num(known)
         elif len(known):
-            self.theta[channel.index] = least_squares(channel, target, self.weights)
+            root = np.sqrt(self.weights)
+            design, right = channel.design * root[:, None], (target - channel.offset) * root
+            norms = np.linalg.norm(design, axis=0)
+            norms[norms == 0] = 1.0
+            self.theta[channel.index] = np.linalg.lstsq(design / norms, right, 1e-13)[0] / norms
         return channel.offset + channel.design @ self.theta[channel.index]
 
     def margin(self, margin: Margin, observed: Observed) -> None:
@@ -93,7 +94,7 @@ class _Starter:
         slopes: dict[int, Array] = {}
         if margin.curve:
             channel = self.district.channels[mu]
-            linear = self.aim(mu, channel.offset)
+            linear = self.set_channel(mu, channel.offset)
             fit = CurveFit(
                 margin.curve, observed.variables, target - linear, self.weights,
                 lambda curve: allowed(curve + linear),
@@ -103,7 +104,7 @@ class _Starter:
         else:
             centre = np.average(target, weights=self.weights)
             for share in (1.0, 0.7, 0.4, 0.1, 0.0):
-                if allowed(fitted := self.aim(mu, centre + share * (target - centre))):
+                if allowed(fitted := self.set_channel(mu, centre + share * (target - centre))):
                     break
         residual, spread = target - fitted, float(target.std())
         unit = self.rms(residual)
@@ -128,7 +129,7 @@ class _Starter:
             if extra.runaway and not any(self.district.parameters[i].is_coefficient for i in index):
                 # At its end the likelihood is flat, so no search could come back from there.
                 self.known[index] = np.minimum(self.known[index], extra.runaway[0] - 2)
-            self.aim(margin.channels[extra.name], value if np.isfinite(value) else 0.0)
+            self.set_channel(margin.channels[extra.name], value if np.isfinite(value) else 0.0)
 
     def _curve(self, margin: Margin, fit: CurveFit) -> tuple[Array, dict[int, Array]]:
         given = {name: value for name, value in fit.curve.starts if value is not None}
@@ -137,12 +138,11 @@ class _Starter:
         for name, c in channels.items():
             index = self.district.channels[c].index
             if not np.isnan(self.known[index]).all():
-                held[name] = float(np.mean(self.aim(c, 0.0)))
+                held[name] = float(np.mean(self.set_channel(c, 0.0)))
             elif len(index) and np.all(self.district.source[index] < 0):
                 held[name] = float(np.mean(self.district.etas(self.district.fixed)[c]))
-        values = (
-            np.array([*held.values()]) if len(held) == len(channels) else fit.search(given, held)
-        )
+        all_held = len(held) == len(channels)
+        values = np.array([*held.values()]) if all_held else fit.search(given, held)
         if values is None:
             raise FitError(
                 f"No values of {', '.join(channels)} were found for which nl() gives "
@@ -150,7 +150,7 @@ class _Starter:
                 "every row. Check the expression, or give starting values, as in nl(..., a=1)."
             )
         for c, value in zip(channels.values(), values, strict=True):
-            self.aim(c, value)
+            self.set_channel(c, value)
         fitted, slopes = fit.linearise(values)
         return fitted, dict(zip(channels.values(), slopes.T, strict=True))
 
@@ -200,16 +200,13 @@ def constrain(district: District, theta: Array, units: Array) -> Array:
         return theta
     counts = district.selection.sum(axis=0)
     origin = district.fixed + district.selection @ (theta @ district.selection / counts)
-    at, wanted, found = (
-        Coordinates(district, origin, units),
-        district.etas(theta),
-        district.etas(origin),
-    )
+    at = Coordinates(district, origin, units)
+    wanted, found = district.etas(theta), district.etas(origin)
     gaps = [(wanted[c] - found[c]) / (units[c] ** 2 * len(wanted[c] - found[c])) for c in at.active]
     return at.theta(at.gradient(gaps))
 
 
-def middle_scores(margin: Margin, observed: Observed, etas: list[Value]) -> Array:
+def _expected_scores(margin: Margin, observed: Observed, etas: list[Value]) -> Array:
     """Each row's normal score; for a discrete margin, its expected value in the interval."""
     p = margin.params(etas, observed.trials, observed.variables)
     if not margin.family.censored:
@@ -226,7 +223,7 @@ def start_dependence(
     """Set the copulas' free parameters from the residuals' scores, weakened until valid."""
     etas = district.etas(theta, effects)
     scores = {
-        margin.node: np.clip(middle_scores(margin, observed, etas), -5, 5)
+        margin.node: np.clip(_expected_scores(margin, observed, etas), -5, 5)
         for margin, observed in zip(district.margins, district.observed, strict=True)
     }
     for share in (0.95, 0.6, 0.3, 0.0):

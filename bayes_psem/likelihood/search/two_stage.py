@@ -1,4 +1,8 @@
-"""Inference from margins (IFM): each margin on its own, then the copula with them held."""
+"""Inference from margins (IFM): each margin on its own, then the copula with them held.
+
+The log-likelihood is Σ log f(y; a) + Σ log c(F(y; a); d), for margins f and a copula c. The first
+stage maximises the first sum over a, and the second the whole over d (Joe & Xu 1996).
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,8 @@ import numpy as np
 from bayes_psem.compiler.district import District
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.search.maximum import climb
 from bayes_psem.likelihood.search.starts import Start, start_dependence
+from bayes_psem.likelihood.solvers import solve
 from bayes_psem.numerics import Array
 
 
@@ -35,7 +39,7 @@ def fit_margins(district: District, start: Start, measure: bool) -> Optimum:
             joints=(),
             random=tuple(district.random[k] for k in terms),
         )
-        parts.append(climb(part, Start(theta, start.units), measure=measure))
+        parts.append(solve(part, Start(theta, start.units), measure=measure))
         theta = parts[-1].theta
         for k, values in zip(terms, parts[-1].effects, strict=False):
             effects[k] = values
@@ -57,7 +61,7 @@ def two_stage(margins: Optimum, units: Array, measure: bool) -> Optimum:
     district = margins.district
     theta = start_dependence(district, margins.theta, margins.effects)
     free = np.array([parameter.kind == "dependence" for parameter in district.parameters])
-    second = climb(district.holding(theta, free), Start(theta, units), measure=measure)
+    second = solve(district.holding(theta, free), Start(theta, units), measure=measure)
     return replace(
         second,
         district=district,

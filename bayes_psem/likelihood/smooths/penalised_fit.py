@@ -1,14 +1,15 @@
 """Penalised fits, with each smooth's deviation estimated from its marginal likelihood.
 
-Fits alternate with the best deviations in the quadratic approximation around each, which ends where
-Fellner and Schall's iteration does (Wood & Fasiolo 2017), but on the highest peak. The
+A fit maximises log L - Σ (b / s)² / 2 (`Ridge`), over curved coefficients b with deviations s
+(`sds`). Fits alternate with the best deviations in the quadratic approximation around each, which
+ends where Fellner and Schall's iteration does (Wood & Fasiolo 2017), but on the highest peak. The
 log-likelihood is the one at the fitted curve, and a smooth counts its effective degrees of freedom,
 as in mgcv.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,26 +17,30 @@ from scipy.linalg import solve_triangular
 
 from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.prior.penalty import Penalised, Penalty
+from bayes_psem.likelihood.prior.penalty import Penalised, Penalty, PenaltyTerm
 from bayes_psem.likelihood.search.coordinates import Coordinates
-from bayes_psem.likelihood.search.findings import FLAT, Findings
-from bayes_psem.likelihood.search.maximum import climb, marginal_likelihood
+from bayes_psem.likelihood.search.diagnosis import FLAT, Diagnosis
+from bayes_psem.likelihood.search.maximum import marginal_likelihood, maximise_likelihood
 from bayes_psem.likelihood.search.starts import Start
-from bayes_psem.likelihood.smooths.smoothness import Quadratic, reach, scatters, tails
+from bayes_psem.likelihood.smooths.smoothness import (
+    Quadratic,
+    dispersions,
+    tail_counts,
+    tail_factor,
+)
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.optimise import Objective
 
-Priors = Callable[[District], Penalty] | None
+_GLOBAL_FITS, _LOCAL_FITS = 5, 40
+"""The most fits in the search for the highest peak, and then in the ascent to its top."""
 
-ROAMING, ROUNDS = 5, 40
-"""The most fits in the search for the highest peak, and then in the climb to its top."""
-
-SETTLED = 5e-4
+_SETTLED = 5e-4
 """The change in effective degrees of freedom at which a search ends."""
 
 
 @dataclass(frozen=True)
-class Ridge:
+class Ridge(PenaltyTerm):
     """The smooths' penalty, on top of the `other` priors if there are any."""
 
     district: District
@@ -45,34 +50,21 @@ class Ridge:
         """As `Penalty.stages`."""
         return [replace(self, other=s) for s in self.other.stages()] if self.other else [self]
 
-    def note_bounds(self, theta: Array, found: Findings) -> None:
+    def note_bounds(self, theta: Array, found: Diagnosis) -> None:
         """As `Penalty.note_bounds`."""
         if self.other:
             self.other.note_bounds(theta, found)
 
     def __call__(self, theta: Array) -> tuple[float, Array, Array]:
         (own, sds), size = self.district.penalised, self.district.n_free
-        value, slopes, bend = (
-            self.other(theta) if self.other else (0.0, np.zeros(size), np.zeros((size, size)))
-        )
-        values, precision = (
-            theta[self.district.representative[own]],
-            (theta[sds] ** 2 + 1e-100) ** -1,
-        )
+        value, slopes, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        if self.other:
+            value, slopes, hessian = self.other(theta)
+        values = theta[self.district.representative[own]]
+        precision = (theta[sds] ** 2 + 1e-100) ** -1
         slopes[own] -= precision * values
-        bend[own, own] -= precision
-        return value - 0.5 * precision @ values**2, slopes, bend
-
-
-class _Given(Coordinates):
-    """Coordinates whose steps in the free parameters are the columns of `steps`."""
-
-    def __init__(self, district: District, start: Start, steps: Array) -> None:
-        self._steps = steps
-        super().__init__(district, start.theta, start.units)
-
-    def _whitening(self, free: Sequence[Array]) -> Array:
-        return self._steps
+        hessian[own, own] -= precision
+        return value - 0.5 * precision @ values**2, slopes, hessian
 
 
 def _eigen(information: Array, rows: float) -> tuple[Array, Array]:
@@ -86,18 +78,21 @@ class _Expansion:
 
     It holds no penalty, which could not be subtracted again where it dwarfs the information.
 
-    Attributes:
-        quadratic: In the curved coefficients, with the means' other coefficients integrated out.
-        height: The marginal log-likelihood, up to a constant, if `theta` is a penalised optimum.
+    Attributes
+    ----------
+    quadratic : Quadratic
+        In the curved coefficients, with the means' other coefficients integrated out.
+    marginal_loglik : float
+        The marginal log-likelihood, up to a constant, if `theta` is a penalised optimum.
     """
 
-    def __init__(self, district: District, start: Start, priors: Priors) -> None:
+    def __init__(self, district: District, start: Start, priors: Penalty | None) -> None:
         deviations = np.array([p.kind == "smoothness" for p in district.parameters])
         held = district.holding(start.theta, ~deviations)
         self.district, self.held, self.theta = district, held, start.theta
         self._at = at = Coordinates(held, start.theta, start.units)
         self._objective: Objective = marginal_likelihood(at)
-        self._prior = priors(held) if priors else None
+        self._prior = priors.within(held) if priors else None
         if self._prior:
             self._objective = Penalised(self._objective, at, self._prior.stages()[-1])
         value, gradient = self._objective(np.zeros(at.size))
@@ -125,10 +120,10 @@ class _Expansion:
         root = solve_triangular(self._lower.T, axes * sizes).T
         values = start.theta[self._own]
         target = root @ values + gradient @ self._moves @ axes / sizes
-        self.quadratic = Quadratic(
-            root, target, district.source[sds], scatters(held), tails(district)
-        )
-        self.height = value - np.log(free_sizes).sum() - self.quadratic.occam(values, self.sds)
+        classes = district.source[sds]
+        self.quadratic = Quadratic(root, target, classes, dispersions(held), tail_counts(district))
+        occam = self.quadratic.occam_penalty(values, self.sds)
+        self.marginal_loglik = value - np.log(free_sizes).sum() - occam
 
     def _peaks_along(self, step: Array) -> bool:
         """Whether the likelihood falls as it should over a `step` of three standard errors."""
@@ -137,7 +132,7 @@ class _Expansion:
         return bool(0.5 < self._value - highest < 50)
 
     def _steps(self, sds: Array) -> Array:
-        """Steps for `_Given` in which the penalised information of the curves is even.
+        """Steps for `Coordinates` in which the penalised information of the curves is even.
 
         A far row that says nothing, as a sure success does, makes a line look flat in the usual
         steps. Its step is lengthened. If a line really is flat, no step is, so that it is seen.
@@ -175,12 +170,10 @@ class _Expansion:
         for tied, value in zip(self.quadratic.classes, sds, strict=True):
             fixed[(source == tied) & (source >= 0)] = value
         held = replace(self.held, fixed=fixed)
-        prior = self._prior and replace(
-            self._prior, priors=replace(self._prior.priors, district=held)
-        )
+        prior = self._prior and self._prior.within(held)
         start = Start(fixed + held.selection @ self._begin(sds), self._at.units)
-        at = _Given(held, start, self._steps(sds))
-        return climb(held, start, penalty=Ridge(held, prior), measure=measure, at=at)
+        at = Coordinates(held, start.theta, start.units, self._steps(sds))
+        return maximise_likelihood(held, start, measure, Ridge(held, prior), at)
 
 
 def _tuned(
@@ -200,26 +193,28 @@ def _tuned(
             # A deviation that swings to and fro takes shorter steps.
             share, last = np.where(step * last < -0.5 * last**2, share / 2, share), step
             best = best if anywhere else sds * np.exp(share * step)
-            if np.abs(quadratic.shrunk(best) - quadratic.shrunk(sds)).sum() < SETTLED:
+            if np.abs(quadratic.shrunk(best) - quadratic.shrunk(sds)).sum() < _SETTLED:
                 return path, True
             if (found := refit(path[-1], best)) is None:
                 break
             path.append(found)
         return path, False
 
-    path, settled = follow(first, ROAMING, True)
-    highest = max(path, key=lambda near: near.height + 0.1 * (near is path[-1]))
+    path, settled = follow(first, _GLOBAL_FITS, True)
+    highest = max(path, key=lambda near: near.marginal_loglik + 0.1 * (near is path[-1]))
     if not (settled and highest is path[-1]):
-        path, settled = follow(highest, ROUNDS, False)
+        path, settled = follow(highest, _LOCAL_FITS, False)
     return path[-1], settled
 
 
-def smoothed(district: District, start: Start, priors: Priors, tune: bool = True) -> Optimum:
-    """The penalised optimum. Unless `tune`, the deviations stay as they start."""
+def fit_smooths(
+    district: District, start: Start, priors: Penalty | None, tune: bool = True
+) -> Optimum:
+    """The penalised optimum, under any `priors`. Unless `tune`, the deviations stay as given."""
     theta, source = start.theta.copy(), district.source
     deviations = np.array([p.kind == "smoothness" for p in district.parameters])
     held = district.holding(theta, ~deviations)
-    prior = priors(held) if priors else None
+    prior = priors.within(held) if priors else None
     theta = prior.inside(theta) if prior else theta
 
     def refit(near: _Expansion, sds: Array) -> _Expansion | None:
@@ -234,17 +229,18 @@ def smoothed(district: District, start: Start, priors: Priors, tune: bool = True
         # The search begins with a supple curve, from which the stiffer ones can be judged.
         supple = np.ones(district.n_free + 1)
         for smooth in (s for s in district.smooths if tune and source[s.sd] >= 0):
-            supple[source[smooth.sd]] = reach(district, smooth)
+            supple[source[smooth.sd]] = tail_factor(district, smooth)
         near = refit(near, near.sds * supple[near.quadratic.classes])
     if near is None:
-        found = climb(held, Start(theta, start.units), penalty=Ridge(held, prior))
+        found = maximise_likelihood(held, Start(theta, start.units), penalty=Ridge(held, prior))
     else:
         if tune:
             near, settled = _tuned(near, refit)
         found = near.fit(near.sds, measure=True)
         shrunk[held.representative[held.penalised[0]]] = near.quadratic.shrunk(near.sds)
         cost = near.quadratic.cost_of_tuning(near.sds) if found.bounded else 0.0
-    note = f"The smoothness in '{district.name}' did not settle, so its df are approximate."
+    text = f"The smoothness in '{district.name}' did not settle, so its df are approximate."
+    note = Note(Kind.NO_CONVERGENCE, district.name, text)
     return replace(
         found,
         district=district,

@@ -1,8 +1,9 @@
 """The marginal likelihood of the smooths' deviations, in the quadratic approximation around a fit.
 
 With every other parameter integrated out, the log-likelihood of the curved coefficients b is
-`pull @ b - |A b|^2 / 2`. If they are normal with variances V, and H = A'A + 1/V, the marginal
-log-likelihood is `pull @ inv(H) @ pull / 2 - log det(V H) / 2` (Wood 2011).
+-|t - A b|² / 2, where t is `target` and A is `root`. If they are normal with variances V (`sds`
+squared), and H = A'A + V⁻¹, the marginal log-likelihood is t'A H⁻¹ A't / 2 - log det(V H) / 2, up
+to a constant (Wood 2011).
 
 On a long-tailed predictor the columns of A differ in size by many powers of ten. That likelihood
 then has a peak or a shelf for each column, so the whole range is searched, and H is only ever
@@ -19,6 +20,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -31,7 +33,7 @@ from bayes_psem.numerics import Array, triangle
 STRAIGHT = 1e-3
 """The degrees of freedom left to a straight line's curved part, as room to curve again."""
 
-TAIL, DEAREST = 6e4, 1e3
+TAIL, MOST_SIGNAL = 6e4, 1e3
 """The size of a tail's direction over the smallest one's, and the most signal that it pays for."""
 
 
@@ -41,7 +43,7 @@ def _splines(district: District, smooth: Smooth) -> list[Spline]:
     return [piece.spline for column in own for piece in column.pieces if piece.spline]
 
 
-def reach(district: District, smooth: Smooth) -> float:
+def tail_factor(district: District, smooth: Smooth) -> float:
     """How many times larger than usual a smooth's deviation must be to bend it among its rows.
 
     The smallest of m curved columns has a size of about 1 / m^2 on an even or a normal predictor,
@@ -51,7 +53,7 @@ def reach(district: District, smooth: Smooth) -> float:
     return max(1.0, 0.5 / len(sizes) ** 2 / max(min(sizes), 1e-16))
 
 
-def tails(district: District) -> dict[int, int]:
+def tail_counts(district: District) -> dict[int, int]:
     """By the class of its deviation, how many of a smooth's directions only bend a far tail."""
     found = {}
     for smooth in district.smooths:
@@ -65,7 +67,7 @@ def tails(district: District) -> dict[int, int]:
 
 
 @dataclass(frozen=True)
-class Scatter:
+class Dispersion:
     """Curved coefficients, at the mask `own`, whose `rows` have one estimated dispersion.
 
     `df` is the rows less the unpenalised coefficients. Where the penalised sum of squares is S,
@@ -76,8 +78,12 @@ class Scatter:
     rows: float
     df: float
 
+    def loss(self, beyond: float, squares: Array) -> Array:
+        """Minus twice that log-likelihood, where S is `squares` plus `beyond`."""
+        return self.df * np.log(np.maximum(squares + beyond, 1e-9 * self.rows))
 
-def scatters(district: District) -> tuple[Scatter, ...]:
+
+def dispersions(district: District) -> tuple[Dispersion, ...]:
     """One for each continuous response with smooths, and for each group that has its own."""
     free, found = district.penalised[0], []
     for margin in district.margins:
@@ -92,7 +98,7 @@ def scatters(district: District) -> tuple[Scatter, ...]:
             columns = np.array([group in together for group in groups])
             rows = district.rows.total(channel.design[:, columns].any(axis=1))
             lines = set(source[columns]) - {-1, *free}
-            found.append(Scatter(np.isin(free, source[columns]), rows, rows - len(lines)))
+            found.append(Dispersion(np.isin(free, source[columns]), rows, rows - len(lines)))
     return tuple(found)
 
 
@@ -110,7 +116,8 @@ class _Spectrum:
 
     def waived(self, signal: Array) -> Array:
         """The part of the log determinant that the tail's directions are spared."""
-        return np.maximum(np.log1p(signal[..., : self.tails]) - np.log1p(DEAREST), 0).sum(axis=-1)
+        excess = np.log1p(signal[..., : self.tails]) - np.log1p(MOST_SIGNAL)
+        return np.maximum(excess, 0).sum(axis=-1)
 
     def best(self, near: float | None, loss: Callable[[Array], Array]) -> float:
         """The likeliest v, if `loss` is minus twice the log-likelihood of a sum of squares.
@@ -124,10 +131,8 @@ class _Spectrum:
             squares = self.rest + np.sum(scores**2 / (1 + signal), axis=1)
             return self.waived(signal) - np.log1p(signal).sum(axis=1) - loss(squares)
 
-        low, high = (
-            np.log(STRAIGHT / np.sum(sizes**2)),
-            np.log(1e6 * np.max((1 + scores**2) / sizes**2)),
-        )
+        low = np.log(STRAIGHT / np.sum(sizes**2))
+        high = np.log(1e6 * np.max((1 + scores**2) / sizes**2))
         logs = np.linspace(low, high, 400)
         heights = height(logs)
         best = int(np.argmax(heights) if near is None else np.argmin(np.abs(logs - np.log(near))))
@@ -150,7 +155,7 @@ class Quadratic:
     root: Array
     target: Array
     classes: Array
-    scatters: tuple[Scatter, ...]
+    dispersions: tuple[Dispersion, ...]
     tails: Mapping[int, int]
 
     @property
@@ -186,13 +191,13 @@ class Quadratic:
         """The part of a degree of freedom that the penalty takes from each coefficient."""
         return np.sum((self.spread(sds) / sds[:, None]) ** 2, axis=1)
 
-    def occam(self, values: Array, sds: Array) -> float:
+    def occam_penalty(self, values: Array, sds: Array) -> float:
         """What the marginal log-likelihood lacks of the one at the optimum, `values`."""
         squares = (values / sds) ** 2
         total = squares.sum() + 2 * np.log(np.abs(self._solved(sds).diagonal()[:-1]) * sds).sum()
-        for scatter in self.scatters:
-            penalised = scatter.rows + squares[scatter.own].sum()
-            total += scatter.df * np.log(penalised) - penalised
+        for dispersion in self.dispersions:
+            penalised = dispersion.rows + squares[dispersion.own].sum()
+            total += dispersion.df * np.log(penalised) - penalised
         for own in self._members:
             spectrum = self._spectrum(sds, own)
             total -= spectrum.waived((sds[own][0] * spectrum.sizes) ** 2)
@@ -201,14 +206,11 @@ class Quadratic:
     def deviations(self, sds: Array, anywhere: bool) -> Array:
         """The best deviations, from those of the fit. Unless `anywhere`, the nearest peak's."""
         squares, left = (self.mode(sds) / sds) ** 2, np.ones(len(sds), dtype=bool)
-        for scatter in self.scatters:
+        for one in self.dispersions:
             # At the fit, the standardised residuals' squares add up to the number of rows.
-            beyond = scatter.rows + squares[scatter.own].sum() - self._solved(sds)[-1, -1] ** 2
-
-            def loss(total: Array, beyond: float = beyond, one: Scatter = scatter) -> Array:
-                return one.df * np.log(np.maximum(total + beyond, 1e-9 * one.rows))
-
-            sds, left = self._ascend(sds, scatter.own & left, anywhere, loss), left & ~scatter.own
+            beyond = one.rows + squares[one.own].sum() - self._solved(sds)[-1, -1] ** 2
+            sds = self._ascend(sds, one.own & left, anywhere, partial(one.loss, beyond))
+            left = left & ~one.own
         return self._ascend(sds, left, anywhere, lambda total: total)
 
     def _ascend(
@@ -241,11 +243,10 @@ class Quadratic:
         held = parts * means
         sizes, moves = held @ means + parts @ share.diagonal(), held @ spread @ seen.T
         # The curvature of the marginal likelihood in the penalties' logs.
-        bend = np.diag(sizes / 2) - held @ share @ held.T - parts @ share**2 @ parts.T / 2
+        curvature = np.diag(sizes / 2) - held @ share @ held.T - parts @ share**2 @ parts.T / 2
         steps = np.exp(5e-4 * parts)
         turns = np.array([symmetric_root(sds / s) - symmetric_root(sds * s) for s in steps]) / 2e-3
-        cost = np.sum(np.linalg.pinv(bend, hermitian=True) * (moves @ moves.T))
-        cost += np.sum(
-            np.linalg.inv(bend + 0.1 * np.eye(len(bend))) * np.einsum("aij,bij->ab", turns, turns)
-        )
+        cost = np.sum(np.linalg.pinv(curvature, hermitian=True) * (moves @ moves.T))
+        products = np.einsum("aij,bij->ab", turns, turns)
+        cost += np.sum(np.linalg.inv(curvature + 0.1 * np.eye(len(parts))) * products)
         return float(np.clip(cost, 0, np.trace(share) - np.sum(share**2)))

@@ -1,8 +1,13 @@
-"""Say what a flat direction or a failed search means, in the model's own terms."""
+"""Say what a flat direction or a failed search means, in the model's own terms.
+
+With the information written as Σ λ v v' in the optimiser's coordinates, the covariance is
+Σ v v' / λ over the directions v whose λ is at least `FLAT`. A parameter that moves along any other
+direction is `loose`. It is then explained as a boundary, or else it makes a failure.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,6 +16,7 @@ from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.errors import listed
 from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.search.coordinates import Coordinates
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 FLAT = 1e-4
@@ -18,12 +24,17 @@ FLAT = 1e-4
 
 
 @dataclass
-class Findings:
+class Diagnosis:
     """The fields of `Optimum` that describe trouble."""
 
-    unsettled: list[int] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    failure: str | None = None
+    unsettled: tuple[int, ...] = ()
+    notes: tuple[Note, ...] = ()
+    failure: Note | None = None
+
+    def add(self, note: Note, *unsettled: int) -> None:
+        """Record a note, and the positions in `theta` that it leaves with no standard error."""
+        self.notes += (note,)
+        self.unsettled += unsettled
 
 
 def split_information(information: Array) -> tuple[Array, Array]:
@@ -33,49 +44,60 @@ def split_information(information: Array) -> tuple[Array, Array]:
     return vectors * np.where(flat, 0.0, 1 / np.sqrt(np.maximum(values, FLAT))), vectors[:, flat]
 
 
-def end_note(parameter: Parameter, extra: Extra) -> str:
-    """What to say of a parameter that has run off."""
-    return f"'{parameter}' is at the end of its range: {extra.at_limit}."
+def end_note(parameter: Parameter, extra: Extra) -> Note:
+    """What to say of a dispersion that has reached its limit."""
+    text = f"'{parameter}' is at the end of its range: {extra.at_limit}."
+    return Note(Kind.BOUNDARY, str(parameter), text)
 
 
-def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Findings:
+def _without_error(kind: Kind, parameter: Parameter, state: str) -> Note:
+    text = f"'{parameter}' is {state}. The fit is valid, but this has no standard error."
+    return Note(kind, str(parameter), text)
+
+
+def _undetermined(parameter: Parameter) -> Note:
+    return _without_error(Kind.NOT_IDENTIFIED, parameter, "not settled by the data")
+
+
+def free_correlations(district: District) -> Array:
+    """Which entries of `theta` are the free correlations of a '~~'."""
+    own = [(p.link.name, p.kind) == ("atanh", "dependence") for p in district.parameters]
+    return np.array(own, dtype=bool) & (district.source >= 0)
+
+
+def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Diagnosis:
     """Judge the point where a search ended. `flat` holds directions in x."""
-    district, found = at.district, Findings()
+    district, found = at.district, Diagnosis()
     norms = np.linalg.norm(at.basis, axis=1)
     loose = {int(i) for i in np.flatnonzero(np.linalg.norm(at.basis @ flat, axis=1) > 0.05 * norms)}
-    _boundaries(district, theta, norms, loose, found)
+    _random_boundaries(district, theta, norms, loose, found)
     for channel in district.channels:
         extra, index = channel.extra, [int(i) for i in channel.index if i in loose]
         if extra and extra.at_limit and index:
-            loose -= set(index)
-            found.unsettled += index
-            found.notes.append(end_note(district.parameters[index[0]], extra))
+            found.add(end_note(district.parameters[index[0]], extra), *index)
     for i in (int(i) for structure in district.structures for i in structure.index.ravel()):
-        name, value = district.parameters[i], district.parameters[i].link.inverse(theta[i])
-        at_end = (
-            name.link.name == "share" and district.source[i] >= 0 and min(value, 1 - value) < 1e-6
-        )
-        if at_end or i in loose:
-            loose.discard(i)
-            found.unsettled.append(i)
-            state = f"on the boundary, at {value:.0f}" if at_end else "not settled by the data"
-            found.notes.append(
-                f"'{name}' is {state}. The fit is valid, but this has no standard error."
-            )
+        p = district.parameters[i]
+        value = p.link.inverse(theta[i])
+        if p.link.name == "share" and district.source[i] >= 0 and min(value, 1 - value) < 1e-6:
+            found.add(_without_error(Kind.BOUNDARY, p, f"on the boundary, at {value:.0f}"), i)
+        elif i in loose:
+            found.add(_undetermined(p), i)
+    loose -= set(found.unsettled)
     found.failure = _at_an_edge(district, theta, at.units, loose, converged)
     if found.failure is None and loose:
         found.failure = _unidentified(district, sorted(loose), converged)
     elif found.failure is None and not converged:
-        found.failure = (
+        text = (
             f"The optimiser did not converge for {listed(district.nodes)}. Simplify the equation, "
             "give nl() better starting values, or use method='map'."
         )
-    found.unsettled += loose
+        found.failure = Note(Kind.NO_CONVERGENCE, district.name, text)
+    found.unsettled += tuple(loose)
     return found
 
 
-def _boundaries(
-    district: District, theta: Array, units: Array, loose: set[int], found: Findings
+def _random_boundaries(
+    district: District, theta: Array, units: Array, loose: set[int], found: Diagnosis
 ) -> None:
     """Variances of zero and correlations of one among random effects are results, not errors."""
     parameters = district.parameters
@@ -83,95 +105,87 @@ def _boundaries(
         for sd, cor in zip(term.sd, term.cor, strict=True):
             zero = [int(i) for i in sd if abs(theta[i]) < 1e-3 * units[i]]
             ends = [int(i) for i in cor if units[i] and (zero or abs(np.cos(theta[i])) < 1e-2)]
-            found.unsettled += zero + ends
+            found.unsettled += (*zero, *ends)
             loose -= {*zero, *(cor if ends else ())}
             # Intercepts that meet at the columns' means are a perfect correlation to the user.
             shown = zero if len(zero) == len(sd) else [i for i in zero if i not in term.recoded]
             together = not shown and len(cor) > 1 and len(term.recoded)
-            for i in ends[:1] if together else shown or ends:
-                name = f"the effects' covariance over '{term.name}'"
-                name = name if together else f"'{parameters[i]}'"
+            for p in (parameters[i] for i in (ends[:1] if together else shown or ends)):
+                name = f"the effects' covariance over '{term.name}'" if together else f"'{p}'"
                 value = "0" if shown else "a perfect correlation"
-                found.notes.append(
-                    f"In the equation for '{parameters[i].owner}', {name} is on "
-                    f"the boundary, at {value}. The fit is valid, but the data do not support this "
-                    "random effect."
+                text = (
+                    f"In the equation for '{p.owner}', {name} is on the boundary, at {value}. The "
+                    "fit is valid, but the data do not support this random effect."
                 )
+                found.add(Note(Kind.BOUNDARY, str(p), text))
             for i in (int(i) for i in cor if i in loose):
                 loose.discard(i)
-                found.unsettled.append(i)
-                found.notes.append(
-                    f"'{parameters[i]}' is not settled by the data. The fit is valid, but this has "
-                    "no standard error."
-                )
+                found.add(_undetermined(parameters[i]), i)
     confounded = sorted(i for i in loose if parameters[i].kind in ("random", "dispersions"))
     if any(parameters[i].kind == "random" for i in confounded) and len(confounded) > 1:
         loose -= set(confounded)
-        found.unsettled += confounded
-        found.notes.append(
+        text = (
             f"The data cannot tell {listed(parameters[i] for i in confounded)} apart, so only "
             "their combination is estimated. Remove one of these random effects."
         )
+        found.add(Note(Kind.NOT_IDENTIFIED, str(parameters[confounded[0]]), text), *confounded)
 
 
 def _at_an_edge(
     district: District, theta: Array, units: Array, loose: set[int], converged: bool
-) -> str | None:
-    for i, parameter in enumerate(district.parameters):
-        perfect = abs(theta[i]) > (3 if i in loose or not converged else 7)
-        if (
-            (parameter.link.name, parameter.kind) == ("atanh", "dependence")
-            and district.source[i] >= 0
-            and perfect
-        ):
-            return (
-                f"The correlation '{parameter}' runs to {np.sign(theta[i]):+.0f}: the errors of "
-                f"{listed(district.nodes)} determine each other, or the data cannot separate this "
-                "'~~' from the arrows. Drop one of the two variables or the '~~', or use "
-                "method='map'."
+) -> Note | None:
+    """The failure of a search that left the range in which the model has a likelihood."""
+    for i in np.flatnonzero(free_correlations(district)):
+        if abs(theta[i]) > (3 if i in loose or not converged else 7):
+            text = (
+                f"The correlation '{district.parameters[i]}' runs to {np.sign(theta[i]):+.0f}: the "
+                f"errors of {listed(district.nodes)} determine each other, or the data cannot "
+                "separate this '~~' from the arrows. Drop one of the two variables or the '~~', or "
+                "use method='map'."
             )
+            return Note(Kind.RUNS_OFF, str(district.parameters[i]), text)
     etas = district.etas(theta)
     for margin, observed in zip(district.margins, district.observed, strict=True):
         unit = units[margin.channels["mu"]]
         if margin.least_squares and np.min(etas[margin.channels["sigma"]]) < np.log(1e-5 * unit):
-            return (
+            text = (
                 f"The residual variance of '{margin.node}' runs to 0, so it has no likelihood. It "
                 "is constant within its groups or an exact function of its causes. Analyse one "
                 "row for each group, or remove the random effect."
             )
+            return Note(Kind.RUNS_OFF, margin.node, text)
         lower, upper = margin.family.mean_range
         if not converged and (margin.link.lower < lower or margin.link.upper > upper):
             mean = margin.params(etas, observed.trials, observed.variables)["mu"].value
             if (edge := np.minimum(mean - lower, upper - mean) < 1e-3 * unit).any():
-                names = [
-                    district.parameters[i]
-                    for c in margin.mean_channels
-                    for i in district.channels[c].index
-                ]
-                return (
+                index = [i for c in margin.mean_channels for i in district.channels[c].index]
+                text = (
                     f"The mean of '{margin.node}' leaves the {margin.family.name} family's range "
                     f"in {district.table.where(np.broadcast_to(edge, len(district.table)))}, so "
-                    f"{listed(names)} have no optimum inside it. Use "
-                    f"link={margin.family.links[0]}, or a curve that stays in range."
+                    f"{listed(district.parameters[i] for i in index)} have no optimum inside it. "
+                    f"Use link={margin.family.links[0]}, or a curve that stays in range."
                 )
+                return Note(Kind.OUT_OF_RANGE, margin.node, text)
     return None
 
 
-def _unidentified(district: District, loose: list[int], converged: bool) -> str:
+def _unidentified(district: District, loose: list[int], converged: bool) -> Note:
     for margin in district.margins:
         index = district.channels[margin.channels["mu"]].index
         terms = [district.parameters[i] for i in loose if i in index]
         if margin.family.discrete and margin.curve is None and terms:
             terms = [p for p in terms if p.kind == "slopes"] or terms
-            return (
+            text = (
                 f"Separation: {listed(terms)} predict '{margin.node}' perfectly in some rows, so "
                 "the maximum-likelihood estimates are infinite. Use method='map' or sample(), "
                 "whose priors keep them finite."
             )
+            return Note(Kind.SEPARATION, margin.node, text)
     parameters = [district.parameters[i] for i in loose]
     state = "" if converged else ", and the optimiser did not converge"
-    return (
+    text = (
         f"The data cannot identify {listed(parameters)} in the equation for "
         f"'{parameters[0].owner}': other values fit as well{state}. Remove a parameter or hold one "
         "with fixed=, or give it a prior and use method='map'."
     )
+    return Note(Kind.NOT_IDENTIFIED, str(parameters[0]), text)

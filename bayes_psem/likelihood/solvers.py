@@ -1,0 +1,62 @@
+"""The table of solvers. A district goes to the first that accepts every one of its features.
+
+All of them maximise the same likelihood, and the last accepts anything. The fast ones also give
+REML, and the small-sample standard errors of `lm` and `lmer`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Set
+from functools import partial
+from typing import NamedTuple
+
+from bayes_psem.compiler.district import District
+from bayes_psem.likelihood.features import FEATURES, features_of
+from bayes_psem.likelihood.marginal.correlated import CorrelatedProfile
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
+from bayes_psem.likelihood.search.maximum import climb, maximise_likelihood
+from bayes_psem.likelihood.search.starts import Start
+
+
+class Solver(NamedTuple):
+    """`accepts` names entries of `FEATURES`, and `run` takes the arguments of `solve`."""
+
+    accepts: Set[str]
+    run: Callable[[District, Start, bool, bool], Optimum]
+
+
+_LINEAR_MIXED = {"transform", "varying dispersion", "fixed or tied parameters", "random effects"}
+
+SOLVERS = {
+    "least squares": Solver(
+        {"weights", "transform"},
+        lambda district, start, restricted, measure: ordinary_least_squares(district, restricted),
+    ),
+    "Gaussian profile": Solver(
+        _LINEAR_MIXED | {"weights", "several responses", "Gaussian copula"}, climb
+    ),
+    "generalised least squares": Solver(
+        _LINEAR_MIXED | {"correlated rows"}, partial(climb, kind=CorrelatedProfile)
+    ),
+    "general": Solver(
+        FEATURES.keys(),
+        lambda district, start, restricted, measure: maximise_likelihood(district, start, measure),
+    ),
+}
+
+
+def solver_for(district: District) -> str:
+    """The name of the quickest solver that can fit a district."""
+    features = features_of(district)
+    return next(name for name, solver in SOLVERS.items() if features <= solver.accepts)
+
+
+def solve(
+    district: District, start: Start, restricted: bool = False, measure: bool = True
+) -> Optimum:
+    """One search from `start`, by REML if `restricted` and the solver has it.
+
+    Without `measure`, the information may be skipped, which leaves `root` empty.
+    """
+    return SOLVERS[solver_for(district)].run(district, start, restricted, measure)

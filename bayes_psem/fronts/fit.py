@@ -79,7 +79,7 @@ class Fit(Result):
         self.n_params = sum(share["n_params"] for share in shares)
         self._shares = shares
         self._separated: dict[tuple[int, float], dict[int, Row]] = {}
-        self._warnings = [note for optimum in optima for note in optimum.notes]
+        self._warnings = [str(note) for optimum in optima for note in optimum.notes]
         if two_stage:
             cause = "" if self.converged else "The joint optimum was not found. "
             self._warnings.append(

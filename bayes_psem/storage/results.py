@@ -70,6 +70,7 @@ def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
     for name in ("effects", "effect_sds"):
         arrays |= {f"{name}/{k}": x for k, x in enumerate(getattr(optimum, name))}
     about = {name: plain(getattr(optimum, name)) for name in _SCALARS}
+    about["notes"] = plain(tuple(map(str, optimum.notes)))
     return about | {"separated": optimum.separation is not None}, arrays
 
 

@@ -15,6 +15,7 @@ from bayes_psem.copulas.vine import Vine
 from bayes_psem.copulas.vine_order import find_vine
 from bayes_psem.likelihood import estimate as estimating
 from bayes_psem.likelihood.marginal.row_density import log_density
+from bayes_psem.notes import Kind, Note
 
 PAIRS = [
     ("gaussian", 0, [0.6]), ("student", 0, [-0.4, 5.0]), ("frank", 0, [4.0]), ("frank", 0, [-7.0]),
@@ -139,9 +140,9 @@ def test_ifm_keeps_the_separate_margins():
 
 
 def test_the_fallback_to_ifm_is_labelled_everywhere(monkeypatch):
-    joint = estimating._joint
+    joint, no = estimating._joint, Note(Kind.NO_CONVERGENCE, "", "no")
     monkeypatch.setattr(
-        estimating, "_joint", lambda *a: estimating.replace(joint(*a), bounded=False, failure="no")
+        estimating, "_joint", lambda *a: estimating.replace(joint(*a), bounded=False, failure=no)
     )
     with pytest.warns(bp.PsemWarning, match="joint optimum was not found"):
         fit = bp.Model(TWO, oracle_data()).fit()

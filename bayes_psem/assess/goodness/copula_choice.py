@@ -72,4 +72,4 @@ def _row(problem: Problem, nodes: tuple[str, ...], tie: Tie | None) -> dict[str,
             district.natural(optimum.theta)[own[0]],
         )
         row |= {"estimate": value, "tau": copula.sign * float(copula.family.tau(value))}
-    return row | {"note": " ".join(optimum.notes)}
+    return row | {"note": " ".join(map(str, optimum.notes))}

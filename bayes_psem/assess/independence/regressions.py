@@ -17,6 +17,7 @@ from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 from bayes_psem.spec import Spec
@@ -178,9 +179,10 @@ def _own_equation(district: District) -> Optimum:
         found = estimate(district.holding(district.fixed, free), measure=False)
     except PsemError as error:
         empty = np.zeros((len(free), 0))
-        return Optimum(district, district.fixed, empty, -np.inf, failure=str(error), bounded=False)
+        failure = Note(Kind.NO_CONVERGENCE, district.name, str(error))
+        return Optimum(district, district.fixed, empty, -np.inf, failure=failure, bounded=False)
     # The test needs only the fitted curve, which has settled even if its parameters drift.
-    usable = bool(np.isfinite(found.loglik)) and "leaves" not in str(found.failure)
+    usable = bool(np.isfinite(found.loglik)) and not found.failed_by(Kind.OUT_OF_RANGE)
     return replace(found, district=district, bounded=usable)
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bayes_psem.errors import DataError, FitError, PsemError, PsemWarning, SpecError
+from bayes_psem.moved import Forwarder
 from bayes_psem.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -42,6 +44,8 @@ __all__ = [
     "read_data",
     "register_family",
 ]
+
+sys.meta_path.insert(0, Forwarder())
 
 # Loaded on first use, so that the command line starts at once.
 _HOMES = {

@@ -14,6 +14,15 @@ MOVED = {
     "bayes.criteria": "assess.prediction.criteria",
     "graph.graph": "fronts.graph",
     "model": "fronts.model",
+    "planning": "fronts",
+    "planning.rates": "fronts.power",
+    "results": "fronts",
+    "results.base": "fronts.result",
+    "results.bootstrap": "fronts.fit",
+    "results.comparison": "fronts.comparison",
+    "results.fit": "fronts.fit",
+    "results.posterior": "fronts.posterior",
+    "storage.results": "fronts.loading",
 }
 
 

@@ -37,7 +37,7 @@ FIRST_HOMES = {
     "report.document": ["Summary"],
     "results.base": ["Result"],
     "results.bootstrap": ["Bootstrap"],
-    "results.comparison": ["Comparison", "compare"],
+    "results.comparison": ["compare"],
     "results.fit": ["Fit"],
     "results.posterior": ["Posterior"],
     "storage.results": ["load"],

@@ -59,7 +59,7 @@ def log_likelihood_at(draws: Draws, rows: Array) -> Array:
             [_given_the_others(part, structure)[:, rows] for part in draws.chunks()]
         )
     etas, observed = channels_at(draws, rows), cut_observed(district.observed, rows)
-    if any(hasattr(joint.copula, "steps") for joint in district.joints):
+    if any(joint.copula.integrates_rows for joint in district.joints):
         # A vine keeps the leading axis for its quadrature, so draws and rows share the other.
         etas = [np.broadcast_to(eta, (count, len(rows))).ravel() for eta in etas]
         observed = cut_observed(district.observed, np.tile(rows, count))
@@ -71,7 +71,7 @@ def log_likelihood_at(draws: Draws, rows: Array) -> Array:
 def log_likelihood(draws: Draws) -> Iterator[Array]:
     """Blocks of draws by rows, in the order of the rows."""
     district = draws.district
-    heavy = any(hasattr(joint.copula, "steps") for joint in district.joints)
+    heavy = any(joint.copula.integrates_rows for joint in district.joints)
     size = max(1, _CELLS // len(draws) // (50 if heavy else 1))
     size = max(size, 10_000) if district.correlation else size
     for first in range(0, len(district.table), size):

@@ -22,7 +22,7 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
+from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
 from bayes_psem.effects.forward.generation import EquationSystem, replicates, warn_undefined
 from bayes_psem.effects.mediation import extremes, simulation
 from bayes_psem.effects.mediation.decomposition import check_variables
@@ -77,7 +77,7 @@ def inputs(
 
 
 def _forward(
-    inference: Evidence, system: EquationSystem, nodes: Sequence[str]
+    inference: Estimator, system: EquationSystem, nodes: Sequence[str]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Generated values, and each discrete variable's weights on them.
 
@@ -102,7 +102,7 @@ def _forward(
 
 
 def _means(
-    inference: Evidence,
+    inference: Estimator,
     all_draws: Sequence[Draws],
     table: Table,
     copies: int,
@@ -162,7 +162,7 @@ def _recentred(values: Array, exact: Array, margin: Margin) -> Array:
 
 
 def predict(
-    inference: Evidence,
+    inference: Estimator,
     table: Table,
     held: Collection[str],
     groups: str,
@@ -221,7 +221,7 @@ def _notes(node: str, table: Table, missing: Array, penalised: Array) -> Iterato
 
 
 def unknown_rows(
-    inference: Evidence, table: Table, held: Collection[str], groups: str, forward: bool
+    inference: Estimator, table: Table, held: Collection[str], groups: str, forward: bool
 ) -> dict[str, Array]:
     """By variable, the rows that need an aliased coefficient, with a warning if there are any."""
     if not any(point.district.aliases for point in inference.points):
@@ -248,7 +248,7 @@ def simulate(
     held: Collection[str],
     groups: str,
     rng: np.random.Generator,
-    inference: Evidence | None = None,
+    inference: Estimator | None = None,
 ) -> pd.DataFrame:
     """The frame with every modelled variable that is not `held` drawn anew.
 
@@ -280,7 +280,7 @@ def with_failures(problem: Problem, table: Table, drawn: Mapping[str, Array]) ->
 
 
 def response_curve(
-    inference: Evidence, table: Table, cause: str, outcome: str, grid: Array
+    inference: Estimator, table: Table, cause: str, outcome: str, grid: Array
 ) -> dict[str, Array]:
     """The outcome's mean over one group's rows, with the cause set to each value in turn."""
     return simulation.response_curve(Population(inference, table, {}), cause, outcome, grid)

@@ -116,9 +116,9 @@ def _gaussian(point: Draws, margin: Margin, p: Params, within: Array) -> tuple[f
 def _refit(equation: Equation, table: Table) -> tuple[float, Optimum]:
     """One equation's optimum, and there the mean log density of the response as it is written."""
     rows = Problem({None: Spec((equation,))}, table)
-    found = estimate(compile_district(rows, [equation.node]), measure=False)
+    found = estimate(compile_district(rows, [equation.node]), with_errors=False)
     loglik = found.loglik - found.district.rows.total(found.district.log_jacobian)
-    return loglik / found.district.rows.count if found.bounded else np.nan, found
+    return loglik / found.district.rows.count if found.converged else np.nan, found
 
 
 def _recalibrated(null: Equation, table: Table, predictors: Mapping[str, Array]) -> float:

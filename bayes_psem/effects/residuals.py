@@ -52,7 +52,7 @@ def quantile_residuals(point: Draws, margin: Margin, rng: np.random.Generator) -
     return normal_scores(margin.family, *fitted(point, margin), rng).ravel()
 
 
-def home_of(all_draws: Sequence[Draws], node: str) -> tuple[Draws, Margin]:
+def draws_and_margin(all_draws: Sequence[Draws], node: str) -> tuple[Draws, Margin]:
     """The district that explains a variable, and its margin."""
     draws = next(draws for draws in all_draws if node in draws.district.nodes)
     return draws, draws.district.margins[draws.district.nodes.index(node)]
@@ -62,7 +62,7 @@ def pair_scores(
     points: Sequence[Draws], a: str, b: str, rng: np.random.Generator, count: int = 200
 ) -> tuple[Array, Array]:
     """Two variables' scores on their common rows, and those of `count` replicates."""
-    sides = [home_of(points, node) for node in (a, b)]
+    sides = [draws_and_margin(points, node) for node in (a, b)]
     shared = reduce(np.intersect1d, (point.district.table.rows for point, _ in sides))[:5000]
     noise: dict[Draws, dict[int, Array]] = {}
     found, replicates = [], []

@@ -16,7 +16,7 @@ from scipy import special
 
 from bayes_psem.draws import Draws
 from bayes_psem.likelihood.conditional import Conditional
-from bayes_psem.likelihood.infinite.stand_ins import Tempering
+from bayes_psem.likelihood.infinite.stand_ins import StandIns
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.lattice import generators_for
@@ -25,7 +25,7 @@ _EVEN = 12
 """The most dimensions that a lattice fills. In more it is no better than chance."""
 
 
-class Uncertainty:
+class SamplingDistribution:
     """The estimates' sampling distribution, normal or t.
 
     The draws are the same functions of the rows whatever the variables' origins and units, the
@@ -36,10 +36,10 @@ class Uncertainty:
         self.optimum = optimum
 
     @cached_property
-    def tempering(self) -> Tempering | None:
+    def tempering(self) -> StandIns | None:
         """What makes infinite estimates finite, if there are any."""
         separation = self.optimum.separation
-        return Tempering(self.optimum, separation) if separation else None
+        return StandIns(self.optimum, separation) if separation else None
 
     @cached_property
     def centre(self) -> Array:
@@ -91,7 +91,7 @@ class Uncertainty:
     def _as_t(self, z: Array, shares: Array) -> Array:
         """Normal draws made multivariate t along the coefficients, each axis on its own df."""
         optimum, root = self.optimum, self.root
-        if optimum.wobble is None and np.isinf(optimum.df_residual):
+        if optimum.covariance_slopes is None and np.isinf(optimum.df_residual):
             return z
         district, scale = optimum.district, np.linalg.norm(root, axis=1)
         own = [

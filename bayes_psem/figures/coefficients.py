@@ -186,7 +186,7 @@ def effect_figure(fitted: Fitted, cause: str, outcome: str, level: float) -> Fig
         x = table.values[cause]
         seen = ~np.isnan(x)
         grid = codes if factor else np.linspace(np.nanmin(x), np.nanmax(x), 25)
-        means = prediction.response_curve(fitted.evidence(level), table, cause, outcome, grid)
+        means = prediction.response_curve(fitted.estimator(level), table, cause, outcome, grid)
         curves.append(Curve(str(group), x[seen], table.values[outcome][seen], grid, means))
     levels = [problem.table.level(cause, code) for code in codes] if factor else []
     event = fitted.scales[outcome].event if outcome in problem.table.levels else ""
@@ -199,7 +199,7 @@ def residual_figure(fitted: Fitted) -> Figure:
     """Each response's quantile residuals."""
     found, rng = {}, np.random.default_rng(0)
     for node in fitted.problem.first.equation_of:
-        point, margin = residuals.home_of(fitted.points, node)
+        point, margin = residuals.draws_and_margin(fitted.points, node)
         scores = residuals.quantile_residuals(point, margin, rng)
         found[node] = np.ravel(residuals.fitted(point, margin)[1]["mu"].eta + 0 * scores), scores
     return _residual_checks(found)

@@ -9,7 +9,7 @@ from typing import ClassVar
 from bayes_psem.assess.joint.hypotheses import Hypothesis
 from bayes_psem.compiler.district import Margin
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.scales import Scale, reference_levels, response_scales
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, tails
@@ -80,9 +80,9 @@ class Fitted(ABC):
         """Which entries of one of `points` are finite estimates."""
         return ~point.district.aliased
 
-    def evidence(self, level: float, levels: bool = False) -> Evidence:
+    def estimator(self, level: float, levels: bool = False) -> Estimator:
         """With `levels`, its draws must show how uncertain each fitted level's effects are too."""
-        return Evidence(self.problem, self.points, self.uncertain, self.AVERAGED, tails(level))
+        return Estimator(self.problem, self.points, self.uncertain, self.AVERAGED, tails(level))
 
     @property
     def n_obs(self) -> float:

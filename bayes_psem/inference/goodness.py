@@ -36,7 +36,7 @@ def msep_test(
         statistic, seed = FishersCOf(model.problem, model.graphs, options), read_seed(random_seed)
         points = find_optima(model).points
         result = calibrate(result, statistic, points, bootstrap, seed, workers, progressbar)
-    for note in result._warnings:
+    for note in result.warnings:
         warn(note)
     return result
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayes_psem.compiler.aliasing import alias_notes
 from bayes_psem.compiler.district import District
-from bayes_psem.effects.uncertainty import Uncertainty
+from bayes_psem.effects.uncertainty import SamplingDistribution
 from bayes_psem.errors import PsemError, listed
 from bayes_psem.inference.rows import Row, tails
 from bayes_psem.likelihood.infinite import profile
@@ -40,7 +40,7 @@ def held_by_priors(district: District) -> list[str]:
     ]
 
 
-def separated_rows(uncertainty: Uncertainty, level: float) -> dict[int, Row]:
+def separated_rows(uncertainty: SamplingDistribution, level: float) -> dict[int, Row]:
     """By position in `theta`, what to show of each parameter that separation leaves open."""
     optimum, found = uncertainty.optimum, {}
     if (separation := optimum.separation) is None:
@@ -55,7 +55,7 @@ def separated_rows(uncertainty: Uncertainty, level: float) -> dict[int, Row]:
     return found
 
 
-def _infinite(uncertainty: Uncertainty, i: int, level: float) -> Row:
+def _infinite(uncertainty: SamplingDistribution, i: int, level: float) -> Row:
     optimum = uncertainty.optimum
     parameter, end = optimum.district.parameters[i], optimum.ends[i]
     row = _MISSING | {"estimate": parameter.link.inverse(end)}

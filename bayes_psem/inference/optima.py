@@ -22,9 +22,9 @@ from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.r2 import is_mixed, point_r2
-from bayes_psem.effects.uncertainty import Uncertainty
+from bayes_psem.effects.uncertainty import SamplingDistribution
 from bayes_psem.errors import PsemError, SpecError, choose, listed, warn
 from bayes_psem.inference import inestimable, wald
 from bayes_psem.inference.fitted import Fitted
@@ -121,9 +121,9 @@ class Optima(Fitted):
         return [wald.point(optimum) for optimum in self.optima]
 
     @cached_property
-    def spreads(self) -> list[Uncertainty]:
+    def spreads(self) -> list[SamplingDistribution]:
         """Each optimum's normal approximation."""
-        return [Uncertainty(optimum) for optimum in self.optima]
+        return [SamplingDistribution(optimum) for optimum in self.optima]
 
     @cached_property
     def finite(self) -> list[Draws]:
@@ -132,8 +132,8 @@ class Optima(Fitted):
     def estimated(self, point: Draws) -> Array:
         return next(o.ends == 0 for o in self.optima if o.district is point.district)
 
-    def evidence(self, level: float, levels: bool = False) -> Evidence:
-        found = super().evidence(level)
+    def estimator(self, level: float, levels: bool = False) -> Estimator:
+        found = super().estimator(level)
         if any(optimum.separation for optimum in self.optima):
             found = replace(found, finite=self.finite, ends=[o.ends for o in self.optima])
         return replace(found, uncertain=self._uncertain_levels) if levels else found
@@ -187,7 +187,7 @@ class Optima(Fitted):
     def explained(self, k: int, margin: Margin, inside: Array, group: str | None) -> Row:
         point = self.central[k]
         # At the limit a predictor's variance is infinite, and that is all Nakagawa's sees.
-        limit = is_mixed(point.district, margin) and self.evidence(0.95).separated(margin.node)
+        limit = is_mixed(point.district, margin) and self.estimator(0.95).separated(margin.node)
         point = self.finite[k] if limit else point
         r2, conditional, method = point_r2(point, margin, inside, self.problem, group)
         method += ", Jeffreys" if limit else ""

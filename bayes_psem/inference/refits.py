@@ -23,7 +23,7 @@ from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.frames import group_labels
 from bayes_psem.draws import Draws
-from bayes_psem.effects.uncertainty import Uncertainty
+from bayes_psem.effects.uncertainty import SamplingDistribution
 from bayes_psem.errors import FitError, SpecError, choose, listed, warn
 from bayes_psem.inference.optima import Optima, criteria
 from bayes_psem.inference.prepared import PreparedModel
@@ -108,7 +108,9 @@ def _refitted(optimum: Optimum, original: District) -> tuple[Array, Array]:
     aliases = optimum.district.aliases[len(original.aliases) :]
     lost = replace(optimum.district, aliases=aliases).confounded
     ends = np.where(original.aliased, 0.0, optimum.ends)
-    return np.where(lost, np.nan, Uncertainty(optimum).centre), np.where(lost, np.nan, ends)
+    return np.where(lost, np.nan, SamplingDistribution(optimum).centre), np.where(
+        lost, np.nan, ends
+    )
 
 
 def _inestimable_notes(fit: Optima, ends: Sequence[Array]) -> Iterator[str]:

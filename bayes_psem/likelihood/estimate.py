@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -43,13 +42,13 @@ def estimate(
     *,
     priors: PriorChoices | None = None,
     known: Mapping[Key, float] | None = None,
-    measure: bool = True,
+    with_errors: bool = True,
     fall_back: bool = False,
 ) -> Optimum:
     """The optimum, whose `failure` the caller must look at.
 
     `known` starts from a smaller model's optimum. `fall_back` allows IFM where the joint optimum
-    cannot be found. Without `measure`, the information may be skipped. REML applies to linear
+    cannot be found. Without `with_errors`, the information may be skipped. REML applies to linear
     Gaussian districts, and the others get ML.
     """
     with np.errstate(all="ignore"):
@@ -63,10 +62,10 @@ def estimate(
         if district.smooths:
             found = _with_smooths(district, start, method, known or {})
         elif method == "ifm" and district.joints:
-            found = two_stage(fit_margins(district, start, measure), start.units, measure)
+            found = two_stage(fit_margins(district, start, with_errors), start.units, with_errors)
         else:
-            found = _joint(district, start, method == "reml", known is not None, measure)
-            found = _finished(found, start, measure, fall_back)
+            found = _joint(district, start, method == "reml", known is not None, with_errors)
+            found = _finished(found, start, with_errors, fall_back)
         if separation is None:
             return found
         theta = separation.to_limit(found.theta, found.effects)
@@ -74,17 +73,21 @@ def estimate(
     return replace(found, district=separation.district, separation=separation)
 
 
-def _finished(optimum: Optimum, start: Start, measure: bool, fall_back: bool) -> Optimum:
+def _finished(optimum: Optimum, start: Start, with_errors: bool, fall_back: bool) -> Optimum:
     """The joint optimum as it is reported, or IFM's in its place."""
     district = optimum.district
-    optimum = _at_the_ends(optimum, start, measure) if district.joints else optimum
-    if fall_back and district.joints and not (optimum.bounded or optimum.failed_by(Kind.RUNS_OFF)):
-        second = two_stage(fit_margins(district, start, measure), start.units, measure)
+    optimum = _at_the_ends(optimum, start, with_errors) if district.joints else optimum
+    if (
+        fall_back
+        and district.joints
+        and not (optimum.converged or optimum.failed_by(Kind.RUNS_OFF))
+    ):
+        second = two_stage(fit_margins(district, start, with_errors), start.units, with_errors)
         return optimum if second.failure else second
-    return _unbiased_errors(optimum) if measure else optimum
+    return _unbiased_errors(optimum) if with_errors else optimum
 
 
-def _at_the_ends(optimum: Optimum, start: Start, measure: bool) -> Optimum:
+def _at_the_ends(optimum: Optimum, start: Start, with_errors: bool) -> Optimum:
     """Hold each dispersion that has run off at its end, if the fit is as good there.
 
     On the way there a copula's scores lose so many digits that the information is spoiled.
@@ -99,16 +102,18 @@ def _at_the_ends(optimum: Optimum, start: Start, measure: bool) -> Optimum:
     if not ends or not np.isfinite(optimum.loglik):
         return optimum
     held = district.holding(theta, ~np.isin(np.arange(len(theta)), list(ends)))
-    found = solve(held, Start(theta, start.units), measure=measure)
-    if not found.bounded or found.loglik < optimum.loglik - 1e-5:
+    found = solve(held, Start(theta, start.units), with_errors=with_errors)
+    if not found.converged or found.loglik < optimum.loglik - 1e-5:
         return optimum
     notes = (*found.notes, *(end_note(district.parameters[i], e) for i, e in ends.items()))
     return replace(found, district=district, unsettled=(*found.unsettled, *ends), notes=notes)
 
 
-def _checked(method: str, priors: PriorChoices, measure: bool, district: District) -> Optimum:
-    optimum = estimate(district, method, priors=priors, measure=measure, fall_back=method != "map")
-    if optimum.failure and (measure or not optimum.bounded):
+def _checked(method: str, priors: PriorChoices, with_errors: bool, district: District) -> Optimum:
+    optimum = estimate(
+        district, method, priors=priors, with_errors=with_errors, fall_back=method != "map"
+    )
+    if optimum.failure and (with_errors or not optimum.converged):
         raise FitError(str(optimum.failure))
     return optimum
 
@@ -117,13 +122,13 @@ def estimate_all(
     districts: Sequence[District],
     method: str,
     priors: PriorChoices,
-    measure: bool = True,
-    workers: Any = None,
+    with_errors: bool = True,
+    workers: parallel.Workers = None,
 ) -> list[Optimum]:
     """Every district's optimum, or a `FitError` for the first that has none."""
     if method == "map":
         districts = [as_priors_read(district, priors) for district in districts]
-    found = parallel.run(partial(_checked, method, priors, measure), districts, workers)
+    found = parallel.run(partial(_checked, method, priors, with_errors), districts, workers)
     return [replace(one, district=own) for one, own in zip(found, districts, strict=True)]
 
 
@@ -142,7 +147,7 @@ def _with_smooths(
     return with_residual_df(fit_smooths(district, start, None, tune))
 
 
-def posterior_mode(penalty: Penalty, start: Start, measure: bool = True) -> Optimum:
+def posterior_mode(penalty: Penalty, start: Start, with_errors: bool = True) -> Optimum:
     """The peak of the marginal likelihood times the prior."""
     district, theta = penalty.priors.district, start.theta
     if district.joints:
@@ -150,23 +155,23 @@ def posterior_mode(penalty: Penalty, start: Start, measure: bool = True) -> Opti
     if district.smooths:
         return fit_smooths(district, Start(theta, start.units), penalty)
     start = Start(penalty.inside(theta), start.units)
-    return maximise_likelihood(district, start, measure, penalty)
+    return maximise_likelihood(district, start, with_errors, penalty)
 
 
 def _joint(
-    district: District, start: Start, restricted: bool, warm: bool, measure: bool
+    district: District, start: Start, restricted: bool, warm: bool, with_errors: bool
 ) -> Optimum:
     """The best of a few searches. A `warm` start comes from a smaller model's optimum."""
     if not district.joints:
-        optimum = solve(district, start, restricted, measure)
-        if optimum.bounded or not warm:
+        optimum = solve(district, start, restricted, with_errors)
+        if optimum.converged or not warm:
             return optimum
-        return solve(district, find_start(district), restricted, measure)
+        return solve(district, find_start(district), restricted, with_errors)
     theta, effects = start.theta, []
     tries: list[Optimum] = []
     if not (warm or is_linear_gaussian(district)):
-        margins = fit_margins(district, start, measure=False)
-        if margins.bounded:
+        margins = fit_margins(district, start, with_errors=False)
+        if margins.converged:
             # A margin's boundary may not be the joint one's, and a search cannot leave it.
             theta, effects = _off_boundaries(margins, start), margins.effects
     # With a '~~' between an ancestor and its descendant, the peak can lie beyond an infinite
@@ -175,10 +180,10 @@ def _joint(
         begin = start_dependence(district, theta, effects, sign) if sign else theta
         if sign < 0:
             begin = np.where(free_correlations(district), -0.6 * np.sign(tries[-1].theta), begin)
-        tries.append(solve(district, Start(begin, start.units), restricted, measure))
-        if tries[-1].bounded and not tries[-1].failed_by(Kind.RUNS_OFF):
+        tries.append(solve(district, Start(begin, start.units), restricted, with_errors))
+        if tries[-1].converged and not tries[-1].failed_by(Kind.RUNS_OFF):
             break
-    return max(tries, key=lambda optimum: optimum.loglik + 1e-6 * optimum.bounded)
+    return max(tries, key=lambda optimum: optimum.loglik + 1e-6 * optimum.converged)
 
 
 def _off_boundaries(margins: Optimum, start: Start) -> Array:
@@ -205,4 +210,4 @@ def _unbiased_errors(optimum: Optimum) -> Optimum:
         return optimum
     index, root = district.channels[0].index, optimum.root.copy()
     root[index] = restricted.root[index]
-    return replace(optimum, root=root, wobble=restricted.wobble)
+    return replace(optimum, root=root, covariance_slopes=restricted.covariance_slopes)

@@ -2,7 +2,7 @@
 
 A contrast c of `theta` has the variance v = c' V c, where V = `root @ root.T`. Satterthwaite's
 (1946) degrees of freedom are 2 v² / var(v), with var(v) = Σ (c' D c)² over each
-matrix D in `wobble`.
+matrix D in `covariance_slopes`.
 """
 
 from __future__ import annotations
@@ -37,8 +37,8 @@ class Optimum:
     effects, effect_sds : list of ndarray
         For each random term, levels by effects: the conditional modes and standard deviations.
     df_residual : float
-        The degrees of freedom of t tests, unless `wobble` gives each its own.
-    wobble : ndarray or None
+        The degrees of freedom of t tests, unless `covariance_slopes` gives each its own.
+    covariance_slopes : ndarray or None
         The change in the covariance per standard error of each variance coordinate, which is what
         Satterthwaite's degrees of freedom need.
     unsettled : tuple of int
@@ -47,7 +47,7 @@ class Optimum:
         What the user should know of a valid fit.
     failure : Note or None
         Why this is not a proper maximum, if it is not.
-    bounded : bool
+    converged : bool
         Whether `loglik` is the supremum, as it can be even with a `failure`.
     shrunk : ndarray or None
         With smooths, the part of a degree of freedom that each parameter does not use.
@@ -66,11 +66,11 @@ class Optimum:
     effects: list[Array] = field(default_factory=list)
     effect_sds: list[Array] = field(default_factory=list)
     df_residual: float = np.inf
-    wobble: Array | None = None
+    covariance_slopes: Array | None = None
     unsettled: tuple[int, ...] = ()
     notes: tuple[Note, ...] = ()
     failure: Note | None = None
-    bounded: bool = True
+    converged: bool = True
     shrunk: Array | None = None
     unused: float = 0
     separation: Separation | None = None
@@ -104,15 +104,15 @@ class Optimum:
         The combinations are the axes along which that covariance is most and least uncertain.
         """
         turns = np.eye(len(whitened))
-        if self.wobble is not None:
-            changes = whitened @ self.wobble[:, index][:, :, index] @ whitened.T
+        if self.covariance_slopes is not None:
+            changes = whitened @ self.covariance_slopes[:, index][:, :, index] @ whitened.T
             turns = np.linalg.eigh(np.sum(changes @ changes, axis=0))[1]
         return np.array([self.degrees_of_freedom(index, c) for c in turns.T @ whitened]), turns
 
     def degrees_of_freedom(self, index: Array, contrast: Array) -> float:
         """The df for the t test of `contrast @ theta[index]`."""
-        if self.wobble is None:
+        if self.covariance_slopes is None:
             return self.df_residual
         variance = np.sum((contrast @ self.root[index]) ** 2)
-        noise = np.sum((self.wobble[:, index][:, :, index] @ contrast @ contrast) ** 2)
+        noise = np.sum((self.covariance_slopes[:, index][:, :, index] @ contrast @ contrast) ** 2)
         return float(2 * variance**2 / noise) if noise > 1e-12 * variance**2 else np.inf

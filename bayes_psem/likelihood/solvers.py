@@ -15,7 +15,7 @@ from bayes_psem.likelihood.features import FEATURES, features_of
 from bayes_psem.likelihood.marginal.correlated import CorrelatedProfile
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
-from bayes_psem.likelihood.search.maximum import climb, maximise_likelihood
+from bayes_psem.likelihood.search.maximum import maximise_likelihood, maximise_profile
 from bayes_psem.likelihood.search.starts import Start
 
 
@@ -31,17 +31,17 @@ _LINEAR_MIXED = {"transform", "varying dispersion", "fixed or tied parameters", 
 SOLVERS = {
     "least squares": Solver(
         {"weights", "transform"},
-        lambda district, start, restricted, measure: ordinary_least_squares(district, restricted),
+        lambda district, _start, restricted, _errors: ordinary_least_squares(district, restricted),
     ),
     "Gaussian profile": Solver(
-        _LINEAR_MIXED | {"weights", "several responses", "Gaussian copula"}, climb
+        _LINEAR_MIXED | {"weights", "several responses", "Gaussian copula"}, maximise_profile
     ),
     "generalised least squares": Solver(
-        _LINEAR_MIXED | {"correlated rows"}, partial(climb, kind=CorrelatedProfile)
+        _LINEAR_MIXED | {"correlated rows"}, partial(maximise_profile, kind=CorrelatedProfile)
     ),
     "general": Solver(
         FEATURES.keys(),
-        lambda district, start, restricted, measure: maximise_likelihood(district, start, measure),
+        lambda district, start, _restricted, errors: maximise_likelihood(district, start, errors),
     ),
 }
 
@@ -53,10 +53,10 @@ def solver_for(district: District) -> str:
 
 
 def solve(
-    district: District, start: Start, restricted: bool = False, measure: bool = True
+    district: District, start: Start, restricted: bool = False, with_errors: bool = True
 ) -> Optimum:
     """One search from `start`, by REML if `restricted` and the solver has it.
 
-    Without `measure`, the information may be skipped, which leaves `root` empty.
+    Without `with_errors`, the information may be skipped, which leaves `root` empty.
     """
-    return SOLVERS[solver_for(district)].run(district, start, restricted, measure)
+    return SOLVERS[solver_for(district)].run(district, start, restricted, with_errors)

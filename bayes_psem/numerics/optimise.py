@@ -39,7 +39,7 @@ class Objective(Protocol):
 
 
 @dataclass(frozen=True)
-class Peak:
+class Maximum:
     """Where a search ended."""
 
     x: Array
@@ -101,7 +101,7 @@ def _positive_inverse(information: Array) -> Array:
 
 def maximise(
     objective: Objective, start: Array, iterations: int = 400, enough: float = 0.0
-) -> Peak:
+) -> Maximum:
     """Climb from `start` by BFGS, renewing the Hessian as often as its cost allows.
 
     Where only the height matters, a crawl along a ridge ends once ten steps gain less than
@@ -110,7 +110,7 @@ def maximise(
     x = np.array(start, dtype=float)
     value, gradient = objective(x)
     if not np.isfinite(value) or not len(x):
-        return Peak(x, value, bool(np.isfinite(value)))
+        return Maximum(x, value, bool(np.isfinite(value)))
     inverse = _positive_inverse(objective.information(x, rough=True))
     age, reach, heights = 0, LONGEST_STEP, []
     for _ in range(iterations):
@@ -118,7 +118,7 @@ def maximise(
         gain = float(gradient @ step)
         heights.append(value)
         if gain < TOLERANCE or (len(heights) > 30 and max(value - heights[-11], gain) < enough):
-            return Peak(x, value, True)
+            return Maximum(x, value, True)
         noise = 2e-14 * max(abs(value), 100.0)
         length = first = min(1.0, reach / np.abs(step).max())
         for _ in range(30):
@@ -133,7 +133,7 @@ def maximise(
         if length * gain < 1e-3 * TOLERANCE or (length < 1e-3 * first and rise <= noise):
             # Rounding hides any further gain, unless a stale Hessian pointed the wrong way.
             if age == 0 or gain < 1e-7:
-                return Peak(x, value, gain < 1e-5)
+                return Maximum(x, value, gain < 1e-5)
             inverse, age = _positive_inverse(objective.information(x)), 0
             continue
         reach = 2 * reach if length == first < 1 else LONGEST_STEP
@@ -148,4 +148,4 @@ def maximise(
             along = np.outer(moved, moved) * (1 + turned @ pushed / curvature)
             across = np.outer(pushed, moved)
             inverse = inverse + (along - across - across.T) / curvature
-    return Peak(x, value, bool(gradient @ inverse @ gradient < 1e-7))
+    return Maximum(x, value, bool(gradient @ inverse @ gradient < 1e-7))

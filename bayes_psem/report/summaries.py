@@ -128,7 +128,7 @@ def tests_section(tests: Tests) -> Section:
 def claims_section(msep: MSep) -> Section:
     """Each claim, with both directions' p-values where they differ."""
     rows, group = [], None
-    for tested in msep._tested:
+    for tested in msep.tested:
         if tested.planned.group != group:
             group = tested.planned.group
             rows.append([f"[{group}]", "", ""])

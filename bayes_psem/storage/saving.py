@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from bayes_psem.inference.posterior_draws import PosteriorDraws
 
 _SCALARS = ("loglik", "method", "df_residual", "unsettled", "unused")
-_ARRAYS = ("theta", "root", "wobble", "shrunk")
+_ARRAYS = {"theta": "theta", "root": "root", "wobble": "covariance_slopes", "shrunk": "shrunk"}
+"""An optimum's fields, by the names that they have in a file."""
 
 
 def _layout(district: District) -> dict[str, Any]:
@@ -70,7 +71,7 @@ def _as_fitted(district: District, about: Mapping[str, Any], model: PreparedMode
 
 
 def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
-    arrays = {name: x for name in _ARRAYS if (x := getattr(optimum, name)) is not None}
+    arrays = {name: x for name, own in _ARRAYS.items() if (x := getattr(optimum, own)) is not None}
     for name in ("effects", "effect_sds"):
         arrays |= {f"{name}/{k}": x for k, x in enumerate(getattr(optimum, name))}
     about = {name: plain(getattr(optimum, name)) for name in _SCALARS}
@@ -154,7 +155,7 @@ class _Stored:
             self.shaped("root", size, np.shape(self.arrays["root"])[-1]),
             effects=self.by_term("effects"),
             effect_sds=self.by_term("effect_sds"),
-            wobble=self.shaped("wobble", len(arrays["wobble"]), size, size)
+            covariance_slopes=self.shaped("wobble", len(arrays["wobble"]), size, size)
             if "wobble" in arrays
             else None,
             shrunk=self.shaped("shrunk", size) if self.district.smooths else None,

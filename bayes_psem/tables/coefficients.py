@@ -14,7 +14,7 @@ from bayes_psem.assess.joint.hypotheses import arrow_hypotheses, term_hypotheses
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import weights_of
 from bayes_psem.effects import standardise
-from bayes_psem.effects.evidence import PENALISED
+from bayes_psem.effects.estimator import PENALISED
 from bayes_psem.errors import SpecError, choose, warn
 from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.inference.fitted import Fitted
@@ -126,8 +126,8 @@ def _pearson(problem: Problem, group: str | None, tie: Tie, level: float) -> Row
 def thresholds(fitted: Fitted, level: float = 0.95) -> pd.DataFrame:
     """Each ordinal response's cuts."""
     rows, table = [], fitted.problem.table
-    evidence = fitted.evidence(level)
-    for point, draws in zip(fitted.points, evidence.stacked(8000), strict=True):
+    estimator = fitted.estimator(level)
+    for point, draws in zip(fitted.points, estimator.stacked(8000), strict=True):
         values = draws.district.natural(draws.theta)
         keys = [p.key for p in draws.district.parameters]
         for group, margin, _ in frames.by_group(fitted.problem, draws.district):
@@ -146,8 +146,8 @@ def thresholds(fitted: Fitted, level: float = 0.95) -> pd.DataFrame:
             finite = np.logical_and.accumulate(fitted.estimated(point)[index])
             names = [table.level(margin.node, value) for value in margin.family.values]
             for (low, high), cut, known in zip(pairwise(names), cuts.T, finite, strict=True):
-                found = {name: float(x) for name, x in evidence.summarise(cut).items()}
-                if evidence.caveats(cut)[1]:
+                found = {name: float(x) for name, x in estimator.summarise(cut).items()}
+                if estimator.caveats(cut)[1]:
                     warn(f"The cut '{low} | {high}' of '{margin.node}' is {PENALISED}.")
                     end = cut[0] if known else np.copysign(np.inf, cut[0] - cut[-1])
                     found |= {

@@ -36,7 +36,7 @@ def effects(
 ) -> pd.DataFrame:
     """Direct, indirect and total effects."""
     rows = decomposition.effect_rows(
-        fitted.evidence(level), cause, outcome, values, at, _flag(standardize)
+        fitted.estimator(level), cause, outcome, values, at, _flag(standardize)
     )
     names = ("cause", "outcome", "contrast", *decomposition.NUMBERS, "method", "note")
     columns = ("at", *names) if at else names
@@ -47,7 +47,7 @@ def routes(
     fitted: Fitted, cause: str | None, outcome: str | None, standardize: bool, level: float
 ) -> pd.DataFrame:
     """Each chain of arrows, with its product of coefficients."""
-    rows = decomposition.route_rows(fitted.evidence(level), cause, outcome, _flag(standardize))
+    rows = decomposition.route_rows(fitted.estimator(level), cause, outcome, _flag(standardize))
     columns = ("cause", "outcome", "contrast", "route", "estimate", "se", "lower", "upper")
     return frames.table(fitted, list(rows), columns)
 
@@ -72,8 +72,8 @@ def predict(
     table = prediction.inputs(
         fitted.problem, frame, do or (), choose("groups", groups, GROUPS), forward, single
     )
-    evidence = fitted.evidence(level, levels=groups == "existing")
-    found, notes = prediction.predict(evidence, table, do or (), groups, forward, single)
+    estimator = fitted.estimator(level, levels=groups == "existing")
+    found, notes = prediction.predict(estimator, table, do or (), groups, forward, single)
     for node in fitted.problem.first.equation_of.keys() & table.days.keys() - {*(do or ())}:
         for name in (node, f"{node}_lower", f"{node}_upper"):
             found[name] = table.days[node].restore(found[name], name)
@@ -91,10 +91,10 @@ def simulate(
     rng = stream(read_seed(random_seed), "simulate")
     chosen = rng.integers(len(fitted.central[0]), size=1)
     draw, frame = [draws.take(chosen) for draws in fitted.central], _rows(fitted, data, do)
-    groups, evidence = choose("groups", groups, GROUPS), fitted.evidence(0.95)
-    return prediction.simulate(fitted.problem, draw, frame, do or (), groups, rng, evidence)
+    groups, estimator = choose("groups", groups, GROUPS), fitted.estimator(0.95)
+    return prediction.simulate(fitted.problem, draw, frame, do or (), groups, rng, estimator)
 
 
 def held_out_scores(fitted: Fitted, data: object) -> pd.DataFrame:
     """How well each response is predicted in other rows."""
-    return frames.labelled(fitted, held_out(fitted.evidence(0.95, levels=True), own_frame(data)))
+    return frames.labelled(fitted, held_out(fitted.estimator(0.95, levels=True), own_frame(data)))

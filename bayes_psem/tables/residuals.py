@@ -27,7 +27,7 @@ def by_response(fitted: Fitted, kind: str, random_seed: Seed) -> pd.DataFrame:
     choose("kind", kind, ("quantile", "response", "pearson"))
     rng, found = stream(read_seed(random_seed), "residuals"), {}
     for node in fitted.problem.first.equation_of:
-        point, margin = residuals.home_of(fitted.points, node)
+        point, margin = residuals.draws_and_margin(fitted.points, node)
         found[node] = pd.Series(
             residuals.residuals(point, margin, kind, rng), point.district.table.rows
         )
@@ -39,7 +39,7 @@ def partial_residuals(fitted: Fitted, label: str | tuple[Any, str]) -> pd.DataFr
     """A term and its response, each less the other terms."""
     labels = Labels(p for point in fitted.points for p in point.district.parameters)
     own = labels.find(label, "partial_residuals")
-    point, margin = residuals.home_of(fitted.points, own[0].owner)
+    point, margin = residuals.draws_and_margin(fitted.points, own[0].owner)
     index = [point.district.parameters.index(p) for p in own]
     if not (index := [i for i in index if fitted.estimated(point)[i]]):
         raise SpecError(f"'{own[0].label}' has no finite estimate, so no partial residuals.")
@@ -65,7 +65,7 @@ def partial_correlations(fitted: Fitted, level: float) -> pd.DataFrame:
                     pairs[i] = residuals.added_variable(point, margin, [i])
         for found in dependences(district):
             inside = district.rows.inside(found.row["group"])
-            homes = (residuals.home_of([point], found.row[end]) for end in "ab")
+            homes = (residuals.draws_and_margin([point], found.row[end]) for end in "ab")
             left = (residuals.residuals(*home, "pearson", stream(0))[inside] for home in homes)
             pairs[found.index] = (district.table.rows[inside], *left)  # type: ignore[assignment]
         for i, (used, x, y) in pairs.items():

@@ -223,7 +223,7 @@ def test_no_prior_falls_back(prior):
 
 def test_a_site_that_is_left_out_raises_no_false_alarm():
     frame = oracle_data("mixed").query("site < 's07' and plot == 'p1'")
-    (plan,) = bp.Model("count ~ x + (1 | site); count: poisson", frame)._plans
+    (plan,) = bp.Model("count ~ x + (1 | site); count: poisson", frame)._prepared.plans
     for site in frame.site.unique():
         without = plan.reweighted(1.0 * (frame.site != site).to_numpy())
         assert not jobs.Job(without, Settings.checked(100, 100, 1, 1, {}))._fallback

@@ -142,7 +142,7 @@ def test_ifm_keeps_the_separate_margins():
 def test_the_fallback_to_ifm_is_labelled_everywhere(monkeypatch):
     joint, no = estimating._joint, Note(Kind.NO_CONVERGENCE, "", "no")
     monkeypatch.setattr(
-        estimating, "_joint", lambda *a: estimating.replace(joint(*a), bounded=False, failure=no)
+        estimating, "_joint", lambda *a: estimating.replace(joint(*a), converged=False, failure=no)
     )
     with pytest.warns(bp.PsemWarning, match="joint optimum was not found"):
         fit = bp.Model(TWO, oracle_data()).fit()

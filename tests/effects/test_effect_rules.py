@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import bayes_psem as bp
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.forward import counts, interpolation
 from bayes_psem.effects.forward.row_keys import row_keys
 from bayes_psem.effects.mediation import decomposition
@@ -43,7 +43,7 @@ def counted(slope, seed=9):
 def drawn(result):
     """The estimates and the draws behind a simulated effect's interval, by label."""
     found = {}
-    for draws in result._fitted.evidence(0.95).stacked(400):
+    for draws in result._fitted.estimator(0.95).stacked(400):
         values = draws.district.natural(draws.theta).T[..., None]
         found |= dict(zip((p.label for p in draws.district.parameters), values, strict=True))
     return found
@@ -83,7 +83,7 @@ def test_a_bootstrap_and_a_mean_over_draws_hold_the_mediator_too():
     row = labelled(again, "within the observed range", "x", "y")
     exact = held_slope(drawn(again), data)
     assert_allclose(row[LIMITS].tolist(), summary(exact), atol=0.15 * exact.std())
-    averaged = Evidence(
+    averaged = Estimator(
         fit._fitted.problem, fit._fitted.points, again._fitted.uncertain, True, np.array([0.1, 0.9])
     )
     with pytest.warns(bp.PsemWarning, match="within the observed range"):
@@ -125,11 +125,11 @@ def test_a_few_wild_parameter_draws_make_no_mean():
     fit, _ = fitted("y ~ x; y: poisson", data := counted(0.08))
     (point,), (sound,) = fit._fitted.points, fit._fitted.uncertain(400)
     wild = Draws(sound.district, np.vstack([sound.theta[1:], [30.0, 1.0]]), [])
-    evidence = Evidence(
+    estimator = Estimator(
         fit._fitted.problem, [point], lambda _: [wild], True, np.array([0.025, 0.975])
     )
     with pytest.warns(bp.PsemWarning, match="leave out 1 extreme draw "):
-        (row,) = decomposition.effect_rows(evidence, "x", "y", None, None, False)
+        (row,) = decomposition.effect_rows(estimator, "x", "y", None, None, False)
     a, b = sound.theta[1:].T[..., None]
     assert row["total"] == pytest.approx(np.mean(b * np.exp(a + b * data.x.to_numpy())), rel=1e-5)
 

@@ -76,7 +76,7 @@ def test_the_score_test_is_the_f_test_for_a_line():
     model = bp.Model("a ~ f; y ~ nl(p + q * a)", oracle_data())
     wide = regressions.widened(model._prepared.problem, "y", {None: ["f"]})
     district = regressions._compile(wide)
-    outcome, index = regressions.Outcome("y", "f", ""), regressions._tested(district, "f", None)
+    outcome, index = regressions.ClaimTest("y", "f", ""), regressions._tested(district, "f", None)
     found = regressions._score(outcome, regressions._own_equation(district), index)
     assert np.exp(found.log_p) == pytest.approx(bp.Model("a ~ f; y ~ a", oracle_data()).msep().p)
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class ChiSquareOf:
         problem, own = data.of(self.problem), self.saturated
         against = data.of(own) if isinstance(own, Problem) else self.observed.saturated
         method = self.observed.method
-        optima = estimate_all(compile_all(problem), method, self.priors, measure=False)
+        optima = estimate_all(compile_all(problem), method, self.priors, with_errors=False)
         found = chi_square(problem, optima, against)
         if (found.saturated, found.method) != (self.observed.saturated, method):
             raise FitError("The joint fit was not available.")
@@ -81,7 +81,7 @@ def calibrate(
     points: Sequence[Draws],
     count: int,
     seed: int,
-    workers: Any,
+    workers: parallel.Workers,
     shown: bool,
 ) -> Test:
     """The test with its p-value from `count` data sets simulated at `points`."""

@@ -108,8 +108,8 @@ def _larger(
         optimum = done.get(district.parameters) if reuse else None
         if optimum is None or optimum.method != "ml" or district.n_free < len(optimum.theta):
             start = None if method == "ifm" else known
-            optimum = estimate(district, method, known=start, measure=False)
-            if not optimum.bounded:
+            optimum = estimate(district, method, known=start, with_errors=False)
+            if not optimum.converged:
                 raise FitError(str(optimum.failure))
         if optimum.failure:
             notes.append(

@@ -120,8 +120,8 @@ def test_change(optima: Sequence[Optimum], change: Modification) -> dict[str, ob
     before = [optimum for optimum in optima if set(optimum.district.nodes) & set(nodes)]
     known = {key: value for optimum in before for key, value in optimum.by_key.items()}
     try:
-        after = estimate(compile_district(change.problem, nodes), known=known, measure=False)
-        if not after.bounded:
+        after = estimate(compile_district(change.problem, nodes), known=known, with_errors=False)
+        if not after.converged:
             raise FitError(str(after.failure))
     except PsemError as error:
         return row | {"note": str(error).splitlines()[-1]}

@@ -33,7 +33,7 @@ class PlannedClaim:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ClaimTest:
     """One test of `tested` in the equation of `response`. A failure has only its `note`."""
 
     response: str

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.assess.independence.claim_correlation import standardised
-from bayes_psem.assess.independence.claims import Outcome
+from bayes_psem.assess.independence.claims import ClaimTest
 from bayes_psem.assess.independence.regressions import (
     Conditioning,
     determined,
@@ -46,8 +46,8 @@ def _own_residuals(problem: Problem, node: str, given: Conditioning) -> tuple[Ro
             f"The gcm test needs independent rows, and those of '{node}' are correlated."
         )
     wide = widened(problem, node, lacking(problem, node, given))
-    optimum = estimate(compile_district(wide, list(wide.first.equation_of)), measure=False)
-    if not optimum.bounded:
+    optimum = estimate(compile_district(wide, list(wide.first.equation_of)), with_errors=False)
+    if not optimum.converged:
         raise FitError(str(optimum.failure))
     district = optimum.district
     margin, (y, *inputs) = district.margins[0], district.observed[0]
@@ -82,7 +82,7 @@ def _statistic(first: Array, second: Array, weights: Array) -> Array:
     return weights.sum() * np.einsum("...i,...ij,...j", mean, np.linalg.pinv(covariance), mean)
 
 
-def _test(outcome: Outcome, first: Array, second: Array, weights: Array) -> Outcome:
+def _test(outcome: ClaimTest, first: Array, second: Array, weights: Array) -> ClaimTest:
     statistic, n = float(_statistic(first, second, weights)), float(weights.sum())
     outcome = replace(outcome, statistic=statistic, n=n, df_test=len(second))
     if n >= SMALL or np.any(weights % 1):
@@ -98,14 +98,16 @@ def _test(outcome: Outcome, first: Array, second: Array, weights: Array) -> Outc
 
 def test_covariance(
     problem: Problem, response: str, tested: str, given: Conditioning
-) -> dict[str | None, Outcome]:
+) -> dict[str | None, ClaimTest]:
     """Test, in each group, whether the two variables' residuals covary."""
     nodes = [node for node in (response, tested) if node in problem.first.equation_of]
     names = [tested, *problem.columns(nodes), *(name for held in given.values() for name in held)]
     problem = replace(problem, table=problem.table.complete(names))
     lines = [widened(problem, n, lacking(problem, n, given)).specs for n in nodes]
     outcomes = {
-        g: Outcome(response, tested, "; ".join(specs[g].equations[0].main_line for specs in lines))
+        g: ClaimTest(
+            response, tested, "; ".join(specs[g].equations[0].main_line for specs in lines)
+        )
         for g in given
     }
     try:

@@ -16,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.assess.independence.claim_correlation import ClaimResiduals, thinned
-from bayes_psem.assess.independence.claims import Outcome
+from bayes_psem.assess.independence.claims import ClaimTest
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import expand, is_factor, matrix
@@ -41,7 +41,7 @@ def _accepts(problem: Problem, equation: Equation, added: Sequence[str]) -> bool
     )
 
 
-def t_test(problem: Problem, outcome: Outcome, added: Sequence[str]) -> Outcome | None:
+def t_test(problem: Problem, outcome: ClaimTest, added: Sequence[str]) -> ClaimTest | None:
     """`outcome` with the test of the last of `added`; None if the regression is not ordinary."""
     table, equation = problem.table, problem.first.equation_of[outcome.response]
     if not _accepts(problem, equation, added):

@@ -12,7 +12,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,8 @@ import pandas as pd
 from bayes_psem import parallel
 from bayes_psem.assess.independence.claim_correlation import variance_of_c
 from bayes_psem.assess.independence.claims import (
+    ClaimTest,
     Direction,
-    Outcome,
     Pair,
     Pairs,
     PlannedClaim,
@@ -44,7 +43,7 @@ class TestedClaim:
     """A planned claim with the outcome of each direction."""
 
     planned: PlannedClaim
-    outcomes: tuple[Outcome, ...]
+    outcomes: tuple[ClaimTest, ...]
     log_p: float
 
     @property
@@ -57,7 +56,7 @@ class TestedClaim:
         """Whether it has 0 df, so that it holds whatever the data."""
         return bool(self.outcomes) and all(outcome.df_test == 0 for outcome in self.outcomes)
 
-    def note(self, outcome: Outcome | None = None) -> str:
+    def note(self, outcome: ClaimTest | None = None) -> str:
         """A sentence on one of its directions, or else on why it has none."""
         name = f"The claim '{self.planned.claim}'"
         name += "" if self.planned.group is None else f" in group '{self.planned.group}'"
@@ -160,9 +159,6 @@ class MSep:
         chosen = {t.note() for t in self.tested if not t.outcomes}
         return tuple(note for note in self.notes if note not in chosen)
 
-    _warnings = warnings
-    _tested = property(lambda self: self.tested)
-
     def _frame(self, rows: list[dict[str, object]], columns: Sequence[str]) -> pd.DataFrame:
         return pd.DataFrame(rows, columns=[*["group"] * (self.groups is not None), *columns])
 
@@ -240,7 +236,7 @@ class MSep:
 
 def _test_way(
     problem: Problem, test: str, item: tuple[Direction, Conditioning]
-) -> dict[str | None, Outcome]:
+) -> dict[str | None, ClaimTest]:
     way, given = item
     if test == "gcm":
         return test_covariance(problem, *way, given)
@@ -254,7 +250,7 @@ def msep(
     direction: Pairs = None,
     drop: Pairs = (),
     p_values: Mapping[Pair, float] | None = None,
-    workers: Any = None,
+    workers: parallel.Workers = None,
 ) -> MSep:
     """Test every claim, and combine them."""
     choose("test", test, TESTS)

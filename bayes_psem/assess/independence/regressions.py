@@ -21,7 +21,7 @@ from bayes_psem.assess.independence.claim_correlation import (
     claim_residuals,
     explained_share,
 )
-from bayes_psem.assess.independence.claims import Outcome
+from bayes_psem.assess.independence.claims import ClaimTest
 from bayes_psem.assess.independence.linear_claims import t_test
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
@@ -88,11 +88,11 @@ def _tested(district: District, tested: str, group: str | None) -> Array:
 
 def test_direction(
     problem: Problem, response: str, tested: str, given: Conditioning, test: str
-) -> dict[str | None, Outcome]:
+) -> dict[str | None, ClaimTest]:
     """Fit the regression once, and test it in each group."""
     added = {g: [*names, tested] for g, names in lacking(problem, response, given).items()}
     wide = widened(problem, response, added, tested if test == "smooth" else None)
-    outcomes = {g: Outcome(response, tested, wide.specs[g].equations[0].main_line) for g in given}
+    outcomes = {g: ClaimTest(response, tested, wide.specs[g].equations[0].main_line) for g in given}
     try:
         if (
             test == "wald"
@@ -116,7 +116,7 @@ def test_direction(
             if not len(index):
                 outcomes[group] = trivial(outcome, determined(tested))
                 continue
-            if not optimum.bounded:
+            if not optimum.converged:
                 raise FitError(str(optimum.failure))
             infinite = bool(np.any(optimum.ends[index] != 0))
             if scored:
@@ -146,7 +146,7 @@ def test_direction(
     return outcomes
 
 
-def trivial(outcome: Outcome, why: str) -> Outcome:
+def trivial(outcome: ClaimTest, why: str) -> ClaimTest:
     """The outcome of a claim that has nothing to test."""
     note = f"It holds trivially, because {why}. It has 0 df, and is left out of C."
     return replace(outcome, test="none", df_test=0, log_p=np.nan, note=note)
@@ -169,17 +169,17 @@ def _own_equation(district: District) -> Optimum:
     ]
     free = ~np.isin(np.arange(len(district.parameters)), added)
     try:
-        found = estimate(district.holding(district.fixed, free), measure=False)
+        found = estimate(district.holding(district.fixed, free), with_errors=False)
     except PsemError as error:
         empty = np.zeros((len(free), 0))
         failure = Note(Kind.NO_CONVERGENCE, district.name, str(error))
-        return Optimum(district, district.fixed, empty, -np.inf, failure=failure, bounded=False)
+        return Optimum(district, district.fixed, empty, -np.inf, failure=failure, converged=False)
     # The test needs only the fitted curve, which has settled even if its parameters drift.
     usable = bool(np.isfinite(found.loglik)) and not found.failed_by(Kind.OUT_OF_RANGE)
-    return replace(found, district=district, bounded=usable)
+    return replace(found, district=district, converged=usable)
 
 
-def _score(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
+def _score(outcome: ClaimTest, optimum: Optimum, index: Array) -> ClaimTest:
     """Neyman's C(alpha) test, as an F test in the curve's linearisation. It needs no wide fit."""
     share, df = explained_share(optimum, index)
     statistic = share / (1 - share) * df / len(index)
@@ -188,12 +188,14 @@ def _score(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
     return replace(outcome, test="score F", statistic=statistic, df=df, log_p=log_p, note=note)
 
 
-def _likelihood_ratio(outcome: Outcome, optimum: Optimum, null: Problem, index: Array) -> Outcome:
+def _likelihood_ratio(
+    outcome: ClaimTest, optimum: Optimum, null: Problem, index: Array
+) -> ClaimTest:
     if optimum.method == "reml":
-        optimum = estimate(optimum.district, measure=False)
+        optimum = estimate(optimum.district, with_errors=False)
     known = optimum.by_key if optimum.district.smooths else None
-    smaller = estimate(_compile(null), known=known, measure=False)
-    if not (smaller.bounded and optimum.bounded):
+    smaller = estimate(_compile(null), known=known, with_errors=False)
+    if not (smaller.converged and optimum.converged):
         raise FitError(str(smaller.failure or optimum.failure))
     if smaller.separation:
         # Rows that are certain without the tested variable say nothing of it.
@@ -230,7 +232,7 @@ def wald(optimum: Optimum, index: Array, contrasts: Array) -> tuple[float, float
     return statistic, float(2 * expected / (expected - len(each)))
 
 
-def _wald(outcome: Outcome, optimum: Optimum, index: Array) -> Outcome:
+def _wald(outcome: ClaimTest, optimum: Optimum, index: Array) -> ClaimTest:
     statistic, df = wald(optimum, index, np.eye(len(index)))
     log_p = log_p_f(statistic, len(index), df)
     if len(index) == 1:

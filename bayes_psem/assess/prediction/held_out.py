@@ -20,7 +20,7 @@ from bayes_psem.compiler.rows import weights_of
 from bayes_psem.data.arithmetic import finite
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import draw_noise, independent
 from bayes_psem.effects.prediction import unknown_rows
@@ -28,7 +28,7 @@ from bayes_psem.errors import DataError, warn
 from bayes_psem.numerics import Array
 
 
-def held_out(inference: Evidence, frame: pd.DataFrame) -> pd.DataFrame:
+def held_out(inference: Estimator, frame: pd.DataFrame) -> pd.DataFrame:
     """By response, given its observed parents, and allowing for the parameters' uncertainty."""
     problem, all_draws = inference.problem, inference.uncertain(1000)
     whole = problem.recode(frame, list(problem.table.values))

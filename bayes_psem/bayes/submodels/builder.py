@@ -33,7 +33,7 @@ from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.penalty import Penalty
 from bayes_psem.likelihood.search.coordinates import Coordinates
-from bayes_psem.likelihood.search.maximum import climb, mixed_likelihood
+from bayes_psem.likelihood.search.maximum import maximise_profile, mixed_likelihood
 from bayes_psem.likelihood.search.starts import Start, start_dependence
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import Structure
@@ -46,7 +46,7 @@ def typical_point(plan: Plan) -> Optimum:
     """The marginal posterior's mode on the sampler's scale, where no variance is zero."""
     with np.errstate(all="ignore"):
         return _near_the_mode(plan) or posterior_mode(
-            Penalty(plan.priors, unconstrained=True), plan.start, measure=False
+            Penalty(plan.priors, unconstrained=True), plan.start, with_errors=False
         )
 
 
@@ -60,12 +60,12 @@ def _near_the_mode(plan: Plan) -> Optimum | None:
         return None
     if district.smooths or any(plan.priors.chosen) or any(t.cor.size for t in district.random):
         return None
-    found = climb(
+    found = maximise_profile(
         district,
         Start(start_dependence(district, plan.start.theta, []), plan.start.units),
-        measure=False,
+        with_errors=False,
     )
-    if found.failure or not found.bounded:
+    if found.failure or not found.converged:
         return None
     theta = found.theta.copy()
     for sd in (term.sd[district.source[term.sd] >= 0] for term in district.random):

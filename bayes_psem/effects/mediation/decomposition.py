@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import evaluate
-from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
+from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
 from bayes_psem.effects.mediation import linear, simulation
 from bayes_psem.effects.mediation.g_computation import on_paths
 from bayes_psem.effects.mediation.population import Population, group_rows
@@ -110,7 +110,7 @@ def _settings(problem: Problem, at: Mapping[str, ArrayLike] | None) -> list[dict
     return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
 
-def _numbers(inference: Evidence, parts: Array) -> Row:
+def _numbers(inference: Estimator, parts: Array) -> Row:
     """A table's columns, from stacked draws by direct, indirect and total effects."""
     return {
         f"{part}_{name}".removesuffix("_estimate"): float(x)
@@ -196,7 +196,7 @@ def _effects(
 
 
 def effect_rows(
-    inference: Evidence,
+    inference: Estimator,
     cause: str | None,
     outcome: str | None,
     values: ArrayLike | None,
@@ -227,7 +227,7 @@ def effect_rows(
 
 
 def route_rows(
-    inference: Evidence, cause: str | None, outcome: str | None, standardize: bool
+    inference: Estimator, cause: str | None, outcome: str | None, standardize: bool
 ) -> Iterator[Row]:
     """A row for each chain of arrows. One that is not linear has no estimate."""
     problem = inference.problem

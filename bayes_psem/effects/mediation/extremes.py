@@ -16,7 +16,7 @@ from collections.abc import Collection
 import numpy as np
 
 from bayes_psem.data.table import Table
-from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import dimensions, draw_noise, preset
 from bayes_psem.effects.mediation.g_computation import expected
@@ -46,7 +46,7 @@ def rare_share(free: Array, held: Array, weights: Array) -> Array:
 
 
 def extreme_rows(
-    inference: Evidence, table: Table, fixed: Collection[str], groups: str
+    inference: Estimator, table: Table, fixed: Collection[str], groups: str
 ) -> dict[str, Array]:
     """By variable, the rows whose prediction needs its mediators held. Each is judged alone."""
     problem, points = inference.problem, inference.points

@@ -12,7 +12,7 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values, evaluate, freeze, moments
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import Evidence
+from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.noise import Noise
 from bayes_psem.effects.forward.row_keys import in_key_order
@@ -31,7 +31,7 @@ def group_rows(problem: Problem) -> Iterator[tuple[str | None, Table]]:
 class Population:
     """One group's rows, with any moderators `held`. `system` has its graph and coefficients."""
 
-    def __init__(self, inference: Evidence, table: Table, held: Mapping[str, float]) -> None:
+    def __init__(self, inference: Estimator, table: Table, held: Mapping[str, float]) -> None:
         self.inference, self.observed, self.held = inference, table, held
         self.table = self._moderated(table)
         first = self.table.take(np.arange(1)).values

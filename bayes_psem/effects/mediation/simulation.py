@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_psem.draws import Draws
-from bayes_psem.effects.evidence import MISSING, PENALISED, Evidence
+from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
 from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.noise import dimensions, draw_noise, preset
 from bayes_psem.effects.mediation import extremes, g_computation, least_squares
@@ -196,7 +196,7 @@ class Average:
         return found + ["of the median"] * own.rows.system.medians.get(own.outcome, False)
 
 
-def limits(inference: Evidence, values: Array) -> tuple[Array, Array]:
+def limits(inference: Estimator, values: Array) -> tuple[Array, Array]:
     """The 95% limits, whatever level was asked for, so that the level cannot change an estimate."""
     found = replace(inference, tails=np.array([0.025, 0.975])).summarise(values)
     return found["lower"], found["upper"]

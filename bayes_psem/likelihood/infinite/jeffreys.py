@@ -124,11 +124,11 @@ def jeffreys_fit(
         found = maximise_likelihood(held, start, penalty=penalty)
         at = Coordinates(held, found.theta, start.units)
         objective = Penalised(marginal_likelihood(at), at, penalty)
-        if found.bounded and not found.root.any(axis=0).all():
+        if found.converged and not found.root.any(axis=0).all():
             # Under a wide random effect the likelihood need not be curved here, but this is.
             root, flat = split_information(difference_information(objective, np.zeros(at.size)))
-            found = replace(found, root=at.basis @ root, bounded=not flat.size)
-    if not found.bounded:
+            found = replace(found, root=at.basis @ root, converged=not flat.size)
+    if not found.converged:
         raise FitError(
             f"No finite stand-in was found for the infinite estimates of {listed(district.nodes)}. "
             "Use method='map' or sample()."

@@ -21,8 +21,8 @@ from bayes_psem.numerics import Array
 def _loglik(optimum: Optimum, smaller: District) -> float:
     """The highest log-likelihood of a special case of the optimum's district."""
     method = "ifm" if optimum.method == "ifm" else "ml"
-    found = estimate(smaller, method, known=optimum.by_key, measure=False)
-    if not found.bounded:
+    found = estimate(smaller, method, known=optimum.by_key, with_errors=False)
+    if not found.converged:
         raise FitError(str(found.failure))
     return found.loglik
 

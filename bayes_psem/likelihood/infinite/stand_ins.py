@@ -25,7 +25,7 @@ _GRID = 0.2 * 1.4 ** np.arange(18)
 """The standard errors, each way, at which the deviance is found."""
 
 
-class Tempering:
+class StandIns:
     """Makes values of `theta` finite, and leaves every row that is not separated as it is.
 
     Attributes

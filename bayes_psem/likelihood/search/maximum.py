@@ -3,7 +3,7 @@
 `maximise_likelihood` searches all coordinates x, and works for any district. The covariance of x is
 the inverse of the observed information, -∂² log L / ∂x ∂x', with any penalty included in log L.
 
-`climb` searches only the variance coordinates v of a linear Gaussian district,
+`maximise_profile` searches only the variance coordinates v of a linear Gaussian district,
 whose coefficients b(v) have a closed form with covariance C. With S the inverse of the profile's
 information and J = ∂b / ∂v (in `by_x`), cov(v) = S and cov(b) = C + J S J'. A lone equation reports
 C alone, as lme4 does, and keeps ∂C / ∂v (`by_covariance`) for Satterthwaite's degrees of freedom.
@@ -26,7 +26,7 @@ from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.diagnosis import diagnose, split_information
 from bayes_psem.likelihood.search.starts import Start
 from bayes_psem.numerics import Array
-from bayes_psem.numerics.optimise import Held, Objective, Peak, maximise
+from bayes_psem.numerics.optimise import Held, Maximum, Objective, maximise
 from bayes_psem.numerics.polar import polar
 
 _SADDLE = -1e-2
@@ -51,7 +51,7 @@ def mixed_likelihood(at: Coordinates) -> LaplaceLikelihood | CorrelatedLikelihoo
     return CorrelatedLikelihood(at) if at.district.correlation else LaplaceLikelihood(at)
 
 
-def _search_low_rank(objective: Objective, at: Coordinates, peak: Peak, kept: Array) -> Peak:
+def _search_low_rank(objective: Objective, at: Coordinates, peak: Maximum, kept: Array) -> Maximum:
     """Search again where a term's covariance has shrunk to rank one or to zero.
 
     Near a variance of zero the angles are flat, so a search may neither settle nor see a way up.
@@ -75,7 +75,7 @@ def _search_low_rank(objective: Objective, at: Coordinates, peak: Peak, kept: Ar
         return peak
     held = Held(objective, at.locate(theta)[kept], ~np.isin(kept, angles))
     found = maximise(held, held.start)
-    again = Peak(held.whole(found.x), found.value, found.converged)
+    again = Maximum(held.whole(found.x), found.value, found.converged)
     if again.value > peak.value + 1e-6:
         full[kept] = again.x
         theta = at.theta(full)
@@ -87,7 +87,7 @@ def _search_low_rank(objective: Objective, at: Coordinates, peak: Peak, kept: Ar
 
 def _search(
     objective: Objective, at: Coordinates, x: Array, kept: Array, enough: float = 0.0
-) -> Peak:
+) -> Maximum:
     """Maximise over the `kept` coordinates, and end with no deviation negative."""
     peak = maximise(objective, x, enough=enough)
     district, full = at.district, np.zeros(at.size)
@@ -104,12 +104,12 @@ def _search(
         return peak
     value = objective(x)[0]
     same = abs(value - peak.value) < 1e-7
-    return Peak(x, value, peak.converged) if same else maximise(objective, x)
+    return Maximum(x, value, peak.converged) if same else maximise(objective, x)
 
 
 def _off_saddle(
-    objective: Objective, at: Coordinates, peak: Peak, kept: Array, information: Array
-) -> Peak | None:
+    objective: Objective, at: Coordinates, peak: Maximum, kept: Array, information: Array
+) -> Maximum | None:
     """If `peak` is a saddle, the better of it and of a search along its upward curve."""
     values, vectors = np.linalg.eigh(np.nan_to_num(information))
     if not (peak.converged and len(values) and values[0] < _SADDLE):
@@ -121,11 +121,11 @@ def _off_saddle(
 def maximise_likelihood(
     district: District,
     start: Start,
-    measure: bool = True,
+    with_errors: bool = True,
     penalty: PenaltyTerm | None = None,
     at: Coordinates | None = None,
 ) -> Optimum:
-    """The general solver. Without `measure`, the information is skipped and `root` is empty.
+    """The general solver. Without `with_errors`, the information is skipped and `root` is empty.
 
     `at` replaces the usual coordinates around `start`.
     """
@@ -134,11 +134,11 @@ def maximise_likelihood(
     x, curved = np.zeros(at.size), any(margin.curve for margin in district.margins)
     for stage in penalty.stages() if penalty else [None]:
         objective: Objective = Penalised(likelihood, at, stage) if stage else likelihood
-        peak = _search(objective, at, x, everything, _ENOUGH * (curved and not measure))
+        peak = _search(objective, at, x, everything, _ENOUGH * (curved and not with_errors))
         x = peak.x
     root = flat = np.zeros((at.size, 0))
     valid = bool(np.isfinite(peak.value))
-    if measure and valid:
+    if with_errors and valid:
         information = objective.information(peak.x)
         if higher := _off_saddle(objective, at, peak, everything, information):
             peak, information = higher, objective.information(higher.x)
@@ -153,7 +153,7 @@ def maximise_likelihood(
 
 
 def _diagnosed(
-    at: Coordinates, peak: Peak, root: Array, flat: Array, penalty: PenaltyTerm | None = None
+    at: Coordinates, peak: Maximum, root: Array, flat: Array, penalty: PenaltyTerm | None = None
 ) -> Optimum:
     """The optimum at `peak`, with its notes and failure. `root` and `flat` are directions in x."""
     theta = at.theta(peak.x)
@@ -161,7 +161,7 @@ def _diagnosed(
     if penalty:
         penalty.note_bounds(theta, found)
     root = at.basis @ root
-    return Optimum(at.district, theta, root, peak.value, bounded=peak.converged, **vars(found))
+    return Optimum(at.district, theta, root, peak.value, converged=peak.converged, **vars(found))
 
 
 def with_residual_df(optimum: Optimum) -> Optimum:
@@ -175,14 +175,14 @@ def with_residual_df(optimum: Optimum) -> Optimum:
     df += 0 if optimum.shrunk is None else optimum.shrunk[index].sum()
     root = optimum.root.copy()
     root[index] *= np.sqrt(district.rows.count / df)
-    return replace(optimum, root=root, df_residual=df, wobble=None)
+    return replace(optimum, root=root, df_residual=df, covariance_slopes=None)
 
 
-def climb(
+def maximise_profile(
     district: District,
     start: Start,
     restricted: bool = False,
-    measure: bool = True,
+    with_errors: bool = True,
     kind: type[GaussianProfile] = GaussianProfile,
 ) -> Optimum:
     """The solver for linear Gaussian districts, which searches only their variances."""
@@ -194,9 +194,11 @@ def climb(
     if not np.isfinite(profile(peak.x)[0]):
         failure = diagnose(at, at.origin, flat, False).failure
         empty = at.basis @ root
-        return Optimum(district, at.origin, empty, -np.inf, method, failure=failure, bounded=False)
-    wobble = None
-    if measure:
+        return Optimum(
+            district, at.origin, empty, -np.inf, method, failure=failure, converged=False
+        )
+    covariance_slopes = None
+    if with_errors:
         information, by_x, by_covariance = profile.sensitivities(peak.x)
         if higher := _off_saddle(profile, at, peak, kept, information):
             peak = higher
@@ -209,7 +211,9 @@ def climb(
             # As in lme4, the coefficients' covariance takes the variances as known.
             root[np.ix_(profile.mean, kept)] = flat[profile.mean] = 0.0
             basis = at.basis[:, profile.mean]
-            wobble = basis @ np.einsum("vk,vij->kij", spread, by_covariance) @ basis.T
+            covariance_slopes = basis @ np.einsum("vk,vij->kij", spread, by_covariance) @ basis.T
     found = _diagnosed(at, replace(peak, x=profile.solution.x), root, flat)
     effects, sds = profile.effects()
-    return replace(found, method=method, effects=effects, effect_sds=sds, wobble=wobble)
+    return replace(
+        found, method=method, effects=effects, effect_sds=sds, covariance_slopes=covariance_slopes
+    )

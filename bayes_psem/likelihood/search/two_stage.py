@@ -26,7 +26,7 @@ def _separable(district: District) -> list[tuple[str, ...]]:
     return components(district.nodes, links)
 
 
-def fit_margins(district: District, start: Start, measure: bool) -> Optimum:
+def fit_margins(district: District, start: Start, with_errors: bool) -> Optimum:
     """The first stage, with the copulas' parameters left as they start."""
     theta, parts = start.theta, []
     effects = [np.zeros((len(term.levels), len(term.effects))) for term in district.random]
@@ -39,7 +39,7 @@ def fit_margins(district: District, start: Start, measure: bool) -> Optimum:
             joints=(),
             random=tuple(district.random[k] for k in terms),
         )
-        parts.append(solve(part, Start(theta, start.units), measure=measure))
+        parts.append(solve(part, Start(theta, start.units), with_errors=with_errors))
         theta = parts[-1].theta
         for k, values in zip(terms, parts[-1].effects, strict=False):
             effects[k] = values
@@ -52,16 +52,16 @@ def fit_margins(district: District, start: Start, measure: bool) -> Optimum:
         unsettled=tuple(i for part in parts for i in part.unsettled),
         notes=tuple(note for part in parts for note in part.notes),
         failure=next((part.failure for part in parts if part.failure), None),
-        bounded=all(part.bounded for part in parts),
+        converged=all(part.converged for part in parts),
     )
 
 
-def two_stage(margins: Optimum, units: Array, measure: bool) -> Optimum:
+def two_stage(margins: Optimum, units: Array, with_errors: bool) -> Optimum:
     """The second stage. Its standard errors take the margins as known, so they are too small."""
     district = margins.district
     theta = start_dependence(district, margins.theta, margins.effects)
     free = np.array([parameter.kind == "dependence" for parameter in district.parameters])
-    second = solve(district.holding(theta, free), Start(theta, units), measure=measure)
+    second = solve(district.holding(theta, free), Start(theta, units), with_errors=with_errors)
     return replace(
         second,
         district=district,
@@ -70,5 +70,5 @@ def two_stage(margins: Optimum, units: Array, measure: bool) -> Optimum:
         unsettled=margins.unsettled + second.unsettled,
         notes=margins.notes + second.notes,
         failure=margins.failure or second.failure,
-        bounded=margins.bounded and second.bounded,
+        converged=margins.converged and second.converged,
     )

@@ -164,7 +164,7 @@ class _Expansion:
             tries.append((height if np.isfinite(height) else -np.inf, free))
         return max(tries, key=lambda one: one[0])[1]
 
-    def fit(self, sds: Array, measure: bool) -> Optimum:
+    def fit(self, sds: Array, with_errors: bool) -> Optimum:
         """The penalised optimum with each curved coefficient's deviation at `sds`."""
         fixed, source = self.held.fixed.copy(), self.district.source
         for tied, value in zip(self.quadratic.classes, sds, strict=True):
@@ -173,7 +173,7 @@ class _Expansion:
         prior = self._prior and self._prior.within(held)
         start = Start(fixed + held.selection @ self._begin(sds), self._at.units)
         at = Coordinates(held, start.theta, start.units, self._steps(sds))
-        return maximise_likelihood(held, start, measure, Ridge(held, prior), at)
+        return maximise_likelihood(held, start, with_errors, Ridge(held, prior), at)
 
 
 def _tuned(
@@ -218,7 +218,7 @@ def fit_smooths(
     theta = prior.inside(theta) if prior else theta
 
     def refit(near: _Expansion, sds: Array) -> _Expansion | None:
-        found = near.fit(sds, measure=False)
+        found = near.fit(sds, with_errors=False)
         if not np.isfinite(found.loglik):
             return None
         return _Expansion(district, Start(found.theta, start.units), priors)
@@ -236,9 +236,9 @@ def fit_smooths(
     else:
         if tune:
             near, settled = _tuned(near, refit)
-        found = near.fit(near.sds, measure=True)
+        found = near.fit(near.sds, with_errors=True)
         shrunk[held.representative[held.penalised[0]]] = near.quadratic.shrunk(near.sds)
-        cost = near.quadratic.cost_of_tuning(near.sds) if found.bounded else 0.0
+        cost = near.quadratic.cost_of_tuning(near.sds) if found.converged else 0.0
     text = f"The smoothness in '{district.name}' did not settle, so its df are approximate."
     note = Note(Kind.NO_CONVERGENCE, district.name, text)
     return replace(

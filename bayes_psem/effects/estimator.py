@@ -30,7 +30,7 @@ PENALISED = (
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Estimator:
     """What a fit or a posterior knows of the parameters.
 
     Attributes

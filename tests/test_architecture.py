@@ -100,9 +100,9 @@ def described(text, *sections):
     return {name.strip("* \\") for head in heads for name in head.split(",")}
 
 
-@pytest.mark.parametrize(("name", "value"), list(public_callables()), ids=lambda x: str(x)[:40])
-def test_what_is_public_says_what_it_takes_and_gives(name, value):
-    text = inspect.getdoc(value)
+@pytest.mark.parametrize("name", dict(public_callables()))
+def test_what_is_public_says_what_it_takes_and_gives(name):
+    text = inspect.getdoc(value := dict(public_callables())[name])
     assert text
     if inspect.isclass(value) and not (name in bp.__all__ and name not in ("Fit", "Posterior")):
         # Users get these from a method, so it is their attributes that matter.

@@ -1,1 +1,1 @@
-"""PyMC submodels, sampling and the criteria of posteriors. PyMC and ArviZ load only from here."""
+"""A district's PyMC submodel, our compiler for it, and its sampling. PyMC and ArviZ load only from here."""

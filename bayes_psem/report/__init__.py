@@ -1,1 +1,1 @@
-"""Results as text, HTML, JSON and figures."""
+"""Results as text, HTML and JSON."""

@@ -134,3 +134,10 @@ def test_the_manual_lists_the_whole_interface():
     page = (EXAMPLES.parent / "docs" / "interface.md").read_text(encoding="utf-8")
     names = {*bp.__all__, *(n for c in (bp.Model, bp.Graph, bp.Fit, bp.Posterior) for n in dir(c))}
     assert [name for name in sorted(names) if name[0] != "_" and f"`{name}`" not in page] == []
+
+
+def test_the_files_that_the_manual_names_exist():
+    page = (EXAMPLES.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    paths = [path.as_posix() for path in SOURCES]
+    named = re.findall(r"`([\w/]+\.py)`", page)
+    assert named and [n for n in named if not any(p.endswith(f"/{n}") for p in paths)] == []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -116,14 +117,18 @@ class Model:
     @property
     def graph(self) -> Graph:
         """The causal `Graph`. If the groups' graphs differ, use `graphs`."""
-        first, *others = self._prepared.graphs.values()
-        if any(other.spec != first.spec for other in others):
+        first, *others = self._graphs.values()
+        if any(other.causal.spec != first.causal.spec for other in others):
             raise SpecError("The groups have different graphs. Each is in model.graphs.")
-        return Graph(first)
+        return first
 
     @property
     def graphs(self) -> dict[Any, Graph]:
         """Each group's `Graph`, by level."""
+        return dict(self._graphs)
+
+    @cached_property
+    def _graphs(self) -> dict[Any, Graph]:
         levels = self._prepared.problem.group_values
         return {levels[group]: Graph(graph) for group, graph in self._prepared.graphs.items()}
 

@@ -1,1 +1,1 @@
-"""A district's PyMC submodel, our compiler for it, and its sampling. PyMC and ArviZ load only from here."""
+"""A district's PyMC submodel, our compiler for it, and its sampling."""

@@ -5,6 +5,8 @@ dependencies:
   - python>=3.11,<3.14
   - arviz>=0.23,<2
   - charset-normalizer>=3
+  - h5netcdf>=1.3
+  - h5py>=3.11
   - joblib>=1.4
   - matplotlib-base>=3.8
   - networkx>=3.3

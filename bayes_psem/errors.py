@@ -106,4 +106,6 @@ def whole(option: str, value: object, least: int = 1) -> int:
 
 def printable(text: str) -> str:
     """Text with control characters made visible, so that a name cannot drive a terminal."""
+    if text.isprintable():
+        return text
     return "".join(repr(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in text)

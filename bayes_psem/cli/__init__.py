@@ -7,16 +7,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from bayes_psem.cli.arguments import parser
-from bayes_psem.errors import PsemError, PsemWarning, printable
-
-
-def _tell(kind: str, message: object) -> None:
-    lines = [printable(line) for line in str(message).split("\n")]
-    # A pointer under a line of the model only lines up if that line starts at the margin.
-    print(f"{kind}:" + ("\n" if len(lines) > 1 else " ") + "\n".join(lines), file=sys.stderr)
+from bayes_psem.cli.telling import Teller, tell
+from bayes_psem.errors import PsemError, PsemWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,23 +20,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     os.environ.setdefault("MPLBACKEND", "Agg")
-    told: set[str] = set()
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in told:
-            told.add(str(message))
-            _tell("warning", message)
-
+    teller = options.teller = Teller()
     try:
         with warnings.catch_warnings():
             from bayes_psem.cli import commands
 
             warnings.simplefilter("always", PsemWarning)
-            warnings.showwarning = show
+            warnings.showwarning = teller
             getattr(commands, options.command)(options)
             sys.stdout.flush()
     except PsemError as error:
-        _tell("error", error)
+        tell("error", error)
         return 2
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

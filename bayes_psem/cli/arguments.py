@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 
 from bayes_psem.cli import reading
 from bayes_psem.version import __version__
@@ -31,11 +31,46 @@ def _data(command: ArgumentParser) -> None:
     reading.add_options(command)
 
 
+def _supplied(text: str) -> tuple[str, float]:
+    claim, _, p = text.rpartition("=")
+    try:
+        return claim, float(p)
+    except ValueError:
+        raise ArgumentTypeError(
+            f"give a claim and its p, as in 'a _||_ b=0.3', not {text!r}"
+        ) from None
+
+
 def _analysis(command: ArgumentParser) -> ArgumentParser:
-    for add in (_model, _data, _json, _plot):
-        add(command)
+    for part in (_model, _data, _json, _plot):
+        part(command)
     command.add_argument("--save", metavar="FILE", help="save the result, for bayes_psem.load")
     command.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
+    command.add_argument(
+        "--quadrature", type=int, metavar="N",
+        help="points for each random effect; 1 is Laplace's method (default: as many as needed)",
+    )  # fmt: skip
+    add = command.add_argument_group("the m-sep test").add_argument
+    add("--test", default="wald", help="wald (the default), lrt, smooth or gcm")
+    add(
+        "--direction", action="append", metavar="WAY",
+        help="conserve, or a claim's response as in 'y1 <- y2'; may be repeated",
+    )  # fmt: skip
+    add(
+        "--drop", action="append", default=[], metavar="CLAIM",
+        help="leave out a claim, as in 'a _||_ b'; may be repeated",
+    )  # fmt: skip
+    add(
+        "--p-value", action="append", default=[], type=_supplied, metavar="CLAIM=P",
+        help="your own p-value for a claim; may be repeated",
+    )  # fmt: skip
+    add(
+        "--bootstrap",
+        type=int,
+        default=0,
+        metavar="N",
+        help="take its p from N simulated data sets",
+    )
     return command
 
 
@@ -50,6 +85,7 @@ def parser() -> ArgumentParser:
 
     fit = _analysis(command("fit", "estimate the paths, and run both tests of fit"))
     fit.add_argument("--method", default="ml", help="ml (the default), map, reml or ifm")
+    fit.add_argument("--seed", type=int, metavar="N", help="a seed for --bootstrap")
 
     sample = _analysis(command("sample", "the same, and then the posterior with LOO and WAIC"))
     for name, default, meaning in (

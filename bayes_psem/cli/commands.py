@@ -5,14 +5,20 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.cli import reading
 from bayes_psem.data.read import read_model
 from bayes_psem.errors import FitError, PsemError, warn
 from bayes_psem.fronts.graph import Graph
 from bayes_psem.fronts.model import Model
-from bayes_psem.report.records import plain
+from bayes_psem.fronts.result import Result
+from bayes_psem.inference.goodness import Simulating, TestOptions, both_tests
+from bayes_psem.report.document import Summary
+from bayes_psem.report.records import fit_record, plain
+from bayes_psem.report.summaries import fit_summary
 
 
 def _model(options: Namespace, text: str, data: object) -> Model:
@@ -32,48 +38,72 @@ def _repeat_notes(*notes: str) -> None:
         warn(note)
 
 
-def _write(result: object, options: Namespace) -> None:
+def _test_options(options: Namespace) -> TestOptions:
+    direction = "conserve" if options.direction == ["conserve"] else options.direction
+    choices = Choices(options.test, direction, tuple(options.drop), dict(options.p_value) or None)
+    return TestOptions(
+        choices, Simulating(options.bootstrap, options.seed, None, sys.stderr.isatty())
+    )
+
+
+def _write(
+    result: object, options: Namespace, summary: Callable[[], Summary] | None = None
+) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
     sys.stdout.flush()
-    for name in ("save", "plot", "report"):
+    for name in ("save", "plot"):
         if path := getattr(options, name, None):
             getattr(result, name)(path)
+    if isinstance(result, Result) and summary and options.report:
+        result._write_report(options.report, summary())
+
+
+def _show(options: Namespace, notes: Sequence[str], *summaries: Summary) -> None:
+    print(*summaries, sep="\n\n", flush=True)
+    options.teller.printed(notes)
 
 
 def fit(options: Namespace) -> None:
     """Print the summary, with both tests."""
-    result = _only_model(options).fit(options.method)
-    _repeat_notes(*result._fitted.tests.notes)
-    if options.json:
-        _print_json(result.to_dict())
-    else:
-        print(result.summary())
-    _write(result, options)
+    chosen = _test_options(options)
+    with options.teller.holding():
+        result = _only_model(options).fit(options.method, quadrature=options.quadrature)
+        fitted = result._fitted
+        _repeat_notes(*(notes := both_tests(fitted, chosen).notes))
+        if options.json:
+            _print_json(fit_record(fitted, chosen))
+        else:
+            _show(options, [*result.notes, *notes], fit_summary(fitted, chosen))
+    _write(result, options, lambda: fit_summary(fitted, chosen))
 
 
 def sample(options: Namespace) -> None:
     """Print the fit's summary and then the posterior's. Priors can stand in for a failed fit."""
-    from bayes_psem.report.posterior import posterior_notes, posterior_summary
+    from bayes_psem.report.posterior import posterior_notes, posterior_record, posterior_summary
 
-    model, result = _only_model(options), None
-    try:
-        result = model.fit()
-        _repeat_notes(*result._fitted.tests.notes)
-    except FitError as error:
-        warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
-    posterior = model.sample(
-        options.draws, options.tune, options.chains, options.cores, options.seed,
-        progressbar=sys.stderr.isatty(),
-    )  # fmt: skip
-    draws = posterior._fitted
-    _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
-    if options.json:
-        _print_json((result.to_dict() if result else {}) | {"posterior": posterior.to_dict()})
-    elif result:
-        print(result.summary(), posterior_summary(draws, after_fit=True), sep="\n\n")
-    else:
-        print(posterior.summary())
-    _write(posterior, options)
+    chosen, fitted, notes = _test_options(options), None, list[str]()
+    with options.teller.holding():
+        model = _only_model(options)
+        try:
+            fitted = model.fit(quadrature=options.quadrature)._fitted
+            _repeat_notes(*(tested := both_tests(fitted, chosen).notes))
+            notes += [*fitted.notes, *tested]
+        except FitError as error:
+            warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
+        posterior = model.sample(
+            options.draws, options.tune, options.chains, options.cores, options.seed,
+            progressbar=sys.stderr.isatty(),
+        )  # fmt: skip
+        draws = posterior._fitted
+        _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
+        if options.json:
+            first = fit_record(fitted, chosen) if fitted else {}
+            _print_json(first | {"posterior": posterior_record(draws, chosen)})
+        else:
+            second = posterior_summary(draws, chosen, after_fit=fitted is not None)
+            summaries = [fit_summary(fitted, chosen), second] if fitted else [second]
+            _show(options, [*notes, *posterior_notes(draws)], *summaries)
+    _write(posterior, options, lambda: posterior_summary(draws, chosen))
 
 
 def graph(options: Namespace) -> None:

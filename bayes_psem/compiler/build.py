@@ -10,6 +10,7 @@ import numpy as np
 from bayes_psem.compiler.centring import centred
 from bayes_psem.compiler.checks import checked
 from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.margins import family_of, response_of, suited
@@ -53,7 +54,8 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
         smooths=tuple(layout.smooths),
         correlation=correlation,
     )
-    return centred(checked(district) if check else district)
+    points = max(problem.points.get(node, 1) for node in nodes)
+    return with_points(centred(checked(district) if check else district), points)
 
 
 def _coefficient_kind(column: Column) -> str:

@@ -284,6 +284,8 @@ class District:
     correlation: Structure | None = None
     """Among the residuals of a lone Gaussian response."""
     aliases: tuple[Alias, ...] = ()
+    points: int = 1
+    """Of the quadrature for a random effect. 1 is Laplace's method."""
 
     @property
     def table(self) -> Table:
@@ -294,6 +296,12 @@ class District:
     def aliased(self) -> Array:
         """Which entries of `theta` are left out, because the rows cannot determine them."""
         return np.isin(np.arange(len(self.parameters)), [i for a in self.aliases for i in a.index])
+
+    @property
+    def added(self) -> list[int]:
+        """The positions in `theta` of the coefficients that the model's text does not write."""
+        pairs = (pair for c in self.channels for pair in zip(c.columns, c.index, strict=True))
+        return [int(i) for column, i in pairs if column.added_for]
 
     @property
     def confounded(self) -> Array:

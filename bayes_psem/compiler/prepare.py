@@ -17,7 +17,7 @@ from bayes_psem.compiler.gaps import imputing_districts
 from bayes_psem.compiler.groups import align
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.random_terms import grouping
+from bayes_psem.compiler.random_terms import grouping, is_repeated
 from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes
 from bayes_psem.data.frames import Use, respell
 from bayes_psem.data.table import Table
@@ -27,6 +27,7 @@ from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.notes import Kind, Note
 from bayes_psem.spec import Spec, parse
+from bayes_psem.spec.assemble import associated
 
 MISSING_MODES = ("drop", "district", "impute")
 
@@ -84,6 +85,7 @@ def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options
         raise SpecError("No observed variable has an equation, so there is nothing to fit.")
     if len(specs) > 1:
         fitted = align(fitted)[0]
+    fitted = {level: associated(own, specs[level].promoted) for level, own in fitted.items()}
     uses = column_uses(specs, fitted, group)
     table, warnings = _rows(specs, uses, frame, options)
     if group is not None:
@@ -137,7 +139,7 @@ def _rows(
     if frame.empty:
         raise DataError("The data have no rows.")
     table = Table.from_frame(frame, uses, read)
-    warnings = [note.text for note in read]
+    warnings: list[str] = [*read]
     gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
     counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
     modelled = {node for spec in specs.values() for node in spec.equation_of}
@@ -148,10 +150,11 @@ def _rows(
         few = f"Too few rows: {len(table.complete(names))} of {len(frame)}{cause}."
         raise DataError(" ".join([few, *warnings]))
     if len(kept) < len(frame):
-        warnings.append(
+        text = (
             f"{len(frame) - len(kept):,} of {len(frame):,} rows were dropped for missing values "
             f"({counts}), and {len(kept):,} are used."
         )
+        warnings.append(Note(Kind.DROPPED, "", text))
     if gaps and options.missing == "district":
         warnings.append(
             f"There are missing values ({counts}). Each district and claim drops the rows with "
@@ -193,17 +196,37 @@ def _graph_notes(
     same = len(set(map(id, graphs.values()))) == 1
     for level, graph in list(graphs.items())[: 1 if same else None]:
         own = list(graph.notes)
-        own += [
-            f"'{name}' has no equation but is joined to a modelled variable by '~~', so it is "
-            f"modelled as {name} ~ 1."
-            for name in fitted[level].promoted
-        ]
+        own += [_promotion_note(fitted[level], name) for name in fitted[level].promoted]
         notes += own if same else [f"Group '{level}': {note}" for note in own]
     return notes
 
 
+def _promotion_note(spec: Spec, name: str) -> str:
+    start = f"'{name}' has no equation but is joined to a modelled variable by '~~', so it is"
+    if not (others := spec.equation_of[name].predictors):
+        return f"{start} modelled as {name} ~ 1."
+    return (
+        f"{start} modelled too. It is regressed on {listed(others)}, so that no independence of "
+        "them is claimed. Those coefficients are not paths, and are only in parameters()."
+    )
+
+
+def _repeated(node: str, factor: str, levels: int, rows: int) -> Note:
+    values = f"{levels} values, repeated over {rows} rows"
+    cure = "on data with one row for each level, or treat"
+    text = (
+        f"'{node}' is constant within each level of '{factor}'. It has {values}, so its standard "
+        f"errors and p-values would be far too small. Fit its equation {cure} it as given."
+    )
+    plural = (
+        f"{{}} are constant within each level of '{factor}'. Each has {values}, so their standard "
+        f"errors and p-values would be far too small. Fit their equations {cure} them as given."
+    )
+    return Note(Kind.PSEUDOREPLICATION, node, text, plural)
+
+
 def _data_warnings(districts: list[District]) -> list[str]:
-    found = []
+    found: list[str] = []
     factors = dict.fromkeys(
         term.factor for district in districts for term in district.random if not term.structure
     )
@@ -219,13 +242,6 @@ def _data_warnings(districts: list[District]) -> list[str]:
                 continue
             keys, codes = grouping(table, factor)
             for node in district.nodes:
-                one = np.zeros(len(keys))
-                one[codes] = table.values[node]
-                if len(table) > len(keys) + 3 and np.array_equal(one[codes], table.values[node]):
-                    found.append(
-                        f"'{node}' is constant within each level of '{':'.join(factor)}'. It has "
-                        f"{len(keys)} values, repeated over {len(table)} rows, so its standard "
-                        "errors and p-values would be far too small. Fit its equation on data with "
-                        "one row for each level, or treat it as given."
-                    )
+                if is_repeated(table.values[node], codes):
+                    found.append(_repeated(node, ":".join(factor), len(keys), len(table)))
     return found

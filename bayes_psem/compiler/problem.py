@@ -27,7 +27,8 @@ class Problem:
     """A model and its rows. `specs` has one entry for each group, or just the key None.
 
     Every group has the same modelled variables, and no latent ones. A saturated model, a claim's
-    regression and a bootstrap replicate are each another `Problem`.
+    regression and a bootstrap replicate are each another `Problem`. They inherit `points`, the
+    quadrature of each response that does not use Laplace's method, so their likelihoods compare.
     """
 
     specs: Mapping[str | None, Spec]
@@ -35,6 +36,7 @@ class Problem:
     group: str | None = None
     constraints: Constraints = field(default_factory=Constraints)
     tree: Tree | None = None
+    points: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def first(self) -> Spec:

@@ -28,6 +28,13 @@ def grouping(table: Table, factor: Sequence[str]) -> tuple[Array, Array]:
     return np.column_stack([table.values[name][first] for name in factor]), codes
 
 
+def is_repeated(values: Array, codes: Array) -> bool:
+    """Whether values are constant within each level, in too many rows for that to be chance."""
+    one = np.zeros(codes.max() + 1)
+    one[codes] = values
+    return len(codes) > len(one) + 3 and np.array_equal(one[codes], values)
+
+
 def effect_columns(effects: Sequence[Effect], table: Table) -> Array:
     """Effects by rows: what each effect is multiplied by."""
     return np.array([e.column.evaluate(table.values) * np.ones(len(table)) for e in effects])

@@ -140,7 +140,7 @@ def group_labels(frame: pd.DataFrame, name: str, rows: Array) -> Array:
     notes: list[Note] = []
     codes, levels = encode(frame, name, True, notes)
     for note in notes:
-        warn(note.text)
+        warn(note)
     if (gaps := np.isnan(codes[rows])).any():
         raise DataError(f"'{name}' is missing in row {rows[gaps][0] + 1}, so that has no group.")
     distinct, inverse = np.unique(np.nan_to_num(codes), return_inverse=True)

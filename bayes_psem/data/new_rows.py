@@ -51,7 +51,7 @@ def like(
         if len(unseen := np.setdiff1d(made.codes(name), table.codes(name))):
             raise _unseen(table, name, made.level(name, unseen[0]))
     for note in notes:
-        warn(note.text)
+        warn(note)
     return made
 
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,17 @@ from numpy.typing import ArrayLike
 
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
-from bayes_psem.effects.forward.generation import EquationSystem, replicates, warn_undefined
+from bayes_psem.effects.forward.generation import (
+    EquationSystem,
+    before_intervention,
+    replicates,
+    warn_undefined,
+)
 from bayes_psem.effects.mediation import extremes, simulation
 from bayes_psem.effects.mediation.decomposition import check_variables
 from bayes_psem.effects.mediation.g_computation import expected
@@ -54,6 +61,14 @@ def intervened(
     if not len(frame):
         raise DataError("The new data have no rows.")
     return frame
+
+
+def replaced(problem: Problem, frame: pd.DataFrame, held: Collection[str]) -> Values:
+    """Those of the `held` columns that a promoted variable is regressed on, as they were."""
+    equations = (spec.equation_of[n] for spec in problem.specs.values() for n in spec.promoted)
+    names = {name for e in equations for name in e.predictors if name in held and name in frame}
+    values = problem.recode(frame, sorted(names)).values if names else {}
+    return {before_intervention(name): column for name, column in values.items()}
 
 
 def inputs(
@@ -249,12 +264,15 @@ def simulate(
     groups: str,
     rng: np.random.Generator,
     inference: Estimator | None = None,
+    before: Values | None = None,
 ) -> pd.DataFrame:
     """The frame with every modelled variable that is not `held` drawn anew.
 
-    With `inference`, a value that needs an aliased coefficient is missing.
+    With `inference`, a value that needs an aliased coefficient is missing. `before` is what
+    `replaced` gives.
     """
     table = inputs(problem, frame, held, groups, forward=True)
+    table = replace(table, values={**table.values, **(before or {})})
     replicated = replicates(problem, draw, table, rng, groups, True, held)
     drawn = {node: x[0] for node, x in replicated.items()}
     warn_undefined(drawn, table)

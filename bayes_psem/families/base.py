@@ -116,6 +116,8 @@ class Family(ABC):
         Whether the response is one of several levels, cut from a latent variable.
     power_tails : bool, default False
         Whether its tails are so heavy that undoing a transformation leaves no finite mean.
+    alternatives : tuple of str, default ()
+        The names of families that `Fit.check` may try when this one does not suit the data.
 
     See Also
     --------
@@ -161,6 +163,7 @@ class Family(ABC):
     binary: ClassVar[bool] = False
     ordered: ClassVar[bool] = False
     power_tails: ClassVar[bool] = False
+    alternatives: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def logpdf(self, y: Value, p: Params) -> Value:
@@ -234,6 +237,16 @@ class Family(ABC):
             The name of PyMC's class and its arguments. With None, the default, `logpdf` is used.
         """
         return None
+
+    @property
+    def dispersion(self) -> Extra | None:
+        """The one of `extras` that sets the spread around the mean, if there is one.
+
+        It is the first on the log scale. In a `discrete` family it must also have a ``runaway``
+        limit, at which there is no spread beyond the counts' own.
+        """
+        own = (e for e in self.extras if e.link == "log" and (e.runaway or not self.discrete))
+        return next(own, None)
 
     @property
     def censored(self) -> bool:

@@ -8,6 +8,8 @@ tends to the binomial's as phi grows.
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from bayes_psem.families.base import Distribution, Extra, Params
 from bayes_psem.families.beta import floored, score_from_shapes, shapes
 from bayes_psem.families.binomial import Binomial, log_choose
@@ -19,6 +21,7 @@ class BetaBinomial(Binomial):
     """Binomial, with a probability that is beta with mean mu and precision phi."""
 
     name = "beta_binomial"
+    alternatives: ClassVar[tuple[str, ...]] = ()
     extras = (
         Extra(
             "phi",

@@ -7,6 +7,8 @@ n is `trials`, which is 1 for the Bernoulli, and I is the beta distribution's CD
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 from bayes_psem.families.base import Distribution, Family, Params, whole_numbers, within_reach
 from bayes_psem.numerics import Array, Value, ops
 
@@ -55,6 +57,7 @@ class Binomial(Family):
     """Successes in a known number of trials, each with probability mu."""
 
     name = "binomial"
+    alternatives: ClassVar[tuple[str, ...]] = ("beta_binomial",)
     links = Bernoulli.links
     support = "whole numbers from 0 to the number of trials"
     mean_range = (0, 1)

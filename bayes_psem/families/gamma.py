@@ -5,6 +5,8 @@ f(y) = (k y / mu)^k exp(-k y / mu) / (y Gamma(k))
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 from scipy import special
 
@@ -17,6 +19,7 @@ class Gamma(Family):
     """Gamma with mean mu and variance mu^2 / shape."""
 
     name = "gamma"
+    alternatives: ClassVar[tuple[str, ...]] = ("lognormal",)
     links = ("log", "identity", "inverse")
     extras = (Extra("shape", prior=Prior("LogNormal", mu=1.5, sigma=2.5)),)
     support = "numbers above 0"

@@ -20,6 +20,14 @@ class Gaussian(Family):
     """Normal with mean mu and standard deviation sigma."""
 
     name = "gaussian"
+    alternatives: ClassVar[tuple[str, ...]] = (
+        "student_t",
+        "lognormal",
+        "gamma",
+        "beta",
+        "negative_binomial",
+        "hurdle_gamma",
+    )
     aliases: ClassVar[tuple[str, ...]] = ("normal",)
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
     extras = (Extra("sigma"),)
@@ -49,6 +57,7 @@ class LogNormal(Gaussian):
     """The log is normal with mean mu and standard deviation sigma."""
 
     name = "lognormal"
+    alternatives: ClassVar[tuple[str, ...]] = ("gamma",)
     aliases = ()
     shifts = False
     logged = True

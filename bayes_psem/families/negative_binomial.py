@@ -8,6 +8,8 @@ I is the beta distribution's CDF. As theta grows, this becomes the Poisson.
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from bayes_psem.families.base import Distribution, Extra, Params
@@ -23,6 +25,10 @@ class NegativeBinomial(Poisson):
     """Counts with mean mu and variance mu + mu^2 / theta."""
 
     name = "negative_binomial"
+    alternatives: ClassVar[tuple[str, ...]] = (
+        "zero_inflated_negative_binomial",
+        "zero_inflated_poisson",
+    )
     aliases = ("negbinomial", "negbin", "nbinom2", "nbinom", "nb")
     extras: tuple[Extra, ...] = (
         Extra(

@@ -7,6 +7,8 @@ G(x; shape) is the CDF of the gamma distribution with unit rate.
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from bayes_psem.families.base import Distribution, Family, Params, whole_numbers
@@ -19,6 +21,11 @@ class Poisson(Family):
     """Counts with mean and variance mu."""
 
     name = "poisson"
+    alternatives: ClassVar[tuple[str, ...]] = (
+        "negative_binomial",
+        "zero_inflated_poisson",
+        "zero_inflated_negative_binomial",
+    )
     links = ("log", "identity", "sqrt")
     support = "whole numbers from 0 up"
     mean_range = (0, np.inf)

@@ -59,6 +59,7 @@ class ZeroInflatedPoisson(_WithZeros):
     """A zero with probability zi, and otherwise Poisson."""
 
     name = "zero_inflated_poisson"
+    alternatives: ClassVar[tuple[str, ...]] = ("zero_inflated_negative_binomial",)
     aliases: ClassVar[tuple[str, ...]] = ("zip", "zi_poisson")
     rest: ClassVar[Family] = Poisson()
     links, support, discrete = Poisson.links, Poisson.support, True
@@ -77,6 +78,7 @@ class ZeroInflatedNegativeBinomial(ZeroInflatedPoisson):
     """A zero with probability zi, and otherwise negative binomial."""
 
     name = "zero_inflated_negative_binomial"
+    alternatives: ClassVar[tuple[str, ...]] = ()
     aliases = ("zinb", "zero_inflated_negbinomial")
     rest = NegativeBinomial()
     extras = (*NegativeBinomial.extras, _ZI)

@@ -10,13 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from scipy import special
 
-from bayes_psem.effects import prediction, residuals
+from bayes_psem.effects import prediction
 from bayes_psem.effects.mediation import decomposition
 from bayes_psem.effects.mediation.population import group_rows
 from bayes_psem.errors import SpecError
-from bayes_psem.figures.canvas import BAND, INK, MODEL, PALETTE, label, new_figure, panels, text
+from bayes_psem.figures.canvas import INK, PALETTE, label, new_figure, panels, text
 from bayes_psem.figures.diagram import lettering
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
@@ -122,34 +121,6 @@ def _response_curves(
     return figure
 
 
-def _residual_checks(responses: Mapping[str, tuple[Array, Array]]) -> Figure:
-    """For each response's predictor and quantile residuals: a normal plot, and one against the
-    other.
-    """
-    figure, axes = panels(2 * len(responses), 4 if len(responses) > 1 else 2, (2.6, 2.4))
-    for k, (node, (predictor, scores)) in enumerate(responses.items()):
-        left, right = axes[2 * k : 2 * k + 2]
-        n, rank = len(scores), np.arange(1, len(scores) + 1)
-        shown = np.unique(np.linspace(0, n - 1, 2000).astype(int))
-        normal = special.ndtri((rank[shown] - 0.5) / n)
-        band = (
-            special.ndtri(special.betaincinv(rank[shown], n + 1 - rank[shown], q))
-            for q in (0.025, 0.975)
-        )
-        left.fill_between(normal, *band, color=BAND, lw=0)
-        left.plot(normal, np.sort(scores)[shown], ".", color=INK, ms=3, mew=0)
-        label(left, "normal quantile", "quantile residual", node)
-        right.axhline(0, color="#999999", lw=0.8)
-        right.plot(predictor[shown], scores[shown], ".", color=INK, alpha=0.5, ms=3, mew=0)
-        bins = np.array_split(np.argsort(predictor), int(np.clip(n // 15, 2, 10)))
-        if np.ptp(predictor):
-            right.plot(
-                [predictor[b].mean() for b in bins], [scores[b].mean() for b in bins], color=MODEL
-            )
-        label(right, "linear predictor")
-    return figure
-
-
 def slope_figure(fitted: Fitted, standardize: Standardize, level: float) -> Figure:
     """The forest plot of a result's slopes."""
     table = coefs(fitted, standardize, level).reset_index()
@@ -193,13 +164,3 @@ def effect_figure(fitted: Fitted, cause: str, outcome: str, level: float) -> Fig
     title = f"P({outcome} = {event})" if event else problem.table.title(outcome)
     along = cause if factor else problem.table.title(cause)
     return _response_curves(along, title, curves, levels)
-
-
-def residual_figure(fitted: Fitted) -> Figure:
-    """Each response's quantile residuals."""
-    found, rng = {}, np.random.default_rng(0)
-    for node in fitted.problem.first.equation_of:
-        point, margin = residuals.draws_and_margin(fitted.points, node)
-        scores = residuals.quantile_residuals(point, margin, rng)
-        found[node] = np.ravel(residuals.fitted(point, margin)[1]["mu"].eta + 0 * scores), scores
-    return _residual_checks(found)

@@ -64,12 +64,13 @@ def _tints(districts: Iterable[frozenset[str]], known: list[frozenset[str]]) -> 
     return {node: known.index(district) for district in several for node in district}
 
 
-def _legend(panels: Sequence[Panel]) -> list[str]:
-    """What the styles in use mean."""
+def _legend(panels: Sequence[Panel], tested: bool = False) -> list[str]:
+    """What the styles in use mean. `tested` says that the estimates have p-values."""
     boxes = [box for panel in panels for box in panel.boxes]
     links = [link for panel in panels for link in panel.links]
     dashed = {link.joint for link in links if link.uncertain}
     why = ["95% interval holds 0"] * (False in dashed) + ["joint test p > 0.05"] * (True in dashed)
+    why = ["adjusted p > 0.05"] if why and tested else why
     used = {
         "Open head: negative.": any(link.sign < 0 for link in links),
         f"Dashed: {', or '.join(why)}.": bool(why),
@@ -138,7 +139,7 @@ def _paths(estimates: LinkValues, graph: CausalGraph, group: str | None) -> list
             link = replace(path.link, label=path.link.label + DAGGER)
             path = replace(path, link=link, notes=(*path.notes, f"{DAGGER}: not a causal effect."))
         paths.append(path)
-    return paths + [estimates.tie(tie.a, tie.b, group) for tie in spec.ties]
+    return paths + [estimates.tie(tie.a, tie.b, group) for tie in spec.ties if not tie.added]
 
 
 def describe_result(
@@ -181,7 +182,7 @@ def describe_result(
             links += [Link(latent, effect, faint=True) for effect in effects]
         title = "" if problem.group is None else f"{titles[problem.group]}: {level}"
         panels.append(Panel(tuple(boxes), tuple(links), title))
-    key = [*sorted(scales), *sorted(set(notes)), *_legend(panels)]
+    key = [*sorted(scales), *sorted(set(notes)), *_legend(panels, bool(fitted.method))]
     if mixed:
         key.append("R²: marginal (conditional).")
     if hidden:

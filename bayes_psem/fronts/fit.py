@@ -12,7 +12,7 @@ from bayes_psem.assess.goodness.chi_square import ChiSquare
 from bayes_psem.assess.goodness.copula_choice import compare_copulas
 from bayes_psem.errors import SpecError, whole
 from bayes_psem.fronts.result import Result
-from bayes_psem.inference.goodness import chi_square_test
+from bayes_psem.inference.goodness import Simulating, TestOptions, chi_square_test
 from bayes_psem.inference.optima import Optima
 from bayes_psem.inference.refits import Refits, refit
 from bayes_psem.parallel import Workers
@@ -98,11 +98,12 @@ class Fit(Result):
         saturated: str | Model | None = None,
         bootstrap: int = 0,
         *,
+        test: str | None = None,
         random_seed: Seed = None,
         workers: Workers = None,
         progressbar: bool = True,
     ) -> ChiSquare:
-        """Test the model against the saturated one, by their likelihood ratio.
+        """Test the model against the saturated one.
 
         Parameters
         ----------
@@ -111,6 +112,10 @@ class Fit(Result):
             adds arrows instead. A model of the same rows is tested against as it is.
         bootstrap : int, default 0
             The number of simulated data sets to take the p-value from.
+        test : {"lr", "score"}, optional
+            The likelihood ratio, or Rao's score test, which needs no saturated fit. The default is
+            the first, unless that fit would have random effects and five or more discrete
+            responses.
         random_seed : int or numpy.random.Generator, optional
             Makes the result repeatable.
         workers : int, str or distributed.Client, optional
@@ -122,7 +127,7 @@ class Fit(Result):
         Returns
         -------
         ChiSquare
-            With ``statistic``, ``df`` and ``p``.
+            With ``statistic``, ``df``, ``p``, and the ``p_adjusted`` that holds in a small sample.
 
         See Also
         --------
@@ -139,7 +144,8 @@ class Fit(Result):
         from bayes_psem.fronts.model import Model
 
         larger = saturated._prepared if isinstance(saturated, Model) else saturated
-        return chi_square_test(self._fitted, larger, bootstrap, random_seed, workers, progressbar)
+        how = Simulating(bootstrap, random_seed, workers, progressbar)
+        return chi_square_test(self._fitted, larger, test, how)
 
     def bootstrap(
         self,
@@ -232,25 +238,35 @@ class Fit(Result):
         """
         return compare_copulas(self._fitted.problem, a, b)
 
-    def summary(self) -> Summary:
+    def summary(self, **options: Any) -> Summary:
         """Summarise the fit.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `Model.msep`, such as ``test="lrt"`` or ``direction="conserve"``.
 
         Returns
         -------
         Summary
             The verdict on fit, both tests and the estimates; in a notebook, as HTML.
         """
-        return fit_summary(self._fitted)
+        return fit_summary(self._fitted, TestOptions.read(options))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, **options: Any) -> dict[str, Any]:
         """Gather all that the summary shows, ready for JSON.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `Model.msep`, such as ``test="lrt"`` or ``direction="conserve"``.
 
         Returns
         -------
         dict
             Tables are lists of rows, and what is missing or infinite is None.
         """
-        return fit_record(self._fitted)
+        return fit_record(self._fitted, TestOptions.read(options))
 
     def __repr__(self) -> str:
         return (

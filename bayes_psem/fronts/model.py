@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.assess.independence.msep import MSep
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.errors import SpecError
 from bayes_psem.fronts.fit import Fit
 from bayes_psem.fronts.graph import Graph
-from bayes_psem.inference.goodness import msep_test
-from bayes_psem.inference.optima import find_optima
-from bayes_psem.inference.prepared import PreparedModel, Text
+from bayes_psem.inference.goodness import Simulating, TestOptions, msep_test
+from bayes_psem.inference.optima import find_optima, read_quadrature
+from bayes_psem.inference.prepared import PreparedModel, Text, rereadable
 from bayes_psem.parallel import Workers
 from bayes_psem.priors import Prior
 from bayes_psem.seeds import Seed
@@ -183,10 +184,13 @@ class Model:
         >>> bp.Model("m ~ x; y ~ m; y: poisson", data).msep().df
         2
         """
-        options = test, direction, drop, p_values
-        return msep_test(self._prepared, options, bootstrap, random_seed, workers, progressbar)
+        choices = Choices(test, *map(rereadable, (direction, drop, p_values)))
+        how = Simulating(bootstrap, random_seed, workers, progressbar)
+        return msep_test(self._prepared, TestOptions(choices, how))
 
-    def fit(self, method: str = "ml", *, workers: Workers = None) -> Fit:
+    def fit(
+        self, method: str = "ml", *, quadrature: int | None = None, workers: Workers = None
+    ) -> Fit:
         """Find each district's optimum.
 
         Parameters
@@ -194,6 +198,10 @@ class Model:
         method : {"ml", "map", "reml", "ifm"}, default "ml"
             Maximum likelihood; the same with the log prior added; restricted likelihood for
             Gaussian districts; or margins first and copulas second.
+        quadrature : int, optional
+            The number of points on which each random effect is integrated out, as ``nAGQ`` in
+            lme4. 1 is Laplace's method. By default that is used unless its error would move an
+            estimate, and a note then says so.
         workers : int, str or distributed.Client, optional
             A number of cores, a Dask scheduler's address or a Dask client. By default all cores
             are used, once the work is long enough for that to pay.
@@ -215,7 +223,8 @@ class Model:
         >>> bp.Model("m ~ x; y ~ m", data).fit().coefs().index.tolist()
         ['m ~ 1', 'm ~ x', 'y ~ 1', 'y ~ m']
         """
-        return Fit(self, find_optima(self._prepared, method, workers))
+        points = read_quadrature(self._prepared, quadrature)
+        return Fit(self, find_optima(self._prepared, method, workers, points))
 
     def update(self, text: Text = "", remove: Any = (), **options: Any) -> Model:
         """Make a new model of the same data, with statements added, replaced or removed.

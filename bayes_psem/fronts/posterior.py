@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_psem.assess.prediction.criteria import Criterion
 from bayes_psem.errors import SpecError, warn
 from bayes_psem.fronts.result import Result
+from bayes_psem.inference.goodness import TestOptions
 from bayes_psem.inference.posterior_draws import PosteriorDraws
 from bayes_psem.report.document import Summary
 from bayes_psem.report.posterior import posterior_record, posterior_summary
@@ -244,8 +245,13 @@ class Posterior(Result):
     def _check_figures(self) -> dict[str, Figure]:
         return {"Data and replicates": self.plot_ppc(), **super()._check_figures()}
 
-    def summary(self) -> Summary:
+    def summary(self, **options: Any) -> Summary:
         """Summarise the posterior.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `Model.msep`, such as ``test="lrt"`` or ``direction="conserve"``.
 
         Returns
         -------
@@ -253,17 +259,22 @@ class Posterior(Result):
             The verdict on fit, the sampler's health, the estimates, LOO and WAIC; in a notebook,
             as HTML.
         """
-        return posterior_summary(self._fitted)
+        return posterior_summary(self._fitted, TestOptions.read(options))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self, **options: Any) -> dict[str, Any]:
         """Gather all that the summary shows, ready for JSON.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `Model.msep`, such as ``test="lrt"`` or ``direction="conserve"``.
 
         Returns
         -------
         dict
             Tables are lists of rows, and what is missing or infinite is None.
         """
-        return posterior_record(self._fitted)
+        return posterior_record(self._fitted, TestOptions.read(options))
 
     def __repr__(self) -> str:
         chains, draws = self._fitted.settings.chains, self._fitted.settings.draws

@@ -9,11 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem.assess.checks.run import Checks
+from bayes_psem.assess.checks.study import Names
 from bayes_psem.files import write_whole
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.report.document import Summary
 from bayes_psem.seeds import Seed
 from bayes_psem.tables import coefficients, effects, residuals
+from bayes_psem.tables.checks import check_table
 from bayes_psem.tables.coefficients import Standardize
 
 if TYPE_CHECKING:
@@ -40,8 +43,13 @@ class Result(ABC):
         self.model, self.notes, self._fitted = model, fitted.notes, fitted
 
     @abstractmethod
-    def summary(self) -> Summary:
+    def summary(self, **options: Any) -> Summary:
         """Summarise the result.
+
+        Parameters
+        ----------
+        **options
+            The keywords of `Model.msep`, such as ``test="lrt"`` or ``direction="conserve"``.
 
         Returns
         -------
@@ -72,7 +80,8 @@ class Result(ABC):
             By label: ``estimate``, ``lower`` and ``upper``; the same standardised, as
             ``std_estimate``, ``std_lower`` and ``std_upper``, with their ``std_method``; and a
             ``note``, which says why if an estimate is NaN or infinite. A fit adds ``se``, ``df``
-            and ``p``, and a posterior ``sd``, ``ess_bulk``, ``ess_tail`` and ``r_hat``.
+            and the classical ``p``, with the ``p_adjusted`` and ``df_adjusted`` that hold with few
+            rows or sites. A posterior adds ``sd``, ``ess_bulk``, ``ess_tail`` and ``r_hat``.
 
         See Also
         --------
@@ -105,15 +114,62 @@ class Result(ABC):
         -------
         pandas.DataFrame
             A row for each term (``y ~ soil``) or arrow (``soil -> y``), by group if there are
-            groups, with ``statistic``, ``df``, ``df_residual``, ``p``, ``p_adjusted``, ``test``
-            and ``note``. A term with nothing left to test has 0 df and no ``p``. For a bootstrap
-            or a posterior, ``p`` is the share of draws that lie farther out than 0 does.
+            groups, with ``statistic``, ``df``, ``df_residual``, ``p``, ``p_adjusted``,
+            ``df_adjusted``, ``test`` and ``note``. A term with nothing left to test has 0 df and no
+            ``p``. For a bootstrap or a posterior, ``p`` is the share of draws that lie farther out
+            than 0 does.
 
         See Also
         --------
         coefs : Each coefficient on its own.
         """
         return coefficients.joint_tests(self._fitted, by)
+
+    def _checks(self, *where: Names) -> Checks:
+        return (
+            self._fitted.checks if all(own is None for own in where) else self._fitted.check(*where)
+        )
+
+    def check(
+        self, *, groups: Names = None, time: Names = None, space: Names = None
+    ) -> pd.DataFrame:
+        """Check each equation's assumptions, and say what would mend it.
+
+        The checks are of dispersion, zeros, tails, skew, each path's shape, unequal spread,
+        collinearity, influential rows and groups, and dependence left in groups, time and space.
+        At most one true model in ten gets any flag.
+
+        Parameters
+        ----------
+        groups : str or sequence of str, optional
+            Columns whose levels may hold alike rows, beside the model's own groupings.
+        time : str or sequence of str, optional
+            Columns of times.
+        space : pair of str, optional
+            The columns of coordinates. Each of the three is by default guessed from names such as
+            ``site``, ``year`` and ``east``; an empty list turns that off.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``check`` and ``where`` it was made, with the ``value`` that it found,
+            ``p``, the ``p_adjusted`` for the number of checks, and whether it is ``flagged``. A
+            flagged one has ``advice``, and a ``fix`` for `Model.update` if text can mend it.
+
+        See Also
+        --------
+        plot_checks : The residuals behind them.
+
+        Examples
+        --------
+        >>> import bayes_psem as bp
+        >>> data = {"x": range(12), "y": [1, 30, 2, 9, 55, 4, 1, 21, 70, 6, 2, 33]}
+        >>> checks = bp.Model("y ~ x; y: poisson", data).fit().check()
+        >>> checks.loc[checks["flagged"], ["check", "fix"]]
+                check                   fix
+        0  dispersion  y: negative_binomial
+        """
+        return check_table(self._checks(groups, time, space))
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate every top-level parameter, on its own scale.
@@ -532,9 +588,36 @@ class Result(ABC):
         matplotlib.figure.Figure
             Two panels for each response: against normal quantiles, and against its predictor.
         """
-        from bayes_psem.figures import canvas, coefficients
+        from bayes_psem.figures import canvas, checks
 
-        return canvas.finish(coefficients.residual_figure(self._fitted), path)
+        return canvas.finish(checks.residual_figure(self._fitted), path)
+
+    def plot_checks(
+        self, path: Target = None, *, groups: Names = None, time: Names = None, space: Names = None
+    ) -> Figure:
+        """Draw the residuals behind `check`.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
+        groups : str or sequence of str, optional
+            Columns whose levels may hold alike rows, beside the model's own groupings.
+        time : str or sequence of str, optional
+            Columns of times.
+        space : pair of str, optional
+            The columns of coordinates. Each of the three is by default guessed from names such as
+            ``site``, ``year`` and ``east``; an empty list turns that off.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A row for each response: its residuals against normal quantiles and its predictor, and
+            the two checks that came nearest to a flag, or got one.
+        """
+        from bayes_psem.figures import canvas, checks
+
+        return canvas.finish(checks.check_figure(self._checks(groups, time, space)), path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with its model and data, to one file.
@@ -553,19 +636,24 @@ class Result(ABC):
         save(self._fitted, path)
 
     def _check_figures(self) -> dict[str, Figure]:
-        return {"Residuals": self.plot_residuals()}
+        return {"Residuals": self.plot_checks()}
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write one HTML file: verdict, diagram, tables, checks, model text and versions.
 
         Parameters
         ----------
         path : str or path-like
             The file to write.
+        **options
+            The keywords of `Model.msep`, such as ``test="lrt"`` or ``direction="conserve"``.
         """
+        self._write_report(path, self.summary(**options))
+
+    def _write_report(self, path: str | os.PathLike[str], summary: Summary) -> None:
         from bayes_psem.figures import canvas
         from bayes_psem.report.page import page
 
         images = canvas.as_svg({"Path diagram": self.plot(), **self._check_figures()})
         text = self._fitted.model.described()
-        write_whole(path, page(self.summary().sections, images, text).encode())
+        write_whole(path, page(summary.sections, images, text).encode())

@@ -49,8 +49,9 @@ class CausalGraph:
     """The graph of a model text, as a plain value.
 
     `observed` holds the measured variables in causal order, and the other tuples are those that
-    users see on a `Graph`. `dag` stands an unnamed common cause behind each free association, so
-    that m-separation here is d-separation there.
+    users see on a `Graph`, except `exogenous`: the given variables, and those that only a `~~` made
+    modelled. `dag` stands an unnamed common cause behind each free association, so that
+    m-separation here is d-separation there.
     """
 
     def __init__(self, text: str | Spec) -> None:
@@ -60,6 +61,7 @@ class CausalGraph:
         self.observed = tuple(n for n in self.nodes if n not in spec.latents + spec.selections)
         self.modelled = tuple(node for node in self.observed if node in spec.equation_of)
         self.given = tuple(node for node in self.observed if node not in spec.equation_of)
+        self.exogenous = tuple(n for n in self.observed if n in self.given or n in spec.promoted)
         self.directed = tuple((p, node) for node in self.nodes for p in spec.parents(node))
         self.bidirected = tuple((tie.a, tie.b) for tie in spec.ties)
         self.undirected: tuple[Pair, ...] = ()
@@ -71,7 +73,7 @@ class CausalGraph:
         spec = self.spec
         parents: dict[Hashable, list[Hashable]] = {n: [*spec.parents(n)] for n in spec.nodes}
         joined = [*(tie.pair for tie in spec.ties), *spec.shared_effects]
-        for hidden, members in enumerate([*joined, self.given] if join_given else joined):
+        for hidden, members in enumerate([*joined, self.exogenous] if join_given else joined):
             for node in members:
                 parents[node].append(hidden)
         return Dag(parents, spec.selections)
@@ -83,10 +85,15 @@ class CausalGraph:
 
     @cached_property
     def mag(self) -> Edges:
-        """The edges of the maximal ancestral graph."""
-        return maximal_ancestral(
-            self._generating_dag(join_given=False), self.observed, self.projection
-        )
+        """The edges of the maximal ancestral graph, less free associations among the exogenous.
+
+        Those matter to the other edges only if one end has a `~~`, and so can be a collider.
+        """
+        dag = self._generating_dag(join_given=self.exogenous != self.given)
+        edges, free = maximal_ancestral(dag, self.observed, self.projection), set(self.exogenous)
+        written = set(self.projection.bidirected)
+        kept = (pair for pair in edges.bidirected if pair in written or not free.issuperset(pair))
+        return edges._replace(bidirected=tuple(kept))
 
     @property
     def districts(self) -> tuple[frozenset[str], ...]:
@@ -124,7 +131,7 @@ class CausalGraph:
 
     @cached_property
     def _claims(self) -> tuple[Claim, ...]:
-        dag, given = self.dag, set(self.given)
+        dag, given = self.dag, set(self.exogenous)
         adjacent = {frozenset(pair) for edges in self.mag for pair in edges}
         parents = dict.fromkeys(self.observed, 0)
         for cause, effect in self.mag.directed:

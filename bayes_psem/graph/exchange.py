@@ -24,6 +24,7 @@ class Drawn(Protocol):
     spec: Spec
     nodes: tuple[str, ...]
     given: tuple[str, ...]
+    exogenous: tuple[str, ...]
     directed: tuple[Pair, ...]
     bidirected: tuple[Pair, ...]
     undirected: tuple[Pair, ...]
@@ -97,7 +98,9 @@ def to_dagitty(graph: Drawn) -> str:
         marked |= role == "given" and bool(graph.undirected)
         names[node] = dagitty.quoted(node)
         lines.append(names[node] + f" [{marks.get(role, f'role={role}')}]" * marked)
-    joined = {frozenset(pair): pair for pair in (*combinations(graph.given, 2), *_dependent(graph))}
+    joined = {
+        frozenset(pair): pair for pair in (*combinations(graph.exogenous, 2), *_dependent(graph))
+    }
     for mark, pairs in (("->", graph.directed), ("<->", joined.values()), ("--", graph.undirected)):
         lines += [f"{names[a]} {mark} {names[b]}" for a, b in pairs]
     return "\n".join(["mag {" if graph.undirected else "dag {", *lines, "}"])

@@ -81,7 +81,8 @@ def _observed_equation(spec: Spec, equation: Equation, parents: list[str]) -> Eq
         raise spec.place_of(min(stuck)).error(
             f"The unmeasured {listed(sorted(stuck))} can only be an ordinary term of an equation."
         )
-    new = tuple((spec.as_predictor(p),) for p in parents if p not in equation.predictors)
+    acting = {*equation.predictors, *equation.exposures}
+    new = tuple((spec.as_predictor(p),) for p in parents if p not in acting)
     return replace(equation, formula=replace(equation.formula, terms=equation.formula.terms + new))
 
 

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import ClassVar
 
+from bayes_psem.assess.checks.run import Checks, run_checks
+from bayes_psem.assess.checks.study import Names, find_study
 from bayes_psem.assess.joint.hypotheses import Hypothesis
 from bayes_psem.compiler.district import Margin
 from bayes_psem.draws import Draws
@@ -13,6 +15,7 @@ from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.scales import Scale, reference_levels, response_scales
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, tails
+from bayes_psem.notes import merged
 from bayes_psem.numerics import Array
 
 
@@ -31,7 +34,7 @@ class Fitted(ABC):
 
     def __init__(self, model: PreparedModel, notes: list[str]) -> None:
         self.model, self.problem = model, model.problem
-        self.notes = tuple(dict.fromkeys([*model.notes, *notes]))
+        self.notes = merged([*model.notes, *notes])
 
     @property
     @abstractmethod
@@ -45,6 +48,10 @@ class Fitted(ABC):
     @abstractmethod
     def parameter_rows(self, level: float) -> list[list[Row]]:
         """For each district, a row for each entry of `theta`."""
+
+    def coefficient_rows(self, level: float) -> list[list[Row]]:
+        """The same, with whatever only the table of coefficients shows."""
+        return self.parameter_rows(level)
 
     @abstractmethod
     def dependence_rows(self, level: float) -> list[Row]:
@@ -88,6 +95,17 @@ class Fitted(ABC):
     def n_obs(self) -> float:
         """The number of rows used, weights counted; the largest, if the districts differ."""
         return max(draws.district.rows.count for draws in self.central)
+
+    def check(self, groups: Names = None, time: Names = None, space: Names = None) -> Checks:
+        """The checks of each equation, with `Result.check`'s options."""
+        study = find_study(self.problem, self.model.frame, groups, time, space)
+        written = {group: graph.spec for group, graph in self.model.graphs.items()}
+        return run_checks(self.problem, written, self.points, study)
+
+    @cached_property
+    def checks(self) -> Checks:
+        """The same, with no options."""
+        return self.check()
 
     @cached_property
     def scales(self) -> dict[str, Scale]:

@@ -6,32 +6,36 @@ AICc = AIC + 2K(K + 1) / (n - K - 1) and BIC = K log n - 2L. The model's are the
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from scipy import special
 
-from bayes_psem.assess.goodness.chi_square import ChiSquare, chi_square
-from bayes_psem.assess.goodness.comparable import check_comparable
-from bayes_psem.assess.independence.msep import MSep
+from bayes_psem.assess.goodness.chi_square import ChiSquare
 from bayes_psem.assess.joint import term_tests
 from bayes_psem.assess.joint.hypotheses import Hypothesis
+from bayes_psem.assess.working.small_sample import adjusted, with_gaussian_df
 from bayes_psem.compiler.build import compile_all
-from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.r2 import is_mixed, point_r2
 from bayes_psem.effects.uncertainty import SamplingDistribution
-from bayes_psem.errors import PsemError, SpecError, choose, listed, warn
+from bayes_psem.errors import SpecError, choose, listed, warn, whole
 from bayes_psem.inference import inestimable, wald
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, tails
 from bayes_psem.likelihood.estimate import METHODS, estimate_all
+from bayes_psem.likelihood.laplace_error import method_notes, method_of
+from bayes_psem.likelihood.marginal.quadrature import MOST_POINTS, points_for
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.notes import Kind, Note, merged
 from bayes_psem.numerics import Array
 from bayes_psem.parallel import Workers
 
@@ -63,22 +67,26 @@ def criteria(optimum: Optimum) -> Row:
     }
 
 
-@dataclass(frozen=True)
-class Tests:
-    """Both tests of fit. `chi_square` is None, with the reason in `notes`, where there is none."""
-
-    msep: MSep
-    chi_square: ChiSquare | None
-    notes: tuple[str, ...]
+def _loses_df(optimum: Optimum) -> bool:
+    """Whether a Gaussian equation is fitted with others, and so has no df of its own."""
+    margins = optimum.district.margins
+    return (
+        len(margins) > 1
+        and optimum.method in ("ml", "ifm")
+        and any(m.family.normal for m in margins)
+    )
 
 
 class Optima(Fitted):
-    """`method` differs from the one `asked` for if a district fell back to two stages."""
+    """`method` differs from the one `asked` for if a district fell back to two stages.
+
+    `tested` keeps the chi-square tests that have been asked for.
+    """
 
     COLUMNS: ClassVar = {
-        "coefs": ("estimate", "se", "df", "p", "lower", "upper"),
+        "coefs": ("estimate", "se", "df", "p", "p_adjusted", "df_adjusted", "lower", "upper"),
         "parameters": ("estimate", "se", "lower", "upper"),
-        "dependence": ("estimate", "se", "p", "lower", "upper"),
+        "dependence": ("estimate", "se", "p", "p_adjusted", "lower", "upper"),
         "random_effects": ("estimate", "se", "lower", "upper"),
         "r2": ("r2", "r2_conditional", "method"),
     }
@@ -94,14 +102,16 @@ class Optima(Fitted):
             for name in ("loglik", "aic", "aicc", "bic")
         )
         self.n_params = sum(share["n_params"] for share in self.shares)
-        self._separated: dict[tuple[int, float], dict[int, Row]] = {}
-        self.warnings = [str(note) for optimum in optima for note in optimum.notes]
+        self._rows: dict[float, list[list[Row]]] = {}
+        self.tested: dict[object, ChiSquare] = {}
+        self.warnings: list[str] = [note for optimum in optima for note in optimum.notes]
         if two_stage:
             cause = "" if self.converged else "The joint optimum was not found. "
-            self.warnings.append(
+            text = (
                 f"{cause}The estimates for {listed(two_stage)} are two-stage (IFM): their standard "
                 "errors need the bootstrap, and their tests reject too often."
             )
+            self.warnings.append(Note(Kind.NO_CONVERGENCE if cause else Kind.OTHER, "", text))
         if short := [s["district"] for s in self.shares if np.isinf(s["aicc"])]:
             self.warnings.append(
                 f"AICc is infinite, because {listed(short)} has too few rows for its parameters "
@@ -115,15 +125,31 @@ class Optima(Fitted):
         for optimum in optima if method == "map" else ():
             notes += inestimable.held_by_priors(optimum.district)
         super().__init__(model, notes)
+        accurate = (o.district for o in optima if o.district.points > 1)
+        if points := {node: d.points for d in accurate for node in d.nodes}:
+            self.problem = replace(self.problem, points=points)
 
     @cached_property
     def central(self) -> list[Draws]:
         return [wald.point(optimum) for optimum in self.optima]
 
     @cached_property
+    def adjusted(self) -> list[Optimum]:
+        """Each optimum as `p_adjusted` takes it."""
+        return [adjusted(optimum) for optimum in self.optima]
+
+    @cached_property
+    def classical(self) -> list[Optimum]:
+        """Each optimum as `p` and the intervals take it: a Gaussian equation's tests are t."""
+        return [
+            with_gaussian_df(o, self.adjusted[k]) if _loses_df(o) else o
+            for k, o in enumerate(self.optima)
+        ]
+
+    @cached_property
     def spreads(self) -> list[SamplingDistribution]:
         """Each optimum's normal approximation."""
-        return [SamplingDistribution(optimum) for optimum in self.optima]
+        return [SamplingDistribution(optimum) for optimum in self.classical]
 
     @cached_property
     def finite(self) -> list[Draws]:
@@ -154,18 +180,23 @@ class Optima(Fitted):
         return found
 
     def parameter_rows(self, level: float) -> list[list[Row]]:
-        found = []
-        for k, spread in enumerate(self.spreads):
-            rows = self._estimated_rows(k, level)
-            if (k, level) not in self._separated:
-                self._separated[k, level] = inestimable.separated_rows(spread, level)
-            rows = inestimable.with_aliases(spread.optimum.district, rows)
-            found.append([row | self._separated[k, level].get(i, {}) for i, row in enumerate(rows)])
-        return found
+        tails(level)
+        if level not in self._rows:
+            self._rows[level] = [self._district_rows(k, level) for k in range(len(self.optima))]
+        return self._rows[level]
+
+    def _district_rows(self, k: int, level: float) -> list[Row]:
+        rows = inestimable.with_aliases(self.optima[k].district, self._estimated_rows(k, level))
+        separated = inestimable.separated_rows(self.spreads[k], level)
+        return [row | separated.get(i, {}) for i, row in enumerate(rows)]
 
     def _estimated_rows(self, k: int, level: float) -> list[Row]:
         """District `k`'s rows, as if every parameter had a finite estimate."""
-        return wald.parameter_rows(self.optima[k], level)
+        return wald.parameter_rows(self.classical[k], level)
+
+    def coefficient_rows(self, level: float) -> list[list[Row]]:
+        pairs = zip(self.adjusted, self.parameter_rows(level), strict=True)
+        return [wald.with_adjusted(small, rows) for small, rows in pairs]
 
     def dependence_rows(self, level: float) -> list[Row]:
         pairs = zip(self.optima, self.parameter_rows(level), strict=True)
@@ -175,7 +206,7 @@ class Optima(Fitted):
         return factors[0] * np.array([row["estimate"], row["lower"], row["upper"]])
 
     def joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
-        return term_tests.joint_test(self.optima[k], hypothesis)
+        return term_tests.joint_test(self.classical[k], self.adjusted[k], hypothesis)
 
     def effect_columns(self, k: int, level: float) -> list[dict[str, Array]]:
         low, high = special.ndtri(tails(level))
@@ -206,51 +237,50 @@ class Optima(Fitted):
             return problem, self.optima
         return problem, estimate_all(compile_all(problem), method, self.model.priors)
 
-    def chi_square(self, saturated: str | PreparedModel | None) -> ChiSquare:
-        """The likelihood-ratio test against a kind of saturated model, or against a given one."""
-        if self.model.has_selection:
-            raise SpecError(
-                "There is no chi-square under selection, because the selected rows do not follow "
-                "the equations' distributions. Use msep()."
-            )
-        larger: str | Problem | None = None
-        if isinstance(saturated, PreparedModel):
-            check_comparable(
-                {"the model": self.model.districts, "the saturated model": saturated.districts}
-            )
-            larger = saturated.problem
-        elif saturated is not None:
-            larger = choose("saturated", saturated, ("copula", "directed"))
-        problem, optima = self.on_equal_rows()
-        notes = []
-        if problem is not self.problem:
-            notes.append(f"The chi-square compares fits on the {len(problem.table)} complete rows.")
-            if isinstance(larger, Problem):
-                rows = np.isin(larger.table.rows, problem.table.rows)
-                larger = replace(larger, table=larger.table.take(rows))
-        result = chi_square(problem, optima, larger)
-        return replace(result, notes=(*notes, *result.notes))
 
-    @cached_property
-    def default_chi_square(self) -> ChiSquare:
-        """The test against the default saturated model."""
-        return self.chi_square(None)
-
-    @cached_property
-    def tests(self) -> Tests:
-        """Both tests of fit. One that cannot be computed does not stop the other."""
-        msep = self.model.default_msep
-        try:
-            found = self.default_chi_square
-        except PsemError as error:
-            return Tests(msep, None, (*msep.notes, f"The chi-square is not given. {error}"))
-        return Tests(msep, found, (*msep.notes, *found.notes))
+def _with_quadrature(district: District, optimum: Optimum) -> Optimum:
+    """An optimum with the notes of a quadrature that the user asked for."""
+    if optimum.district.points == 1:
+        return optimum
+    notes = method_notes(district, optimum)
+    if points_for(optimum.district) != optimum.district.points:
+        text = (
+            f"The random effects of {listed(district.nodes)} are too many or too entangled for "
+            f"{optimum.district.points} points each, so its likelihood is by "
+            f"{method_of(optimum.district)}."
+        )
+        notes.insert(0, Note(Kind.FALLBACK, district.name, text))
+    return replace(optimum, notes=(*notes, *optimum.notes))
 
 
-def find_optima(model: PreparedModel, method: str = "ml", workers: Workers = None) -> Optima:
-    """Fit a model, and warn of whatever needs it."""
+def find_optima(
+    model: PreparedModel,
+    method: str = "ml",
+    workers: Workers = None,
+    points: Mapping[str, int] | None = None,
+) -> Optima:
+    """Fit a model, and warn of whatever needs it.
+
+    `points` gives each response's quadrature. Without it, Laplace's error decides.
+    """
     choose("method", method, METHODS)
-    fit = Optima(model, estimate_all(model.districts, method, model.priors, True, workers), method)
-    for note in fit.warnings:
+    districts = [
+        with_points(district, max((points or {}).get(node, 1) for node in district.nodes))
+        for district in model.districts
+    ]
+    optima = estimate_all(districts, method, model.priors, True, workers, measure=points is None)
+    if points is not None:
+        optima = [*map(_with_quadrature, model.districts, optima)]
+    fit = Optima(model, optima, method)
+    for note in merged(fit.warnings):
         warn(note)
     return fit
+
+
+def read_quadrature(model: PreparedModel, quadrature: int | None) -> dict[str, int] | None:
+    """`Model.fit`'s option, as `points`."""
+    if quadrature is None:
+        return None
+    if whole("quadrature", quadrature) > MOST_POINTS[1]:
+        raise SpecError(f"quadrature can be at most {MOST_POINTS[1]} points, not {quadrature}.")
+    return dict.fromkeys(model.problem.first.equation_of, int(quadrature))

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.assess.independence.msep import MSep, msep
 from bayes_psem.bayes.samplers.reuse import Kept
 from bayes_psem.bayes.submodels.plan import Plan, plan_all
@@ -20,6 +21,8 @@ from bayes_psem.data.trees import read_tree
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.likelihood.prior.choices import resolve_priors
 from bayes_psem.likelihood.prior.defaults import as_priors_read
+from bayes_psem.notes import merged
+from bayes_psem.parallel import Workers
 from bayes_psem.spec.updates import revised
 
 Text = str | Mapping[Any, str]
@@ -43,13 +46,13 @@ class PreparedModel:
         self.graphs, self.problem = prepared.graphs, prepared.problem
         self.districts, self.sampled = prepared.districts, prepared.sampled
         self.priors = resolve_priors(self.options.priors, self.districts)
-        self.kept = Kept()
+        self.kept, self._tested = Kept(), dict[str, MSep]()
         warnings = list(prepared.warnings)
         for district in self.districts:
             warnings += alias_warnings(district)
             warnings += origin_warnings(as_priors_read(district, self.priors))
-        self.notes = (*warnings, *prepared.notes)
-        for message in warnings:
+        self.notes = merged([*warnings, *prepared.notes])
+        for message in merged(warnings):
             warn(message)
 
     @cached_property
@@ -57,10 +60,12 @@ class PreparedModel:
         """What each district's PyMC submodel holds."""
         return plan_all(self.sampled, self.priors)
 
-    @cached_property
-    def default_msep(self) -> MSep:
-        """The m-sep test with no options."""
-        return msep(self.problem, self.graphs)
+    def msep(self, options: Choices | None = None, workers: Workers = None) -> MSep:
+        """The m-sep test. Each is kept, since every output asks for one."""
+        options = options or Choices()
+        if workers is not None or (key := repr(options)) not in self._tested:
+            self._tested[key := repr(options)] = msep(self.problem, self.graphs, options, workers)
+        return self._tested[key]
 
     @property
     def has_selection(self) -> bool:

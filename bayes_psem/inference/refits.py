@@ -68,6 +68,12 @@ class Refits(Optima):
                 row |= _percentiles(values, level)
         return rows
 
+    def coefficient_rows(self, level: float) -> list[list[Row]]:
+        return [
+            [row | {"p_adjusted": row.get("p", np.nan)} for row in own]
+            for own in self.parameter_rows(level)
+        ]
+
     def joint_test(self, k: int, hypothesis: Hypothesis) -> Row:
         if np.any(self.optima[k].ends[hypothesis.index] != 0):
             return super().joint_test(k, hypothesis)
@@ -79,7 +85,8 @@ class Refits(Optima):
             for found in dependences(optimum.district):
                 family, row = found.copula.family, found.row | own[found.index]
                 row["tau"] = found.copula.sign * float(family.tau(row["estimate"]))
-                rows.append(row | ({"p": np.nan} if family.one_sided else {}))
+                p = np.nan if family.one_sided else row.get("p", np.nan)
+                rows.append(row | {"p": p, "p_adjusted": p})
         return rows
 
 
@@ -193,7 +200,8 @@ def refit(
     for name, other in others.items():
         check_same_rows(problem, other.problem, f"'{name}'")
     labels = None if by is None else group_labels(fit.model.frame, by, problem.table.rows)
-    rivals = [model.problem for model in models.values()] if others else []
+    rivals = [problem, *(replace(m.problem, points=problem.points) for m in others.values())]
+    rivals *= bool(others)
     job = _Refit(Resampler(problem), kind, labels, fit.points, fit.method, fit.model.priors, rivals)
     found = parallel.replicate(job, count, seed, workers, "bootstrap" if shown else None)
     good = [one for one in found if not isinstance(one, parallel.Failure)]

@@ -16,7 +16,6 @@ from bayes_psem.assess.joint.term_tests import best_determined
 from bayes_psem.draws import Draws
 from bayes_psem.inference.rows import Row, dependences, tails
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_f
 
 
@@ -44,25 +43,10 @@ def bent_curves(draws: Draws) -> list[str]:
     return found
 
 
-def _natural_errors(optimum: Optimum) -> Array:
-    """Standard errors on the parameters' own scales, by the delta method."""
-    district, errors = optimum.district, np.linalg.norm(optimum.root, axis=1)
-    steps = 1e-5 * optimum.root.T
-    slopes = (
-        district.natural(optimum.theta + steps) - district.natural(optimum.theta - steps)
-    ) / 2e-5
-    plain = np.array([p.link.name in ("identity", "fold") for p in district.parameters])
-    for term in district.random:
-        plain[term.recoded] = False
-    errors = np.where(plain, errors, np.linalg.norm(slopes, axis=0))
-    errors[list(optimum.unsettled)] = np.nan
-    return errors
-
-
 def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
     """One row for each entry of `theta`. Intervals are formed where the range is unbounded."""
     district, rows = optimum.district, []
-    values, errors = district.natural(optimum.theta), _natural_errors(optimum)
+    values, errors = district.natural(optimum.theta), optimum.errors
     estimated = optimum.ends == 0
     for i, (parameter, value, se) in enumerate(
         zip(district.parameters, values, errors, strict=True)
@@ -95,6 +79,20 @@ def parameter_rows(optimum: Optimum, level: float) -> list[Row]:
     return rows
 
 
+def with_adjusted(small: Optimum, rows: list[Row]) -> list[Row]:
+    """`parameter_rows`, with each coefficient's test in the optimum for a small sample."""
+    found = []
+    for i, row in enumerate(rows):
+        df, p = np.nan, row.get("p", np.nan)
+        if row.get("se", 0) > 0 and np.isfinite(p):
+            df = small.degrees_of_freedom(np.array([i]), np.ones(1))
+            p = 2 * special.stdtr(
+                min(df, 1e15), -abs(small.theta[i]) / np.linalg.norm(small.root[i])
+            )
+        found.append(row | {"p_adjusted": p, "df_adjusted": df})
+    return found
+
+
 def smooth_rows(optimum: Optimum) -> Iterator[Row]:
     """Each smooth's effective df, and a Wald test of its best determined part (after Wood 2013)."""
     district = optimum.district
@@ -110,16 +108,27 @@ def smooth_rows(optimum: Optimum) -> Iterator[Row]:
         yield row | {"k": len(index) + 1, "edf": edf, "p": p}
 
 
+def _df_share(optimum: Optimum, row: Row) -> float:
+    """Fisher's z for a partial correlation has n - p - 2 in place of n, for p coefficients."""
+    district, group = optimum.district, row["group"]
+    own = [p for p in district.parameters if p.is_coefficient and p.group in (None, group)]
+    count = max(sum(p.owner == node for p in own) for node in (row["a"], row["b"]))
+    n = district.rows.total(district.rows.inside(group))
+    return max(n - count - 2, 1) / n
+
+
 def dependence_rows(optimum: Optimum, parameters: list[Row]) -> list[Row]:
     """Each `~~`, from the rows of all parameters, with Wald's test of independence."""
     rows = []
     for found in dependences(optimum.district):
         own, family = parameters[found.index], found.copula.family
         row = found.row | own | {"tau": found.copula.sign * float(family.tau(own["estimate"]))}
+        shrink = np.array([1.0, _df_share(optimum, row)]) ** 0.5
         if own.get("se", 0) > 0 and family.one_sided:
-            row["p"] = special.ndtr((family.independence - own["estimate"]) / own["se"])
+            z = (family.independence - own["estimate"]) / own["se"]
+            row["p"], row["p_adjusted"] = special.ndtr(z * shrink)
         elif own.get("se", 0) > 0:
             z = optimum.theta[found.index] / np.linalg.norm(optimum.root[found.index])
-            row["p"] = 2 * special.ndtr(-abs(z))
+            row["p"], row["p_adjusted"] = 2 * special.ndtr(-abs(z) * shrink)
         rows.append(row)
     return rows

@@ -15,10 +15,12 @@ import numpy as np
 
 from bayes_psem import parallel
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.errors import FitError
 from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.infinite.thresholds import separation_of
+from bayes_psem.likelihood.laplace_error import accurately
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.defaults import PriorChoices, as_priors_read, priors_for
@@ -109,8 +111,25 @@ def _at_the_ends(optimum: Optimum, start: Start, with_errors: bool) -> Optimum:
     return replace(found, district=district, unsettled=(*found.unsettled, *ends), notes=notes)
 
 
-def _checked(method: str, priors: PriorChoices, with_errors: bool, district: District) -> Optimum:
-    optimum = estimate(
+def best_estimate(
+    district: District,
+    method: str = "ml",
+    priors: PriorChoices | None = None,
+    with_errors: bool = True,
+    fall_back: bool = False,
+) -> Optimum:
+    """As `estimate`, with an accurate likelihood in place of Laplace's where that matters."""
+    fit = partial(
+        estimate, method=method, priors=priors, with_errors=with_errors, fall_back=fall_back
+    )
+    return accurately(fit(district), fit)
+
+
+def _checked(
+    method: str, priors: PriorChoices, with_errors: bool, measure: bool, district: District
+) -> Optimum:
+    find = best_estimate if measure else estimate
+    optimum = find(
         district, method, priors=priors, with_errors=with_errors, fall_back=method != "map"
     )
     if optimum.failure and (with_errors or not optimum.converged):
@@ -124,12 +143,32 @@ def estimate_all(
     priors: PriorChoices,
     with_errors: bool = True,
     workers: parallel.Workers = None,
+    measure: bool = False,
 ) -> list[Optimum]:
-    """Every district's optimum, or a `FitError` for the first that has none."""
+    """Every district's optimum, or a `FitError` for the first that has none.
+
+    With `measure`, each is its `best_estimate`.
+    """
     if method == "map":
         districts = [as_priors_read(district, priors) for district in districts]
-    found = parallel.run(partial(_checked, method, priors, with_errors), districts, workers)
-    return [replace(one, district=own) for one, own in zip(found, districts, strict=True)]
+    job = partial(_checked, method, priors, with_errors, measure)
+    pairs = zip(parallel.run(job, districts, workers), districts, strict=True)
+    return [replace(one, district=with_points(own, one.district.points)) for one, own in pairs]
+
+
+def on_equal_terms(optima: Sequence[Optimum], larger: Sequence[District]) -> list[Optimum]:
+    """The optima, each with the quadrature of the larger district that it is compared with."""
+    points = {node: district.points for district in larger for node in district.nodes}
+    found = []
+    for optimum in optima:
+        district = optimum.district
+        same = with_points(district, max(points.get(node, 1) for node in district.nodes))
+        if district.points == 1 < same.points and optimum.method == "ml":
+            optimum = estimate(same, known=optimum.by_key, with_errors=False)
+            if not optimum.converged:
+                raise FitError(str(optimum.failure))
+        found.append(optimum)
+    return found
 
 
 def _with_smooths(

@@ -86,6 +86,20 @@ class Optimum:
         return np.where(self.district.aliased, np.nan, ends)
 
     @property
+    def errors(self) -> Array:
+        """Standard errors on the parameters' own scales, by the delta method."""
+        district, steps = self.district, 1e-5 * self.root.T
+        slopes = (
+            district.natural(self.theta + steps) - district.natural(self.theta - steps)
+        ) / 2e-5
+        plain = np.array([p.link.name in ("identity", "fold") for p in district.parameters])
+        for term in district.random:
+            plain[term.recoded] = False
+        errors = np.where(plain, np.linalg.norm(self.root, axis=1), np.linalg.norm(slopes, axis=0))
+        errors[list(self.unsettled)] = np.nan
+        return errors
+
+    @property
     def n_params(self) -> float:
         """The number of parameters that criteria and tests count."""
         return self.district.n_free - self.unused
@@ -96,6 +110,25 @@ class Optimum:
         theta = self.separation.from_limit(self.theta) if self.separation else self.theta
         theta = self.district.uncentre(theta)
         return {p.key: value for p, value in zip(self.district.parameters, theta, strict=True)}
+
+    def wald(self, index: Array, contrasts: Array) -> tuple[float, float]:
+        """The F statistic and its residual df for `contrasts @ theta[index] = 0`.
+
+        The df of several contrasts are combined as in Fai & Cornelius (1996), like lmerTest's. But
+        the uncorrelated contrasts are those that differ most in their df, so no choice of reference
+        level or unit affects them.
+        """
+        contrasts = contrasts / np.linalg.norm(contrasts @ self.root[index], axis=1, keepdims=True)
+        axes, spreads, _ = np.linalg.svd(contrasts @ self.root[index], full_matrices=False)
+        whitened = (axes / spreads).T @ contrasts
+        statistic = float(np.mean((whitened @ self.theta[index]) ** 2))
+        each = self.principal_df(index, whitened)[0]
+        if each.min() > each.max() - 1e-8 or np.isinf(each).all():
+            return statistic, float(each[0])
+        if each.min() <= 2:
+            return statistic, 2.0
+        expected = np.sum(1 / (1 - 2 / each))
+        return statistic, float(2 * expected / (expected - len(each)))
 
     def principal_df(self, index: Array, whitened: Array) -> tuple[Array, Array]:
         """The df of uncorrelated combinations of some contrasts, and as columns those combinations.

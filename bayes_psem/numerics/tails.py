@@ -23,6 +23,14 @@ def log_p_chi_square(statistic: float, df: float) -> float:
     return float(special.log_ndtr(-ops.gamma_score(df / 2, statistic / 2)))
 
 
+def skewed_tail(z: float, skew: float) -> float:
+    """The upper tail of a standardised statistic, as a gamma's if it is skewed to the right."""
+    if not skew > 1e-3:
+        return float(special.ndtr(-z))
+    shape = 4 / skew**2
+    return float(special.gammaincc(shape, max(shape + z * np.sqrt(shape), 0.0)))
+
+
 def log_p_f(statistic: float, df: float, df_residual: float) -> float:
     """The log of the F distribution's upper tail; `df_residual` may be infinite."""
     if df_residual > 1e9:

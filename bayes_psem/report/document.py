@@ -66,12 +66,14 @@ def decimals(value: float | None, places: int = 3) -> str:
     return "" if value is None or math.isnan(value) else f"{round(value, places) + 0.0:.{places}f}"
 
 
-def p_value(p: float) -> str:
-    """A p-value as a table shows it."""
-    return "<0.0001" if p < 1e-4 else decimals(p, 4)
+def p_value(p: float, sign: str = "") -> str:
+    """A p-value as a table shows it, or with `sign` as it follows the letter p."""
+    return f"<{sign[1:]}0.0001" if p < 1e-4 else sign + decimals(p, 4)
 
 
 def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
     return sum(
         0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
         for c in text

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_psem.inference.goodness import TestOptions, msep_alone
 from bayes_psem.inference.posterior_draws import PosteriorDraws
 from bayes_psem.report.document import Section, Summary, decimals, number
 from bayes_psem.report.records import plain, tables_record
@@ -19,7 +20,7 @@ from bayes_psem.report.summaries import (
     notes_section,
     scales_section,
 )
-from bayes_psem.report.verdict import verdict
+from bayes_psem.report.verdict import checks_section, verdict
 from bayes_psem.tables.posterior import checks
 
 _whole = partial(decimals, places=0)
@@ -46,7 +47,7 @@ def _criteria_section(posterior: PosteriorDraws) -> Section:
     return Section("Expected log predictive density (higher is better)", grid(table, formats))
 
 
-def _checks_section(posterior: PosteriorDraws) -> Section:
+def _predictive_section(posterior: PosteriorDraws) -> Section:
     table = checks(posterior, posterior.default_checks)
     flagged = table[table["p"] < 0.05]
     labels = [f"{check} of {of}" for check, of in zip(flagged["check"], flagged["of"], strict=True)]
@@ -83,7 +84,7 @@ def posterior_sections(posterior: PosteriorDraws) -> tuple[str, list[Section]]:
     return about, [
         *estimate_sections(posterior, columns, columns, columns),
         _criteria_section(posterior),
-        _checks_section(posterior),
+        _predictive_section(posterior),
         Section("Sampling", grid(health, sampling)),
     ]
 
@@ -93,23 +94,31 @@ def posterior_notes(posterior: PosteriorDraws) -> list[str]:
     return [*posterior.notes, *posterior.loo.notes, *posterior.waic.notes]
 
 
-def posterior_summary(posterior: PosteriorDraws, after_fit: bool = False) -> Summary:
+def posterior_summary(
+    posterior: PosteriorDraws, options: TestOptions, after_fit: bool = False
+) -> Summary:
     """The verdict is the m-sep test's, which uses no prior; a fit's summary already gives it."""
     about, sections = posterior_sections(posterior)
     notes = posterior_notes(posterior)
     if after_fit:
         own = notes_section(*(note for note in notes if note not in posterior.model.notes))
         return Summary.of([Section("Posterior", [about]), own, *sections])
-    msep = posterior.model.default_msep
-    opening = Section("Verdict", [verdict(msep), about]), notes_section(*notes, *msep.notes)
-    return Summary.of([*opening, scales_section(posterior), *sections])
+    tests = msep_alone(posterior.model, options)
+    opening = (
+        Section("Verdict", [verdict(posterior, tests), about]),
+        checks_section(posterior.checks),
+    )
+    return Summary.of(
+        [*opening, notes_section(*notes, *tests.notes), scales_section(posterior), *sections]
+    )
 
 
-def posterior_record(posterior: PosteriorDraws) -> dict[str, Any]:
+def posterior_record(posterior: PosteriorDraws, options: TestOptions) -> dict[str, Any]:
     """All that the summary shows."""
     settings, fields = posterior.settings, ("elpd", "se", "p", "districts")
     return plain(
         {
+            "verdict": verdict(posterior, msep_alone(posterior.model, options)),
             "n_obs": posterior.n_obs,
             **{name: getattr(settings, name) for name in ("chains", "draws", "tune")},
             "divergences": posterior.divergences,

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.goodness import TestOptions, both_tests
 from bayes_psem.inference.optima import Optima
+from bayes_psem.notes import merged
 from bayes_psem.report.verdict import verdict
 from bayes_psem.tables import coefficients, likelihood
+from bayes_psem.tables.checks import check_table
 
 
 def plain(value: Any) -> Any:
@@ -25,6 +28,7 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [plain(item) for item in value]
+    value = str(value) if isinstance(value, str) else value
     value = value.item() if isinstance(value, np.generic) else value
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -37,6 +41,7 @@ def tables_record(fitted: Fitted) -> dict[str, Any]:
         "dependence": coefficients.dependence(fitted),
         "parameters": coefficients.parameters(fitted),
         "r2": coefficients.r2(fitted),
+        "checks": check_table(fitted.checks),
         "responses": [asdict(scale) for scale in fitted.scales.values()],
         "reference_levels": [
             {"factor": factor, "response": response, "level": level}
@@ -46,19 +51,19 @@ def tables_record(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def fit_record(fit: Optima) -> dict[str, Any]:
+def fit_record(fit: Optima, options: TestOptions) -> dict[str, Any]:
     """All that the summary shows."""
-    tests = fit.tests
+    tests = both_tests(fit, options)
     numbers = ("method", "converged", "n_obs", "n_params", "loglik", "aic", "aicc", "bic")
     msep = ("statistic", "df", "p", "p_adjusted", "groups", "claims")
     record = {
-        "verdict": verdict(tests.msep, tests.chi_square),
+        "verdict": verdict(fit, tests),
         **{name: getattr(fit, name) for name in numbers},
         "msep": {name: getattr(tests.msep, name) for name in msep},
         "chi_square": asdict(tests.chi_square) if tests.chi_square else None,
         **tables_record(fit),
         "smooths": likelihood.smooths(fit),
         "districts": likelihood.districts(fit),
-        "notes": [*fit.notes, *tests.notes],
+        "notes": merged([*fit.notes, *tests.notes]),
     }
     return plain(record)

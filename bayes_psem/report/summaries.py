@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_psem.assess.independence.msep import MSep
+from bayes_psem.assess.independence.claims import ClaimTest
+from bayes_psem.assess.independence.msep import MSep, TestedClaim
 from bayes_psem.assess.joint import term_tests
 from bayes_psem.inference.fitted import Fitted
-from bayes_psem.inference.optima import Optima, Tests
+from bayes_psem.inference.goodness import TestOptions, Tests, both_tests
+from bayes_psem.inference.optima import Optima
+from bayes_psem.notes import merged
 from bayes_psem.report import reading
 from bayes_psem.report.document import Grid, Section, Summary, decimals, number, p_value
-from bayes_psem.report.verdict import verdict
+from bayes_psem.report.verdict import checks_section, verdict
+from bayes_psem.spec import Spec
 from bayes_psem.tables import coefficients, frames, likelihood
 
 Formats = Mapping[str, tuple[str, Callable[[Any], str]]]
@@ -82,8 +86,16 @@ def scales_section(fitted: Fitted) -> Section:
     return Section("Scales and reference levels", [f"- {line}" for line in lines if line])
 
 
+def _is_simple(spec: Spec) -> bool:
+    """Whether every term is one variable as it stands, which no other term contains."""
+    terms = (term for e in spec.equations for formula in e.formulas for term in formula.terms)
+    return all(len(term) == 1 and term[0].kind == "name" for term in terms)
+
+
 def terms_section(fitted: Fitted, smooths: bool) -> Section:
     """The joint tests that say more than a coefficient's own. `smooths` keeps those of smooths."""
+    if all(map(_is_simple, fitted.problem.specs.values())) and not fitted.references:
+        return Section("", [])
     rows = [
         row
         for row in coefficients.joint_rows(fitted, "term")
@@ -98,50 +110,62 @@ def terms_section(fitted: Fitted, smooths: bool) -> Section:
         "test": ("test", str),
         "statistic": ("statistic", number),
         "df": ("df", count),
-        "df_residual": ("resid. df", _df),
-        "p_adjusted": ("p", p_value),
+        "df_adjusted": ("resid. df", _df),
+        "p_adjusted": ("adj. p" if fitted.method else "p", p_value),
     }
     legend = ["Type II: a term is tested without the interactions and powers that contain it."]
     legend *= any(len(row["hypothesis"].containing) for row in rows)
     return Section("Joint tests of terms", [*noted_grid(table, formats), *legend])
 
 
+def _both(rows: list[list[str]], header: list[str], left: int = 1) -> list[str | Grid]:
+    """A table whose last two columns are p and its adjusted value."""
+    return [Grid([*header, "p", "adj. p"], rows, left)] if rows else []
+
+
 def tests_section(tests: Tests) -> Section:
     """Both tests in one table."""
     msep, chi, rows = tests.msep, tests.chi_square, []
+
+    def row(name: str, statistic: float, df: float, *p: float) -> list[str]:
+        return [name, decimals(statistic), count(df), *map(p_value, p)]
+
     if msep.df:
-        shown = [decimals(msep.statistic), count(msep.df)]
-        if abs(msep.p_adjusted - msep.p) > 5e-4:
-            rows.append(["m-sep, allowing for correlated claims", *shown, p_value(msep.p_adjusted)])
-        rows.append(["m-sep (Fisher's C)", *shown, p_value(msep.p)])
+        name = "m-sep (Fisher's C" + f", {msep.bootstrap:,} replicates" * bool(msep.bootstrap) + ")"
+        rows.append(row(name, msep.statistic, msep.df, msep.p, msep.p_adjusted))
         for group, own in msep.groups.iterrows() if msep.groups is not None else ():
-            cells = [decimals(own["statistic"]), count(own["df"]), p_value(own["p"])]
-            rows.append([f"  in group {group}", *cells])
+            rows.append(row(f"  in group {group}", *own))
     if chi and chi.df:
         labels = [f"{chi.saturated} saturation"] * (chi.saturated != "copula")
-        labels += [chi.method.upper()] * (chi.method != "ml")
+        labels += ["score test"] * (chi.test == "score") + [chi.method.upper()] * (
+            chi.method != "ml"
+        )
         name = "chi-square" + (f" ({', '.join(labels)})" if labels else "")
-        rows.append([name, decimals(chi.statistic), count(chi.df), p_value(chi.p)])
-    return Section("Tests of fit", [Grid(["", "statistic", "df", "p"], rows)] if rows else [])
+        rows.append(row(name, chi.statistic, chi.df, chi.p, chi.p_adjusted))
+    legend = ["adj. p allows for few rows or sites, and p is the classical value."]
+    return Section("Tests of fit", [*_both(rows, ["", "statistic", "df"]), *legend * bool(rows)])
 
 
 def claims_section(msep: MSep) -> Section:
     """Each claim, with both directions' p-values where they differ."""
     rows, group = [], None
+
+    def p_values(own: TestedClaim | ClaimTest) -> list[str]:
+        return [p_value(np.exp(log_p)) for log_p in (own.log_p, own.log_p_adjusted)]
+
     for tested in msep.tested:
         if tested.planned.group != group:
             group = tested.planned.group
-            rows.append([f"[{group}]", "", ""])
+            rows.append([f"[{group}]", *[""] * 4])
         names = [outcome.test.split(" (")[0] or "failed" for outcome in tested.outcomes]
         if len(names) > 1 and np.ptp([outcome.log_p for outcome in tested.outcomes]) < 1e-6:
             names = names[:1]
         name = names[0] if len(names) == 1 else "" if names else "supplied"
-        p = p_value(np.exp(tested.log_p))
-        rows.append([str(tested.planned.claim), "dropped" if tested.dropped else name, p])
+        name, size = "dropped" if tested.dropped else name, decimals(tested.detectable, 2)
+        rows.append([str(tested.planned.claim), name, size, *p_values(tested)])
         for outcome, name in zip(tested.outcomes, names, strict=True) if len(names) > 1 else ():
-            label = f"  {outcome.response} <- {outcome.tested}"
-            rows.append([label, name, p_value(np.exp(outcome.log_p))])
-    return Section("Claims of independence", [Grid(["", "test", "p"], rows, 2)] if rows else [])
+            rows.append([f"  {outcome.response} <- {outcome.tested}", name, "", *p_values(outcome)])
+    return Section("Claims of independence", _both(rows, ["", "test", "detects"], 2))
 
 
 def estimate_sections(
@@ -163,6 +187,7 @@ def estimate_sections(
     names = parameters.index.get_level_values("label")
     rest = parameters[
         ~parameters.index.isin(table.index)
+        & (parameters["kind"] != "slopes")
         & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
     ]
     r2 = coefficients.r2(fitted)
@@ -190,21 +215,12 @@ def estimate_sections(
 
 def notes_section(*notes: str) -> Section:
     """Everything that a reader should know."""
-    return Section("Notes", [f"- {' '.join(note.split())}" for note in dict.fromkeys(notes)])
+    return Section("Notes", [f"- {' '.join(note.split())}" for note in merged(notes)])
 
 
-def _small_sample(fit: Optima) -> list[str]:
-    if not fit.tests.msep.df or fit.n_obs >= 5 * fit.n_params:
-        return []
-    return [
-        f"With {count(fit.n_obs)} rows for {count(fit.n_params)} parameters, the tests of fit may "
-        "reject too often. chi_square(bootstrap=999) and msep(bootstrap=999) correct for that."
-    ]
-
-
-def fit_summary(fit: Optima) -> Summary:
+def fit_summary(fit: Optima, options: TestOptions) -> Summary:
     """The verdict first, then the evidence and the estimates."""
-    tests = fit.tests
+    tests = both_tests(fit, options)
     estimate: Formats = {"estimate": ("estimate", number), "se": ("se", number)}
     interval: Formats = {"lower": ("2.5%", number), "upper": ("97.5%", number)}
     table = likelihood.districts(fit)
@@ -218,16 +234,17 @@ def fit_summary(fit: Optima) -> Summary:
     about = f"Fitted by {_METHODS[fit.method]} to {count(fit.n_obs)} rows."
     return Summary.of(
         [
-            Section("Verdict", [verdict(tests.msep, tests.chi_square), about]),
-            notes_section(*fit.notes, *tests.notes, *_small_sample(fit)),
+            Section("Verdict", [verdict(fit, tests), about]),
+            checks_section(fit.checks),
+            notes_section(*fit.notes, *tests.notes),
             tests_section(tests),
             claims_section(tests.msep),
             scales_section(fit),
             *estimate_sections(
                 fit,
-                {**estimate, "df": ("df", _df), "p": ("p", p_value)},
+                {**estimate, "df_adjusted": ("df", _df), "p_adjusted": ("adj. p", p_value)},
                 {**estimate, **interval},
-                {**estimate, "p": ("p", p_value)},
+                {**estimate, "p_adjusted": ("adj. p", p_value)},
                 smooths=False,
             ),
             Section(

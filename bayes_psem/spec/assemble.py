@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from itertools import combinations
 
 from bayes_psem import limits
 from bayes_psem.errors import SpecError, nearest, suggest, warn
@@ -70,7 +71,7 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
 
 
 def promote(spec: Spec) -> Spec:
-    """Model as `x ~ 1` each given variable that `~~` joins to a modelled one."""
+    """Give an equation with no causes to each given variable that `~~` joins to a modelled one."""
     modelled = {*spec.equation_of, *spec.latents, *spec.selections}
     promoted: list[str] = []
     while joined := [t.pair - modelled for t in spec.ties if len(t.pair - modelled) == 1]:
@@ -78,6 +79,20 @@ def promote(spec: Spec) -> Spec:
         modelled |= joined[0]
     equations = spec.equations + tuple(map(Equation.without_causes, promoted))
     return replace(spec, equations=equations, promoted=(*spec.promoted, *promoted))
+
+
+def associated(spec: Spec, promoted: Collection[str]) -> Spec:
+    """Let `promoted` variables be associated with each other, and with all that is given.
+
+    Each is regressed on the given variables and covariates. As `x ~ 1` it would be independent of
+    them, and any association would be taken up by its partner's slopes.
+    """
+    given = [n for n in (*spec.nodes, *spec.covariates) if n not in spec.equation_of]
+    terms = [spec.as_predictor(name) for name in given if name in spec.columns]
+    own, tied = [n for n in promoted if n in spec.equation_of], {tie.pair for tie in spec.ties}
+    ties = [Tie(a, b, added=True) for a, b in combinations(own, 2) if {a, b} not in tied]
+    wider = spec.replacing(spec.equation_of[node].adding(terms) for node in own)
+    return replace(wider, ties=(*spec.ties, *ties))
 
 
 def _equations(lines: Iterable[Equation]) -> dict[str, Equation]:
@@ -187,7 +202,8 @@ def _check_declaration(spec: Spec, declaration: Declaration) -> None:
 
 def _check_ties(spec: Spec) -> None:
     for tie in spec.ties:
-        if tie.a in spec.parents(tie.b) or tie.b in spec.parents(tie.a):
+        ends = ((spec.equation_of.get(b), a) for a, b in ((tie.a, tie.b), (tie.b, tie.a)))
+        if any(equation and cause in equation.predictors for equation, cause in ends):
             raise tie.at.error(
                 f"'{tie.a}' and '{tie.b}' are joined by both an arrow and '~~', and the data "
                 "cannot tell the two apart. Keep one of them."

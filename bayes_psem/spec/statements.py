@@ -166,6 +166,13 @@ class Equation:
         """Its parents and covariates."""
         return tuple(dict.fromkeys(name for f in self.formulas for name in f.predictors))
 
+    @cached_property
+    def exposures(self) -> tuple[str, ...]:
+        """The other variables in its trials and offsets, which act on it with no coefficient."""
+        offsets = (offset for formula in self.formulas for offset in formula.offsets)
+        names = names_in((*filter(None, (self.trials, self.failures)), *offsets))
+        return tuple(name for name in names if name != self.node)
+
     @property
     def grouping(self) -> tuple[str, ...]:
         """The columns that only tell its groups, units or species apart."""
@@ -246,8 +253,9 @@ class Tie:
 class Spec:
     """A whole model.
 
-    `promoted` lists variables that a `~~` alone made modelled, and `isolated` given variables
-    that only another group's model mentions.
+    `promoted` lists variables that a `~~` alone made modelled. Like the given ones they have no
+    causes, and may be associated with those in any way. `isolated` lists given variables that only
+    another group's model mentions.
     """
 
     equations: tuple[Equation, ...]
@@ -264,9 +272,31 @@ class Spec:
         return {equation.node: equation for equation in self.equations}
 
     def parents(self, node: str) -> tuple[str, ...]:
-        """The nodes in a variable's equation."""
-        equation = self.equation_of.get(node)
-        return tuple(p for p in equation.predictors if p not in self.covariates) if equation else ()
+        """The nodes in a variable's terms, and the modelled ones in its trials and offsets."""
+        return self._parents.get(node, ())
+
+    def ancestors(self, nodes: Iterable[str]) -> list[str]:
+        """Some variables and all their causes."""
+        found = list(dict.fromkeys(nodes))
+        for node in found:
+            found += [parent for parent in self.parents(node) if parent not in found]
+        return found
+
+    @cached_property
+    def _parents(self) -> dict[str, tuple[str, ...]]:
+        found = {}
+        for e in self.equations:
+            written = replace(e.formula, added=()) if e.node in self.promoted else e.formula
+            names = (n for f in (written, *e.formulas[1:]) for n in f.predictors)
+            found[e.node] = tuple(dict.fromkeys(n for n in names if n not in self.covariates))
+        for e in self.equations:
+            for name in (n for n in e.exposures if n in found and n not in found[e.node]):
+                above = [name]
+                for node in above:
+                    above += [p for p in found.get(node, ()) if p not in above]
+                # Each equation of such a loop can still be fitted, though none can be simulated.
+                found[e.node] += () if e.node in above else (name,)
+        return found
 
     @cached_property
     def nodes(self) -> tuple[str, ...]:
@@ -325,4 +355,5 @@ class Spec:
     def __str__(self) -> str:
         roles = {"latent": self.latents, "selection": self.selections, "covariate": self.covariates}
         declared = [f"{quote(name)}: {role}" for role, names in roles.items() for name in names]
-        return "\n".join([*map(str, self.equations), *map(str, self.ties), *declared])
+        written = (e.family if e.node in self.promoted else e for e in self.equations)
+        return "\n".join([*map(str, filter(None, written)), *map(str, self.ties), *declared])

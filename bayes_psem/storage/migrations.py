@@ -8,14 +8,20 @@ that rebuilds the model asks `saved_version` instead.
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
+from bayes_psem.compiler.groups import align
+from bayes_psem.errors import PsemWarning
+from bayes_psem.spec import parse
 from bayes_psem.storage.cells import dumped
 from bayes_psem.storage.frames import from_parquet, to_parquet
-from bayes_psem.storage.models import restored
+from bayes_psem.storage.models import plain, restored
 
 Step = Callable[[dict[str, Any], dict[str, Any]], None]
 """Changes a record and its members in place."""
@@ -73,6 +79,20 @@ def _respell_truth_values(record: dict[str, Any], members: dict[str, Any]) -> No
         members["data.parquet"] = to_parquet(flat)
 
 
+def _keep_promoted_independent(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Version 1 fitted a given variable in a `~~` as `x ~ 1`, which the text now has to say."""
+    model = record["model"]
+    text = restored(model["text"])
+    texts = text if isinstance(text, dict) else {None: text}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PsemWarning)
+        specs = {k: parse(normalize("NFC", own), model["columns"]) for k, own in texts.items()}
+    for level, spec in (align(specs)[0] if len(specs) > 1 else specs).items():
+        lines = (str(replace(spec.equation_of[node], family=None)) for node in spec.promoted)
+        texts[level] = "\n".join([texts[level], *lines])
+    model["text"] = plain(texts if isinstance(text, dict) else texts[None])
+
+
 _STEPS: dict[int, tuple[Step, ...]] = {
     1: (
         _equalise_tip_heights,
@@ -81,6 +101,7 @@ _STEPS: dict[int, tuple[Step, ...]] = {
         _keep_first_date_rules,
         _describe_the_frame,
         _respell_truth_values,
+        _keep_promoted_independent,
     )
 }
 """By the version that they start from."""

@@ -13,6 +13,7 @@ from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import plan_all
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.integration import with_points
 from bayes_psem.draws import Draws
 from bayes_psem.errors import DataError, PsemError
 from bayes_psem.inference.fitted import Fitted
@@ -51,7 +52,7 @@ def _layout(district: District) -> dict[str, Any]:
 def _coordinates(district: District) -> dict[str, Any]:
     """What the stored parameters are measured from."""
     centring = [None if t.centring is None else t.centring.tolist() for t in district.random]
-    return {"centring": centring, "aliased": bool(district.aliases)}
+    return {"centring": centring, "aliased": bool(district.aliases), "points": district.points}
 
 
 def _as_fitted(district: District, about: Mapping[str, Any], model: PreparedModel) -> District:
@@ -67,7 +68,7 @@ def _as_fitted(district: District, about: Mapping[str, Any], model: PreparedMode
     if district.aliases and not about["aliased"]:
         source, fixed = model.problem.constraints.layout(district.parameters)
         district = replace(district, source=source, fixed=fixed, aliases=())
-    return replace(district, random=tuple(terms))
+    return with_points(replace(district, random=tuple(terms)), int(about.get("points", 1)))
 
 
 def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -76,7 +77,17 @@ def _optimum_parts(optimum: Optimum) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays |= {f"{name}/{k}": x for k, x in enumerate(getattr(optimum, name))}
     about = {name: plain(getattr(optimum, name)) for name in _SCALARS}
     about["notes"] = plain(tuple(map(str, optimum.notes)))
+    about["note_kinds"] = [[note.kind.name, note.place, note.plural] for note in optimum.notes]
     return about | {"separated": optimum.separation is not None}, arrays
+
+
+def _notes(about: Mapping[str, Any]) -> tuple[Note, ...]:
+    texts = restored(about["notes"])
+    kinds = about.get("note_kinds", [["OTHER", "", ""]] * len(texts))
+    return tuple(
+        Note(Kind[kind], str(place), text, str(plural))
+        for text, (kind, place, plural) in zip(texts, kinds, strict=True)
+    )
 
 
 def _sampled_parts(sampled: Sampled) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -160,7 +171,7 @@ class _Stored:
             else None,
             shrunk=self.shaped("shrunk", size) if self.district.smooths else None,
             separation=separation_of(self.district) if self.about["separated"] else None,
-            notes=tuple(Note(Kind.SAVED, "", text) for text in restored(self.about["notes"])),
+            notes=_notes(self.about),
             **{name: restored(self.about[name]) for name in _SCALARS},
         )
 

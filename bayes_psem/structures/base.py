@@ -68,6 +68,8 @@ class Structure(ABC):
     kind: ClassVar[str]
     dense: ClassVar[bool] = True
     """Whether it works with a matrix of every pair of points."""
+    no_nugget: ClassVar[Mapping[str, float]] = {}
+    """The parameters' values at which no part of a point's variance is its own alone."""
     columns: tuple[str, ...]
     keys: Array
     extras: tuple[Extra, ...]

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Phylogenetic(Structure):
     """
 
     kind = "phylo"
+    no_nugget: ClassVar = {"lambda": 1 - 1e-6}  # at 1, tips of length zero would have no density
     species: Array
     relatedness: Array
     scales: Array | None = None

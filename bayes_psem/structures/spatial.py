@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class Spatial(Structure):
     """Two points correlate by (1 - nugget) exp(-distance / range)."""
 
     kind = "spatial"
+    no_nugget: ClassVar = {"nugget": 1e-6}
 
     @classmethod
     def on(cls, points: Points) -> Self:

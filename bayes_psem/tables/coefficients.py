@@ -31,7 +31,7 @@ def coefs(fitted: Fitted, standardize: Standardize = "scale", level: float = 0.9
     method, ranges = standardise.read_option(standardize, list(fitted.problem.table.values))
     rows = []
     for draws, finite, own in zip(
-        fitted.central, fitted.finite, fitted.parameter_rows(level), strict=True
+        fitted.central, fitted.finite, fitted.coefficient_rows(level), strict=True
     ):
         factors, names = standardise.factors(finite, method, ranges)
         limited = {
@@ -41,13 +41,14 @@ def coefs(fitted: Fitted, standardize: Standardize = "scale", level: float = 0.9
             i: name + ", Jeffreys" * (draws.district.parameters[i].owner in limited)
             for i, name in names.items()
         }
+        associations = draws.district.added
         for i, (parameter, row) in enumerate(zip(draws.district.parameters, own, strict=True)):
             if i in names and np.isfinite(row["estimate"]):
                 found = fitted.standardised(row, draws.theta[:, i], factors[:, i], level)
                 row = row | dict(
                     zip(("std_estimate", "std_lower", "std_upper"), found, strict=True)
                 )
-            if parameter.is_coefficient:
+            if parameter.is_coefficient and i not in associations:
                 rows.append({"note": ""} | row | {"std_method": names.get(i, "")})
     standardised = ("std_estimate", "std_lower", "std_upper", "std_method")
     columns = (*fitted.COLUMNS["coefs"], *standardised, "note")
@@ -120,7 +121,16 @@ def _pearson(problem: Problem, group: str | None, tie: Tie, level: float) -> Row
         lower, upper = np.tanh(np.arctanh(r) + special.ndtri(tails(level)) / np.sqrt(n - 3))
         p = 2 * special.stdtr(n - 2, -abs(r) / se)
     tau = 2 / np.pi * np.arcsin(r)
-    return {"estimate": r, "se": se, "sd": se, "p": p, "lower": lower, "upper": upper, "tau": tau}
+    return {
+        "estimate": r,
+        "se": se,
+        "sd": se,
+        "p": p,
+        "p_adjusted": p,
+        "lower": lower,
+        "upper": upper,
+        "tau": tau,
+    }
 
 
 def thresholds(fitted: Fitted, level: float = 0.95) -> pd.DataFrame:

@@ -16,8 +16,10 @@ from scipy import special
 
 from bayes_psem.assess.goodness.comparable import check_comparable
 from bayes_psem.assess.goodness.nesting import is_nested, tests_a_variance
-from bayes_psem.errors import DataError, SpecError, choose, warn
+from bayes_psem.compiler.integration import is_approximated
+from bayes_psem.errors import DataError, SpecError, choose, listed, warn
 from bayes_psem.inference.fitted import Fitted
+from bayes_psem.inference.goodness import both_tests
 from bayes_psem.inference.optima import Optima, find_optima
 from bayes_psem.inference.prepared import PreparedModel
 
@@ -76,18 +78,29 @@ def _weights(delta: pd.Series) -> pd.Series:
 
 def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) -> pd.DataFrame:
     rows: dict[str, dict[str, Any]] = {}
+    points = {node: k for one in fits.values() for node, k in one.problem.points.items()}
     for name, one in fits.items():
+        method = "ml" if one.asked == "reml" else one.asked
         if one.asked == "reml":
             warn(f"'{name}' was refitted by ML, since REML cannot compare fixed terms.")
-            one = fits[name] = find_optima(one.model, "ml")
+        mixed = (o.district for o in one.optima if is_approximated(o.district))
+        rough = [node for d in mixed if d.points == 1 for node in d.nodes if node in points]
+        if rough:
+            notes[name].append(
+                f"Refitted without Laplace's method for {listed(rough)}, as another model was."
+            )
+        if rough or method != one.asked:
+            one = fits[name] = find_optima(
+                one.model, method, points={**points, **one.problem.points}
+            )
         if one.method != "ml":
             notes[name].append(f"Its likelihood is at the {one.method.upper()} estimate.")
-        tests = one.tests
+        tests = both_tests(one)
         rows[name] = {
             key: getattr(one, key) for key in ("loglik", "n_params", "aic", "aicc", "bic")
         }
         rows[name] |= {"delta": np.nan, "weight": np.nan, "msep_p": tests.msep.p_adjusted}
-        rows[name]["chi_square_p"] = tests.chi_square.p if tests.chi_square else np.nan
+        rows[name]["chi_square_p"] = tests.chi_square.p_adjusted if tests.chi_square else np.nan
         notes[name] += tests.notes
     for name in fits:
         rows[name] |= _likelihood_ratio(name, fits, notes[name])
@@ -145,7 +158,7 @@ def _posteriors(
         delta, error = found[best].elpd - own.elpd, standard_error(first - second, counts)
         rows[name] = {"elpd": own.elpd, "se": own.se, "p": own.p}
         rows[name] |= {"delta": delta, "delta_se": error, "weight": np.nan}
-        rows[name]["msep_p"] = results[name].model.default_msep.p_adjusted
+        rows[name]["msep_p"] = results[name].model.msep().p_adjusted
         notes[name] += own.notes
     table = pd.DataFrame.from_dict(rows, orient="index")
     table["weight"], table.attrs["criterion"] = _weights(2 * table["delta"]), criterion

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from bayes_psem.assess.prediction.held_out import held_out
+from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.days import SavedRules
 from bayes_psem.data.frames import own_frame
 from bayes_psem.effects import prediction
@@ -52,9 +54,13 @@ def routes(
     return frames.table(fitted, list(rows), columns)
 
 
-def _rows(fitted: Fitted, data: object, do: Mapping[str, Any] | None) -> pd.DataFrame:
+def _rows(
+    fitted: Fitted, data: object, do: Mapping[str, Any] | None
+) -> tuple[pd.DataFrame, Values]:
+    """The rows with `do` applied, and what it replaced."""
     frame = fitted.model.frame.iloc[fitted.problem.table.rows] if data is None else own_frame(data)
-    return SavedRules.removed(prediction.intervened(fitted.problem, frame, do))
+    changed = SavedRules.removed(prediction.intervened(fitted.problem, frame, do))
+    return changed, prediction.replaced(fitted.problem, SavedRules.removed(frame.copy()), do or ())
 
 
 def predict(
@@ -67,11 +73,12 @@ def predict(
     level: float,
 ) -> pd.DataFrame:
     """Each modelled variable's expected value in each row, with its interval."""
-    frame, forward = _rows(fitted, data, do), choose("kind", kind, KINDS) == "forward"
+    (frame, before), forward = _rows(fitted, data, do), choose("kind", kind, KINDS) == "forward"
     single = choose("interval", interval, ("mean", "observation")) == "observation"
     table = prediction.inputs(
         fitted.problem, frame, do or (), choose("groups", groups, GROUPS), forward, single
     )
+    table = replace(table, values={**table.values, **before})
     estimator = fitted.estimator(level, levels=groups == "existing")
     found, notes = prediction.predict(estimator, table, do or (), groups, forward, single)
     for node in fitted.problem.first.equation_of.keys() & table.days.keys() - {*(do or ())}:
@@ -90,9 +97,11 @@ def simulate(
     """The rows with each modelled variable drawn anew."""
     rng = stream(read_seed(random_seed), "simulate")
     chosen = rng.integers(len(fitted.central[0]), size=1)
-    draw, frame = [draws.take(chosen) for draws in fitted.central], _rows(fitted, data, do)
+    draw, (frame, before) = [own.take(chosen) for own in fitted.central], _rows(fitted, data, do)
     groups, estimator = choose("groups", groups, GROUPS), fitted.estimator(0.95)
-    return prediction.simulate(fitted.problem, draw, frame, do or (), groups, rng, estimator)
+    return prediction.simulate(
+        fitted.problem, draw, frame, do or (), groups, rng, estimator, before
+    )
 
 
 def held_out_scores(fitted: Fitted, data: object) -> pd.DataFrame:

@@ -22,6 +22,7 @@ from bayes_psem.data.frames import group_labels
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
+from bayes_psem.inference.goodness import Simulating, chi_square_result
 from bayes_psem.inference.optima import find_optima
 from bayes_psem.inference.prepared import PreparedModel, Text
 from bayes_psem.inference.truth import Truth
@@ -70,17 +71,19 @@ def _p_values(text: Text, options: Options, data: pd.DataFrame) -> dict[str, Any
     found: dict[str, Any] = {}
     try:
         model = PreparedModel(text, data, **vars(options))
-        if (msep := model.default_msep).df:
+        if (msep := model.msep()).df:
             found["m-sep"] = (
                 parallel.Failure(msep.notes[0]) if np.isnan(msep.p) else msep.p_adjusted
             )
         fit = find_optima(model)
-        rows = [row for own in fit.parameter_rows(0.95) for row in own]
+        rows = [row for own in fit.coefficient_rows(0.95) for row in own]
         paths = [row for row in rows if row["kind"] == "slopes" and row["free"]]
         for row in paths + [row for row in fit.dependence_rows(0.95) if "p" in row]:
-            found[row["label"] + f" [{row['group']}]" * (row["group"] is not None)] = row["p"]
-        if (test := fit.default_chi_square).df:
-            found["chi-square"] = test.p
+            found[row["label"] + f" [{row['group']}]" * (row["group"] is not None)] = row[
+                "p_adjusted"
+            ]
+        if (test := chi_square_result(fit, how=Simulating(progressbar=False))).df:
+            found["chi-square"] = test.p_adjusted
     except PsemError as error:
         found[""] = parallel.Failure(str(error).splitlines()[-1])
     return found

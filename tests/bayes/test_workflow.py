@@ -201,7 +201,7 @@ def test_positive_gaps_stay_positive_and_discrete_ones_are_summed_out_or_refused
     text = (
         "pos ~ x; pos: gamma; count ~ log(pos); count: poisson; prop ~ x; prop: beta; prop ~~ pos"
     )
-    values = sample(bp.Model(text, frame, missing="impute"), draws=500, tune=300).imputed()
+    values = sample(bp.Model(text, frame, missing="impute"), draws=1500, tune=500).imputed()
     assert len(values) == 15 and values["lower"].min() > 0 and values.loc["prop", "upper"].max() < 1
     with pytest.raises(bp.DataError, match="'count' is discrete"):
         bp.Model(text + "; a ~ count", frame, missing="impute")

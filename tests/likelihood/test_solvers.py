@@ -61,7 +61,7 @@ GENERAL = {
 # stand-ins in `gaps` as data, since such a district is fitted only to start a sampler.
 DESCRIBED = {
     District: "margins joints channels random parameters source fixed rows gaps smooths "
-    "correlation aliases",
+    "correlation aliases points",
     Margin: "response family link channels curve",
     Response: "node transform label trials",
     Rows: "table weights groups",

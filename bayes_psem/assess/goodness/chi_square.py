@@ -1,4 +1,4 @@
-"""The likelihood-ratio test of a model against a saturated one.
+"""The test of a model against a saturated one, by their likelihood ratio or by the score.
 
     X² = 2 (log L of the saturated model - log L of the model)
 
@@ -8,18 +8,33 @@ parameters (Shipley & Douma 2020; Douma & Shipley 2023 for dependent errors).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from bayes_psem.assess.goodness.bartlett import (
+    Correction,
+    by_counting,
+    by_formula,
+    formula_holds,
+    is_large,
+)
 from bayes_psem.assess.goodness.saturated import closed_form, saturate
+from bayes_psem.assess.goodness.score import score_statistic
 from bayes_psem.compiler.build import compile_all
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import FitError, PsemError, SpecError
-from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.estimate import estimate, on_equal_terms
+from bayes_psem.likelihood.marginal.quadrature import points_for
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.notes import Kind, Note, merged
 from bayes_psem.numerics.tails import log_p_chi_square
+
+_NEGLIGIBLE = 1.08
+"""A correction below this is smaller than the error of a short simulation."""
 
 METHOD_NOTES = {
     "map": "This uses the likelihood at the MAP estimate, which the priors hold down.",
@@ -38,11 +53,17 @@ class ChiSquare:
     Attributes
     ----------
     statistic : float
-        Twice the difference between the two log-likelihoods.
+        Twice the difference between the two log-likelihoods, or Rao's score statistic.
     df : int or float
         How many more free parameters the saturated model has. With smooths it need not be whole.
     p : float
-        The p-value. It is NaN when `df` is 0, since such a model cannot be tested.
+        The classical p-value. It is NaN when `df` is 0, since such a model cannot be tested.
+    p_adjusted : float
+        The p-value with Bartlett's correction, which holds its level with few rows or sites.
+    correction : float
+        The statistic's mean in a true model of this size, over `df`.
+    test : {"lr", "score"}
+        Which statistic it is.
     saturated : {"copula", "directed", "own"}
         How the saturated model joins two modelled variables: by ``~~``, by an arrow, or as in a
         model that you gave.
@@ -51,7 +72,7 @@ class ChiSquare:
     notes : tuple of str
         Anything that bears on how far the test can be trusted.
     bootstrap : int
-        The number of replicates behind `p`, or 0 if there was no bootstrap.
+        The number of replicates behind `p` and `p_adjusted`, or 0 if there was no bootstrap.
     p_asymptotic : float or None
         After a bootstrap, the p-value from the chi-square distribution.
 
@@ -83,30 +104,52 @@ class ChiSquare:
     notes: tuple[str, ...] = ()
     bootstrap: int = 0
     p_asymptotic: float | None = None
+    p_adjusted: float = np.nan
+    correction: float = 1.0
+    test: str = "lr"
+
+    @property
+    def _labels(self) -> list[str]:
+        labels = [f"{self.saturated} saturated model"] * (self.saturated != "copula")
+        labels += ["score test"] * (self.test == "score")
+        return labels + [self.method.upper()] * (self.method != "ml")
 
     def __repr__(self) -> str:
         if not self.df:
             return "chi-square: the model is saturated (0 df), so it cannot be tested"
-        labels = [f"{self.saturated} saturated model"] * (self.saturated != "copula")
-        labels += [self.method.upper()] * (self.method != "ml")
+        labels = [f"{self.p_adjusted:.3g} adjusted"] * (not self.bootstrap) + self._labels
         labels += [f"{self.bootstrap:,} bootstrap replicates"] * bool(self.bootstrap)
-        suffix = f" ({', '.join(labels)})" if labels else ""
+        suffix = f" ({', '.join(labels)})"
         return f"chi-square = {self.statistic:.3f} on {self.df:.4g} df, p = {self.p:.3g}{suffix}"
 
 
-def _larger(
-    problem: Problem, optima: Sequence[Optimum], method: str, reuse: bool = True
-) -> tuple[float, float, list[str]]:
-    """A larger model's log-likelihood, parameter count and notes, started from `optima`.
+class _Found(NamedTuple):
+    """A statistic before its p-value. With a closed form, `sizes` takes the place of `larger`."""
 
-    With `reuse`, a district that gained no parameter is not fitted again.
-    """
+    statistic: float
+    df: float
+    optima: Sequence[Optimum]
+    larger: Sequence[District] | None = None
+    notes: Sequence[str] = ()
+    sizes: Mapping[str | None, tuple[float, int]] | None = None
+
+
+def _against(loglik: float, count: float, optima: Sequence[Optimum]) -> tuple[float, float]:
+    statistic = 2 * (loglik - sum(optimum.loglik for optimum in optima))
+    return statistic, round(count - sum(optimum.n_params for optimum in optima), 6)
+
+
+def _likelihood_ratio(
+    larger: Sequence[District], optima: Sequence[Optimum], method: str, reuse: bool
+) -> _Found:
+    """With `reuse`, a district that gained no parameter is not fitted again."""
+    optima = on_equal_terms(optima, larger)
     known = {key: value for optimum in optima for key, value in optimum.by_key.items()}
-    done = {o.district.parameters: o for o in optima if o.district.n_free == len(o.theta)}
+    done = {o.district.parameters: o for o in optima if reuse and o.method == "ml"}
     loglik, count, notes = 0.0, 0.0, []
-    for district in compile_all(problem):
-        optimum = done.get(district.parameters) if reuse else None
-        if optimum is None or optimum.method != "ml" or district.n_free < len(optimum.theta):
+    for district in larger:
+        optimum = done.get(district.parameters)
+        if optimum is None or not np.array_equal(district.source, optimum.district.source):
             start = None if method == "ifm" else known
             optimum = estimate(district, method, known=start, with_errors=False)
             if not optimum.converged:
@@ -117,36 +160,96 @@ def _larger(
                 "distribution is only approximate."
             )
         loglik, count = loglik + optimum.loglik, count + optimum.n_params
-    return loglik, count, notes
+    return _Found(*_against(loglik, count, optima), optima, larger, notes)
+
+
+def _is_costly(district: District) -> bool:
+    """Whether every step of a fit would be a search through integrals of many dimensions."""
+    return bool(district.random) and sum(m.family.censored for m in district.margins) >= 5
+
+
+def _check_integrable(larger: Sequence[District]) -> None:
+    for district in (d for d in larger if d.points > 1 and d.joints):
+        if not points_for(district) or sum(len(term.effects) for term in district.random) > 2:
+            raise FitError("Its random effects are too many to integrate out accurately.")
+
+
+def _statistic(
+    problem: Problem, optima: Sequence[Optimum], kind: str, own: Problem | None, test: str | None
+) -> tuple[str, _Found]:
+    """The test that was used, and what it gave."""
+    method = "ifm" if any(optimum.method == "ifm" for optimum in optima) else "ml"
+    wider = replace(own, points=problem.points) if own else saturate(problem, kind == "directed")
+    larger, notes = compile_all(wider), []
+    if test is None and kind == "copula" and any(map(_is_costly, larger)):
+        test, text = (
+            "score",
+            (
+                "The chi-square is Rao's score test, because a saturated model with random "
+                "effects and five or more discrete responses takes long to fit. test='lr' fits it."
+            ),
+        )
+        notes.append(Note(Kind.FALLBACK, "", text))
+    if test != "score":
+        if kind == "copula":
+            _check_integrable(larger)
+        return "lr", _likelihood_ratio(larger, optima, method, reuse=not own)
+    df = sum(district.n_free for district in larger) - sum(o.district.n_free for o in optima)
+    statistic = score_statistic(problem, optima, wider) if df > 0 else 0.0
+    return "score", _Found(statistic, df, optima, larger, notes)
+
+
+def _correction(problem: Problem, found: _Found, score: bool) -> tuple[Correction, bool]:
+    """Bartlett's correction by formula, and whether that is good enough."""
+    if not found.df or is_large(found.optima, len(problem.table.values)):
+        return Correction(), True
+    if found.sizes and not problem.constraints:
+        return by_counting(found.optima, problem, found.sizes), True
+    larger = found.larger or compile_all(saturate(problem, False), check=False)
+    correction = by_formula(found.optima, larger, problem, score)
+    return correction, correction.mean < _NEGLIGIBLE or formula_holds(found.optima, larger)
 
 
 def chi_square(
-    problem: Problem, optima: Sequence[Optimum], saturated: str | Problem | None = None
-) -> ChiSquare:
-    """Test the model whose optima are given. Its rows must have no gaps."""
+    problem: Problem,
+    optima: Sequence[Optimum],
+    saturated: str | Problem | None = None,
+    test: str | None = None,
+    correct: bool = True,
+) -> tuple[ChiSquare, bool]:
+    """Test the model whose optima are given. Its rows must have no gaps.
+
+    Also says whether `p_adjusted` is good enough as it is, or calls for a simulation.
+    """
     methods = {optimum.method for optimum in optima}
     method = "ifm" if "ifm" in methods else "map" if "map" in methods else "ml"
-    kind = "own" if isinstance(saturated, Problem) else saturated or "copula"
-    by = "ifm" if method == "ifm" else "ml"
-    if isinstance(saturated, Problem):
-        loglik, count, found = _larger(saturated, optima, by, reuse=False)
-    elif kind == "copula" and by == "ml" and (exact := closed_form(problem)):
-        (loglik, count), found = exact, []
-    else:
-        try:
-            loglik, count, found = _larger(saturate(problem, kind == "directed"), optima, by)
-        except PsemError as error:
-            if kind == "directed":
-                raise FitError(f"The saturated model cannot be fitted. {error}") from None
-            fallback = chi_square(problem, optima, "directed")
-            note = (
-                "The saturated model with '~~' could not be fitted, so arrows were added instead, "
-                f"and the statistic depends on their direction. {str(error).splitlines()[-1]}"
+    own, kind = (
+        (saturated, "own") if isinstance(saturated, Problem) else (None, saturated or "copula")
+    )
+    exact = (
+        closed_form(problem) if kind == "copula" and method != "ifm" and test != "score" else None
+    )
+    try:
+        if exact:
+            test, found = (
+                "lr",
+                _Found(*_against(exact.loglik, exact.count, optima), optima, sizes=exact.sizes),
             )
-            return replace(fallback, notes=(note, *fallback.notes))
-    statistic = 2 * (loglik - sum(optimum.loglik for optimum in optima))
-    df = round(count - sum(optimum.n_params for optimum in optima), 6)
-    if kind == "own" and (df <= 0 or (statistic < -1e-3 and method == "ml")):
+        else:
+            test, found = _statistic(problem, optima, kind, own, test)
+    except PsemError as error:
+        if own or (kind == "directed" and test == "score"):
+            raise
+        if kind == "directed":
+            raise FitError(f"The saturated model cannot be fitted. {error}") from None
+        fallback, enough = chi_square(problem, optima, "directed", test, correct)
+        text = (
+            "The saturated model with '~~' could not be fitted, so arrows were added instead, "
+            f"and the statistic depends on their direction. {str(error).splitlines()[-1]}"
+        )
+        return replace(fallback, notes=(Note(Kind.FALLBACK, "", text), *fallback.notes)), enough
+    statistic, df = found.statistic, found.df
+    if own and (df <= 0 or (statistic < -1e-3 and method == "ml")):
         fault = "has no more parameters" if df <= 0 else "fits worse"
         raise SpecError(
             f"The model given as saturated {fault} than this one, so cannot contain it."
@@ -154,8 +257,17 @@ def chi_square(
     # With smooths it is the penalised likelihood that cannot fall.
     if statistic < (-1.0 if any(o.district.smooths for o in optima) else -1e-3) and method == "ml":
         raise FitError("The saturated model's optimum was not found: it fits worse than the model.")
-    notes = [METHOD_NOTES[method]] if method in METHOD_NOTES else []
-    statistic = max(statistic, 0.0) if df else 0.0
+    notes = [METHOD_NOTES[method]] if method in METHOD_NOTES and test == "lr" else []
+    statistic, df = max(statistic, 0.0) if df else 0.0, int(df) if df == int(df) else df
+    correction, enough = (
+        _correction(problem, found, test == "score") if correct else (Correction(), True)
+    )
     p = float(np.exp(log_p_chi_square(statistic, df))) if df else np.nan
-    df = int(df) if df == int(df) else df
-    return ChiSquare(statistic, df, p, kind, method, tuple(dict.fromkeys(notes + found)))
+    result = ChiSquare(statistic, df, p, kind, method, merged([*notes, *found.notes]), test=test)
+    return corrected(result, correction), enough
+
+
+def corrected(test: ChiSquare, correction: Correction) -> ChiSquare:
+    """The test with its `p_adjusted`."""
+    p = float(np.exp(correction.log_p(test.statistic, test.df))) if test.df else np.nan
+    return replace(test, p_adjusted=p, correction=float(correction.mean))

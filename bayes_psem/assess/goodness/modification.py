@@ -22,7 +22,7 @@ from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import Dag
-from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.estimate import estimate, on_equal_terms
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Spec, Tie
@@ -120,7 +120,9 @@ def test_change(optima: Sequence[Optimum], change: Modification) -> dict[str, ob
     before = [optimum for optimum in optima if set(optimum.district.nodes) & set(nodes)]
     known = {key: value for optimum in before for key, value in optimum.by_key.items()}
     try:
-        after = estimate(compile_district(change.problem, nodes), known=known, with_errors=False)
+        changed = compile_district(change.problem, nodes)
+        before = on_equal_terms(before, [changed])
+        after = estimate(changed, known=known, with_errors=False)
         if not after.converged:
             raise FitError(str(after.failure))
     except PsemError as error:

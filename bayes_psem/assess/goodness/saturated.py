@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +30,17 @@ from bayes_psem.numerics import ops, triangle
 from bayes_psem.spec import Equation, Formula, Spec, Tie
 
 
-def _by_depth(spec: Spec) -> list[str]:
-    """Causes first; otherwise by name, so that the order of the text does not matter."""
+def depths(spec: Spec) -> dict[str, int]:
+    """The length of the longest chain of causes behind each variable."""
     depth: dict[str, int] = {}
     for node in causal_order({node: spec.parents(node) for node in spec.nodes}):
         depth[node] = max((depth[p] + 1 for p in spec.parents(node)), default=0)
+    return depth
+
+
+def _by_depth(spec: Spec) -> list[str]:
+    """Causes first; otherwise by name, so that the order of the text does not matter."""
+    depth = depths(spec)
     return sorted(depth, key=lambda node: (node in spec.equation_of, depth[node], node))
 
 
@@ -42,7 +49,7 @@ def saturate(problem: Problem, directed: bool) -> Problem:
 
     def change(_: str | None, spec: Spec) -> Spec:
         tied, ties = {tie.pair for tie in spec.ties}, []
-        parents = {node: set(spec.parents(node)) for node in spec.equation_of}
+        parents = {e.node: {*spec.parents(e.node), *e.predictors} for e in spec.equations}
         added: dict[str, list[str]] = {node: [] for node in spec.equation_of}
         for a, b in combinations(_by_depth(spec), 2):
             if b not in parents or a in parents[b] or frozenset((a, b)) in tied:
@@ -66,22 +73,31 @@ def _is_plain(spec: Spec) -> bool:
     for e in spec.equations:
         family, link = family_of(e)
         normal = family.normal and family.shifts and link.name == "identity"
-        linear = set(e.formula.terms) == {(spec.as_predictor(name),) for name in e.predictors}
+        terms = {*e.formula.terms, *((x,) for x in e.formula.added)}
+        linear = terms == {(spec.as_predictor(name),) for name in e.predictors}
         if not (normal and linear) or e.node in spec.factors:
             return False
-        formula = Formula(terms=e.formula.terms)
+        formula = Formula(terms=e.formula.terms, added=e.formula.added)
         equations.append(Equation(e.node, e.response, formula, weights=weights, family=e.family))
-    ties = tuple(Tie(tie.a, tie.b) for tie in spec.ties)
+    ties = tuple(Tie(tie.a, tie.b, added=tie.added) for tie in spec.ties)
     plain = Spec(tuple(equations), ties, covariates=spec.covariates, isolated=spec.isolated)
     covariates = {frozenset(e.predictors) & set(spec.covariates) for e in spec.equations}
     return spec == plain and len(covariates) == 1
 
 
-def closed_form(problem: Problem) -> tuple[float, int] | None:
-    """The saturated log-likelihood and parameter count, if it is one multivariate regression."""
+class ClosedForm(NamedTuple):
+    """`sizes` holds each group's rows, and the columns that its given variables make."""
+
+    loglik: float
+    count: int
+    sizes: dict[str | None, tuple[float, int]]
+
+
+def closed_form(problem: Problem) -> ClosedForm | None:
+    """The saturated model's optimum, if it is one multivariate regression."""
     if not all(map(_is_plain, problem.specs.values())):
         return None
-    loglik, count = 0.0, 0
+    loglik, count, sizes = 0.0, 0, {}
     for group, spec in problem.specs.items():
         table, weights = problem.table, weights_of(spec.equations[0], problem.table)
         responses = [
@@ -108,4 +124,5 @@ def closed_form(problem: Problem) -> tuple[float, int] | None:
         loglik -= n * (np.log(spreads).sum() + size * (0.5 + ops.LOG_ROOT_2PI))
         loglik += sum(np.sum(weights * r.log_jacobian(table.values[r.node])) for r in responses)
         count += size * design.shape[1] + size * (size + 1) // 2
-    return float(loglik), count
+        sizes[group] = n, design.shape[1]
+    return ClosedForm(float(loglik), count, sizes)

@@ -9,7 +9,9 @@ on shared rows. With k claims, r² as `overlap` and a as `_FIRST_TERM`,
 
     var(C) = 4 k + sum over i != j of (a r² + (4 - a) r⁴)
 
-A claim that is tested in two directions takes the mean of their terms.
+On few df, unrelated columns are correlated by chance, and tests on one set of residuals compete for
+them. So each squared correlation c² enters as c² - (1 - c²) / df, which is exact for two t tests of
+one response. A claim that is tested in two directions takes the mean of their terms.
 """
 
 from __future__ import annotations
@@ -19,10 +21,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_psem.likelihood.marginal.effect_system import RandomSystem
+from bayes_psem.assess.working.covariance import RowCovariance
+from bayes_psem.assess.working.linearised import linearise
+from bayes_psem.draws import Draws
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.numerics import Array, Value
-from bayes_psem.numerics.tape import differentiate
+from bayes_psem.numerics import Array
 
 _MOST_ROWS = 20_000
 
@@ -78,76 +81,63 @@ def explained_share(optimum: Optimum, index: Array) -> tuple[float, float]:
 
 def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Array]:
     """Weights, residuals, the tested columns made orthogonal to the others, and those others."""
-    district, margin = optimum.district, optimum.district.margins[0]
-    (y, trials, variables), ones = district.observed[0], np.ones(len(district.table))
-    etas = district.etas(optimum.theta, optimum.effects)
-    weights = district.rows.weights
-    with np.errstate(all="ignore"):
-        p = margin.params(etas, trials, variables)
-        if margin.least_squares:
-            y, mean, sd = margin.family.observed_mean(y, None), p["mu"].eta, p["sigma"].value
-        else:
-            mean, sd = margin.family.mean(p), np.sqrt(margin.family.variance(p)) + 1e-150
-        rise = 1.0 if margin.least_squares else margin.mean_slope(p)
-        root = np.nan_to_num(np.abs(rise) / sd) * ones
-        slopes: Sequence[Value] = [1.0] * len(etas)
-        if margin.curve:
-            slopes = differentiate(lambda x: margin.predictor(x, variables), etas)[1]
-    channels = [district.channels[c] for c in margin.mean_channels]
-    blocks = [district.channels[c].design.T * (slopes[c] * ones) for c in margin.mean_channels]
-    design, positions = np.vstack(blocks), np.concatenate([c.index for c in channels])
-    if district.random:
-        design = _less_effects(optimum, design, root**2 * weights)
-    design, is_tested = design * root, np.isin(positions, index)
-    residual = np.nan_to_num((y - mean) / sd)
-    if structure := district.correlation:
-        whiten = structure.whitener(structure.values(optimum.theta))[0]
-        design, residual = whiten(design.T).T, whiten(residual[:, None])[:, 0]
-    others = design[~is_tested & (district.source[positions] >= 0)]
-    basis = np.linalg.qr((others * np.sqrt(weights)).T)[0]
-    tested = design[is_tested] * np.sqrt(weights)
-    tested = (tested - tested @ basis @ basis.T) / np.sqrt(weights)
-    return weights, residual, tested, basis
-
-
-def _less_effects(optimum: Optimum, design: Array, weights: Array) -> Array:
-    """Each column less its prediction by the mean's random effects."""
     district = optimum.district
-    mu = district.margins[0].channels["mu"]
-    channels = sorted({mu, *(e.channel for term in district.random for e in term.effects)})
-    system, at = RandomSystem(district, channels), channels.index(mu)
-    system.set_parameters(optimum.theta)
-    curvature = np.zeros((len(channels), len(channels), len(weights)))
-    curvature[at, at] = weights
-    system.factorise(curvature)
-    pulls = (system.gather(curvature[at] * column) for column in design)
-    return design - np.array([system.spread(system.factor.solve(pull))[at] for pull in pulls])
+    point = Draws(district, optimum.theta[None], [effects[None] for effects in optimum.effects])
+    equation, weights = linearise(point, district.margins[0]), district.rows.weights
+    design = equation.whiten(equation.design * equation.root[:, None])
+    design = RowCovariance(equation, equation.blocks).solve(design)
+    is_tested = np.isin(district.source[equation.index], district.source[index])
+    basis = np.linalg.qr(design[:, ~is_tested])[0]
+    tested = design[:, is_tested].T
+    tested = (tested - tested @ basis @ basis.T) / np.sqrt(weights)
+    return (
+        weights,
+        equation.whiten(equation.residual[:, None])[:, 0] / np.sqrt(weights),
+        tested,
+        basis,
+    )
 
 
-def variance_of_c(claims: Sequence[Sequence[ClaimResiduals]]) -> float:
-    """The variance of Fisher's C. Each claim comes as the residuals of its directions."""
-    tests = [(k, scores) for k, directions in enumerate(claims) for scores in directions]
+def _beyond_chance(correlation: Array, chance: Array) -> Array:
+    """A squared correlation less what unrelated columns have, on 1 / `chance` df."""
+    return np.asarray(correlation**2 * (1 + chance) - chance)
+
+
+def variance_of_c(claims: Sequence[Sequence[tuple[ClaimResiduals, float]]]) -> float:
+    """The variance of Fisher's C. Each claim comes as the residuals and df of its directions."""
+    tests = [(k, *one) for k, directions in enumerate(claims) for one in directions]
     if len(tests) < 2:
         return 4.0 * len(claims)
-    rows = np.unique(np.concatenate([scores.rows for _, scores in tests]))
-    owner = np.repeat(np.arange(len(tests)), [len(scores.tested) for _, scores in tests])
+    rows = np.unique(np.concatenate([scores.rows for _, scores, _ in tests]))
+    owner = np.repeat(np.arange(len(tests)), [len(scores.tested) for _, scores, _ in tests])
     used, residual, tested = np.zeros((3, len(owner), len(rows)), dtype=np.float32)
-    for t, (_, scores) in enumerate(tests):
+    for t, (_, scores, _) in enumerate(tests):
         at, root = np.ix_(owner == t, np.searchsorted(rows, scores.rows)), np.sqrt(scores.weights)
         used[at], residual[at], tested[at] = root, root * scores.residual, root * scores.tested
     counts, width = np.sum(used**2, axis=1), np.bincount(owner)
-    claim = np.array([k for k, _ in tests])
-    share = 1 / np.bincount(claim)[claim]
-    starts, total = np.flatnonzero(np.diff(owner, prepend=-1)), 4.0 * len(claims)
+    claim, df = (np.array([test[k] for test in tests]) for k in (0, 2))
+    df, share = (
+        np.where(np.isnan(df), np.inf, np.maximum(df, 1))[owner],
+        1 / np.bincount(claim)[claim],
+    )
+    starts, total = np.flatnonzero(np.diff(owner, prepend=-1)), 4.0 * sum(not own for own in claims)
     for first in range(0, len(tests), 500):
         block = slice(first, first + 500)
         own = (owner >= first) & (owner < first + 500)
-        e, x = residual[own], tested[own]
-        covariance = (e @ residual.T) * (x @ tested.T) + (e @ tested.T) * (x @ residual.T)
-        scale = np.maximum(used[own] @ used.T, 1e-30) * np.sqrt(np.outer(counts[own], counts))
-        squares = np.add.reduceat((covariance / scale) ** 2, starts, axis=1)
+        e, x, shared = residual[own], tested[own], np.maximum(used[own] @ used.T, 1e-30)
+        ee, xx, ex, xe = (
+            a @ b.T / shared for a, b in ((e, residual), (x, tested), (e, tested), (x, residual))
+        )
+        in_rows, in_units = 1 / np.maximum(shared - 2, 1), 1 / np.maximum.outer(df[own], df)
+        squares = _beyond_chance(ee, in_rows) * _beyond_chance(xx, in_units) + 2 * ee * xx * ex * xe
+        squares += _beyond_chance(ex, in_rows) * _beyond_chance(xe, in_rows)
+        squares = np.add.reduceat(
+            squares * shared**2 / np.outer(counts[own], counts), starts, axis=1
+        )
         squares = np.add.reduceat(squares, starts[block] - starts[first], axis=0)
         overlap = np.minimum(squares / np.sqrt(np.outer(width[block], width)), 1.0)
-        each = _FIRST_TERM * overlap + (4 - _FIRST_TERM) * overlap**2
-        total += float(share[block] @ (each * (claim[block, None] != claim)) @ share)
-    return total
+        overlap[np.arange(len(overlap)), first + np.arange(len(overlap))] = 1.0
+        total += float(
+            share[block] @ (_FIRST_TERM * overlap + (4 - _FIRST_TERM) * overlap**2) @ share
+        )
+    return max(total, 2.0 * len(claims))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
 from bayes_psem.assess.independence.claim_correlation import ClaimResiduals
+from bayes_psem.compiler.margins import family_of
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import SpecError, suggest
 from bayes_psem.graph.causal import CausalGraph, Claim
-from bayes_psem.spec import Spec
+from bayes_psem.spec import Equation, Formula, Spec
 
 Direction = tuple[str, str]
 """The response, and the variable that is tested in its equation."""
@@ -20,6 +22,27 @@ Pair = str | Claim | Iterable[str]
 """How a user names a claim or a direction: as text, a claim itself or two names."""
 
 Pairs = Pair | Iterable[Pair] | None
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of `Model.msep` that say how claims are tested."""
+
+    test: str = "wald"
+    direction: Pairs = None
+    drop: Pairs = ()
+    p_values: Mapping[Pair, float] | None = None
+
+
+class Route(Enum):
+    """How one direction of a claim is fitted."""
+
+    OWN = auto()
+    """The response's own equation, with the conditioning variables. It is right under the claim."""
+    JOINT = auto()
+    """The response's own equation, fitted with the earlier members of its district."""
+    INHERITED = auto()
+    """As `OWN`, with the terms through which the added variables depend on their parents."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +57,11 @@ class PlannedClaim:
 
 @dataclass(frozen=True)
 class ClaimTest:
-    """One test of `tested` in the equation of `response`. A failure has only its `note`."""
+    """One test of `tested` in the equation of `response`. A failure has only its `note`.
+
+    `df_adjusted` and `log_p_adjusted` are those that hold in a small sample. `df_left` is the same
+    df, but the rows' own where the test needs none.
+    """
 
     response: str
     tested: str
@@ -47,8 +74,15 @@ class ClaimTest:
     df_test: float = np.nan
     df: float = np.nan
     log_p: float = np.nan
+    df_adjusted: float = np.nan
+    log_p_adjusted: float = np.nan
+    df_left: float = np.nan
     note: str = ""
     scores: ClaimResiduals | None = None
+
+    def exactly(self, df: float, log_p: float) -> ClaimTest:
+        """With a result that needs no correction."""
+        return replace(self, df=df, df_adjusted=df, df_left=df, log_p=log_p, log_p_adjusted=log_p)
 
     @property
     def failed(self) -> bool:
@@ -56,21 +90,52 @@ class ClaimTest:
         return bool(np.isnan(self.log_p) and self.df_test != 0)
 
 
-def directions(graph: CausalGraph, spec: Spec, claim: Claim) -> tuple[Direction, ...]:
-    """The exact directions, or every possible one if none is exact.
+def _is_exact(graph: CausalGraph, spec: Spec, way: Direction, given: frozenset[str]) -> bool:
+    """Whether the response's parents alone separate it from all that is added."""
+    parents = spec.parents(way[0])
+    return graph.m_separated(way[0], {way[1], *given} - set(parents), parents)
 
-    A direction is exact when the response's parents alone separate it from all that is added, so
-    that its own equation is right under the claim.
+
+def _are_linear(spec: Spec, way: Direction, given: frozenset[str]) -> bool:
+    """Whether a claim's variables and their causes are jointly normal, so any regression holds.
+
+    They may have the random effects that the response has.
     """
+    nodes, random = spec.ancestors([*way, *given]), spec.equation_of[way[0]].formula.random
+    for e in (spec.equation_of[node] for node in nodes if node in spec.equation_of):
+        (family, link), own = family_of(e), e.formula
+        terms = tuple(
+            term for term in own.terms if term in {(spec.as_predictor(n),) for n in e.predictors}
+        )
+        shared = tuple(r for r in own.random if r in random and not r.terms)
+        formula = Formula(terms=terms, random=shared, added=own.added)
+        plain = Equation(e.node, e.response, formula, weights=e.weights, family=e.family)
+        if not (e == plain and family.normal and family.shifts and link.name == "identity"):
+            return False
+    return all(tie.copula == "gaussian" for tie in spec.ties if tie.pair <= set(nodes))
+
+
+def route(graph: CausalGraph, spec: Spec, way: Direction, given: frozenset[str]) -> Route:
+    """The simplest fit for one direction that holds under the model.
+
+    An arrow from the tested variable gives a model that contains the true one, unless it would
+    close a loop, or selection distorts every equation.
+    """
+    if _is_exact(graph, spec, way, given) or _are_linear(spec, way, given):
+        return Route.OWN
+    backwards = way[0] in spec.ancestors([way[1]])
+    return Route.INHERITED if backwards or graph.selections else Route.JOINT
+
+
+def directions(graph: CausalGraph, spec: Spec, claim: Claim) -> tuple[Direction, ...]:
+    """The exact directions. If there are none, those that still hold, or else all."""
     possible = [(y, x) for y, x in ((claim.b, claim.a), (claim.a, claim.b)) if y in graph.modelled]
     if len(possible) == 1:
         return tuple(possible)
-    exact = [
-        (y, x)
-        for y, x in possible
-        if graph.m_separated(y, {x, *claim.given} - set(spec.parents(y)), spec.parents(y))
-    ]
-    return tuple(exact or possible)
+    if exact := [way for way in possible if _is_exact(graph, spec, way, claim.given)]:
+        return tuple(exact)
+    sound = [way for way in possible if route(graph, spec, way, claim.given) is not Route.INHERITED]
+    return tuple(sound or possible)
 
 
 def _pair(entry: object, marks: tuple[str, ...], option: str, claims: list[Claim]) -> Direction:
@@ -101,13 +166,10 @@ def _entries(option: str, value: Pairs) -> list[Pair]:
 
 
 def plan(
-    problem: Problem,
-    graphs: Mapping[str | None, CausalGraph],
-    direction: Pairs,
-    drop: Pairs,
-    p_values: Mapping[Pair, float] | None,
+    problem: Problem, graphs: Mapping[str | None, CausalGraph], options: Choices
 ) -> list[PlannedClaim]:
     """Every group's claims, with the user's choices applied."""
+    direction, drop, p_values = options.direction, options.drop, options.p_values
     claims = [claim for graph in graphs.values() for claim in graph.basis_set()]
     choices = [] if direction == "conserve" else _entries("direction", direction)
     chosen = {

@@ -39,13 +39,20 @@ SMALL = 100
 PERMUTATIONS = 9_999
 
 
-def _own_residuals(problem: Problem, node: str, given: Conditioning) -> tuple[Rows, Array]:
+def _given_all(problem: Problem, node: str, given: Conditioning, inherit: bool) -> Problem:
+    held = lacking(problem, node, given)
+    return widened(problem, node, held, inherit=held if inherit else None)
+
+
+def _own_residuals(
+    problem: Problem, node: str, given: Conditioning, inherit: bool
+) -> tuple[Rows, Array]:
     """A modelled variable less its own equation's prediction, widened by the conditioning set."""
     if problem.first.equation_of[node].places:
         raise FitError(
             f"The gcm test needs independent rows, and those of '{node}' are correlated."
         )
-    wide = widened(problem, node, lacking(problem, node, given))
+    wide = _given_all(problem, node, given, inherit)
     optimum = estimate(compile_district(wide, list(wide.first.equation_of)), with_errors=False)
     if not optimum.converged:
         raise FitError(str(optimum.failure))
@@ -97,13 +104,16 @@ def _test(outcome: ClaimTest, first: Array, second: Array, weights: Array) -> Cl
 
 
 def test_covariance(
-    problem: Problem, response: str, tested: str, given: Conditioning
+    problem: Problem, response: str, tested: str, given: Conditioning, inherit: bool
 ) -> dict[str | None, ClaimTest]:
-    """Test, in each group, whether the two variables' residuals covary."""
+    """Test, in each group, whether the two variables' residuals covary.
+
+    With `inherit`, each regression takes the terms of the conditioning variables too.
+    """
     nodes = [node for node in (response, tested) if node in problem.first.equation_of]
     names = [tested, *problem.columns(nodes), *(name for held in given.values() for name in held)]
     problem = replace(problem, table=problem.table.complete(names))
-    lines = [widened(problem, n, lacking(problem, n, given)).specs for n in nodes]
+    lines = [_given_all(problem, n, given, inherit).specs for n in nodes]
     outcomes = {
         g: ClaimTest(
             response, tested, "; ".join(specs[g].equations[0].main_line for specs in lines)
@@ -111,10 +121,12 @@ def test_covariance(
         for g in given
     }
     try:
-        rows, first = _own_residuals(problem, response, given)
+        rows, first = _own_residuals(problem, response, given, inherit)
         weights = rows.weights
         if tested in nodes:
-            other, residuals = _own_residuals(replace(problem, table=rows.table), tested, given)
+            other, residuals = _own_residuals(
+                replace(problem, table=rows.table), tested, given, inherit
+            )
             kept = np.isin(rows.table.rows, other.table.rows)
             rows, first, weights = other, first[kept], weights[kept]
         for group, held in given.items():
@@ -128,7 +140,10 @@ def test_covariance(
                 continue
             scores = standardised(table.rows[own], weights[own], first[own], second)
             outcome = _test(outcomes[group], first[own], second, weights[own])
-            outcomes[group] = replace(outcome, scores=scores)
+            left = max(outcome.n - len(held) - len(second) - 1, 1.0)
+            outcomes[group] = replace(
+                outcome, scores=scores, df_left=left, log_p_adjusted=outcome.log_p
+            )
     except PsemError as error:
         return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
     return outcomes

@@ -63,4 +63,4 @@ def t_test(problem: Problem, outcome: ClaimTest, added: Sequence[str]) -> ClaimT
     residual, tested = axes[:, -1] * np.sqrt(n), axes[:, -2:-1].T * np.sqrt(n)
     scores, t = thinned(ClaimResiduals(table.rows, np.ones(n), residual, tested)), estimate / se
     outcome = replace(outcome, test="t", n=float(n), estimate=estimate, se=se, statistic=t)
-    return replace(outcome, df_test=1, df=float(df), log_p=log_p_f(t**2, 1, df), scores=scores)
+    return replace(outcome, df_test=1, scores=scores).exactly(float(df), log_p_f(t**2, 1, df))

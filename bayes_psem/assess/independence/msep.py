@@ -3,39 +3,56 @@
     C = -2 (log p_1 + ... + log p_k)
 
 If the k claims hold and their tests are independent, C is chi-square on 2 k df (Shipley 2000;
-Shipley & Douma 2021 for graphs with latents). Otherwise C / c is close to chi-square on 2 k / c df,
-for the `scale` c = var(C) / 4 k (Brown 1975). That gives `p_adjusted`.
+Shipley & Douma 2021 for graphs with latents). `p_adjusted` takes C from the claims' small-sample
+p-values, and allows for their correlation: C / c is close to chi-square on 2 k / c df, for the
+`scale` c = var(C) / 4 k (Brown 1975).
+
+A claim's F test on q and df degrees of freedom has 80% power at some noncentrality λ. The partial
+correlation that it can detect is sqrt(λ / (λ + df)).
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_psem import parallel
 from bayes_psem.assess.independence.claim_correlation import variance_of_c
 from bayes_psem.assess.independence.claims import (
+    Choices,
     ClaimTest,
     Direction,
-    Pair,
-    Pairs,
     PlannedClaim,
+    Route,
     plan,
+    route,
 )
 from bayes_psem.assess.independence.gcm import test_covariance
-from bayes_psem.assess.independence.regressions import Conditioning, test_direction
+from bayes_psem.assess.independence.regressions import Conditioning, Regression
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import choose
 from bayes_psem.graph.causal import CausalGraph
+from bayes_psem.notes import Kind, Note, merged
 from bayes_psem.numerics.tails import log_p_chi_square
 
 TESTS = ("wald", "lrt", "smooth", "gcm")
 
-_DETAILS = ("test", "n", "estimate", "se", "statistic", "df_test", "df", "regression")
+_DETAILS = (
+    "test",
+    "n",
+    "estimate",
+    "se",
+    "statistic",
+    "df_test",
+    "df",
+    "df_adjusted",
+    "regression",
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +62,7 @@ class TestedClaim:
     planned: PlannedClaim
     outcomes: tuple[ClaimTest, ...]
     log_p: float
+    log_p_adjusted: float
 
     @property
     def dropped(self) -> bool:
@@ -56,25 +74,50 @@ class TestedClaim:
         """Whether it has 0 df, so that it holds whatever the data."""
         return bool(self.outcomes) and all(outcome.df_test == 0 for outcome in self.outcomes)
 
-    def note(self, outcome: ClaimTest | None = None) -> str:
+    @property
+    def detectable(self) -> float:
+        """The partial correlation that its stronger direction finds with 80% power."""
+        sizes = [_detectable(o.df_test, o.df_left) for o in self.outcomes if o.df_left > 0]
+        return min(sizes, default=np.nan)
+
+    def note(self, outcome: ClaimTest | None = None) -> Note:
         """A sentence on one of its directions, or else on why it has none."""
-        name = f"The claim '{self.planned.claim}'"
-        name += "" if self.planned.group is None else f" in group '{self.planned.group}'"
+        claim, group = str(self.planned.claim), self.planned.group
+        where = "" if group is None else f" in group '{group}'"
         if outcome is None:
-            return f"{name} {'was dropped' if self.dropped else 'has a supplied p-value'}."
-        if outcome.failed:
-            return f"{name} could not be fitted, so C is not given. {outcome.note}"
-        return f"{name}: {outcome.note}"
+            kind, ends = Kind.CONVENTION, (" was dropped.", " were dropped.")
+            ends = (
+                ends if self.dropped else (" has a supplied p-value.", " have supplied p-values.")
+            )
+        elif outcome.failed:
+            kind, ends = (
+                Kind.UNTESTED,
+                (f" could not be fitted, so C is not given. {outcome.note}",) * 2,
+            )
+        else:
+            kind = Kind.FALLBACK if outcome.df_test else Kind.CONVENTION
+            ends = f": {outcome.note}", f", each: {outcome.note}"
+        text, plural = f"The claim '{claim}'{where}{ends[0]}", f"The claims {{}}{where}{ends[1]}"
+        return Note(kind, claim, text, plural)
+
+
+@cache
+def _detectable(df_test: float, df: float) -> float:
+    centrality = special.ncfdtrinc(df_test, df, 0.2, special.fdtri(df_test, df, 0.95))
+    return float(np.sqrt(centrality / (centrality + df))) if np.isfinite(centrality) else 1.0
 
 
 def _combine(tested: Sequence[TestedClaim]) -> tuple[float, int, float, float]:
-    """C, its df, the classical p-value and Brown's."""
+    """C, its df, the classical p-value and the adjusted one."""
     kept = [t for t in tested if not (t.dropped or t.trivial)]
     statistic, df = 0.0 - 2 * sum(t.log_p for t in kept), 2 * len(kept)
     if not df or np.isnan(statistic):
         return statistic, df, np.nan, np.nan
-    scale = variance_of_c([[o.scores for o in t.outcomes if o.scores] for t in kept]) / (2 * df)
-    p, adjusted = (np.exp(log_p_chi_square(statistic / s, df / s)) for s in (1.0, scale))
+    scores = [[(o.scores, o.df_adjusted) for o in t.outcomes if o.scores] for t in kept]
+    scale, small = variance_of_c(scores) / (2 * df), -2 * sum(t.log_p_adjusted for t in kept)
+    p, adjusted = np.exp(
+        [log_p_chi_square(statistic, df), log_p_chi_square(small / scale, df / scale)]
+    )
     return statistic, df, float(p), float(adjusted)
 
 
@@ -96,7 +139,8 @@ class MSep:
         The classical p-value, which takes the claims' tests as independent. It is NaN if there are
         no claims.
     p_adjusted : float
-        The p-value that allows for correlation among the claims' tests.
+        The p-value that holds its level: it allows for few rows or sites, and for correlation among
+        the claims' tests.
     claims : pandas.DataFrame
         A row for each claim.
     regressions : pandas.DataFrame
@@ -156,7 +200,7 @@ class MSep:
         tuple of str
             All of `notes` but those on claims that you dropped, or whose p-value you supplied.
         """
-        chosen = {t.note() for t in self.tested if not t.outcomes}
+        chosen = merged(t.note() for t in self.tested if not t.outcomes)
         return tuple(note for note in self.notes if note not in chosen)
 
     def _frame(self, rows: list[dict[str, object]], columns: Sequence[str]) -> pd.DataFrame:
@@ -176,7 +220,10 @@ class MSep:
             A row for each claim, and in a multigroup model for each ``group``, with these columns:
 
             - ``a``, ``b``, ``given``: the claim is that a and b are independent, given these.
-            - ``p``, ``log_p``: its p-value, and the log of that, which cannot round to zero.
+            - ``p``, ``log_p``: its classical p-value, and the log of that, which cannot round to 0.
+            - ``p_adjusted``, ``df_adjusted``: the p-value that holds in a small sample, and the
+              degrees of freedom of the rows or sites that inform it.
+            - ``detectable``: the partial correlation that its test alone finds with 80% power.
             - ``test``, ``regression``, ``n``: the kind of test, its equation and its rows.
             - ``estimate``, ``se``: the tested coefficient, if there is just one.
             - ``statistic``, ``df_test``, ``df``: the test's statistic, the number of coefficients
@@ -189,6 +236,7 @@ class MSep:
         rows = []
         for t in self.tested:
             row = self._head(t) | {"p": np.exp(t.log_p), "log_p": t.log_p}
+            row |= {"p_adjusted": np.exp(t.log_p_adjusted), "detectable": t.detectable}
             if t.outcomes:
                 row |= {name: getattr(t.outcomes[0], name) for name in _DETAILS}
             else:
@@ -197,11 +245,25 @@ class MSep:
                 row |= dict.fromkeys(("estimate", "se", "statistic"), np.nan)
                 for name in ("test", "regression"):
                     row[name] = "; ".join(dict.fromkeys(getattr(o, name) for o in t.outcomes))
-                for name in ("df", "df_test", "n"):
+                for name in ("df", "df_adjusted", "df_test", "n"):
                     row[name] = min(getattr(o, name) for o in t.outcomes)
             row["converged"] = not any(o.failed for o in t.outcomes)
             rows.append(row | {"note": " ".join(dict.fromkeys(o.note for o in t.outcomes)).strip()})
-        return self._frame(rows, ["a", "b", "given", "p", *_DETAILS, "converged", "note", "log_p"])
+        return self._frame(
+            rows,
+            [
+                "a",
+                "b",
+                "given",
+                "p",
+                "p_adjusted",
+                "detectable",
+                *_DETAILS,
+                "converged",
+                "note",
+                "log_p",
+            ],
+        )
 
     @cached_property
     def regressions(self) -> pd.DataFrame:
@@ -212,22 +274,24 @@ class MSep:
         pandas.DataFrame
             A row for each direction in which a claim was tested. The variable ``tested`` was added
             to the equation of ``response``. The other columns are as in `claims`, without
-            ``converged`` and ``log_p``.
+            ``detectable``, ``converged`` and ``log_p``.
         """
         names = ("response", "tested", *_DETAILS, "note")
         rows = [
-            self._head(t) | {"p": np.exp(o.log_p)} | {name: getattr(o, name) for name in names}
+            self._head(t)
+            | {"p": np.exp(o.log_p), "p_adjusted": np.exp(o.log_p_adjusted)}
+            | {name: getattr(o, name) for name in names}
             for t in self.tested
             for o in t.outcomes
         ]
-        return self._frame(rows, ["a", "b", "given", *names[:2], "p", *names[2:]])
+        return self._frame(rows, ["a", "b", "given", *names[:2], "p", "p_adjusted", *names[2:]])
 
     def __repr__(self) -> str:
         if not self.df:
             return "m-sep: no claims, so the model cannot be tested"
         if np.isnan(self.statistic):
             return "m-sep: Fisher's C is not given, because a claim could not be fitted"
-        about = f"{self.p_adjusted:.3g} allowing for correlated claims"
+        about = f"{self.p_adjusted:.3g} adjusted"
         about = f"{self.bootstrap:,} bootstrap replicates" if self.bootstrap else about
         return (
             f"m-sep: Fisher's C = {self.statistic:.3f} on {self.df} df, p = {self.p:.3g} ({about})"
@@ -235,41 +299,49 @@ class MSep:
 
 
 def _test_way(
-    problem: Problem, test: str, item: tuple[Direction, Conditioning]
+    problem: Problem, test: str, adjust: bool, item: tuple[tuple[Direction, Route], Conditioning]
 ) -> dict[str | None, ClaimTest]:
-    way, given = item
+    (way, how), given = item
     if test == "gcm":
-        return test_covariance(problem, *way, given)
-    return test_direction(problem, *way, given, test)
+        return test_covariance(problem, *way, given, how is not Route.OWN)
+    return Regression(problem, way, given, how, test, adjust).outcomes()
+
+
+def _combined(planned: PlannedClaim, outcomes: Sequence[ClaimTest], least: bool) -> TestedClaim:
+    """A claim's p is the geometric mean over its directions, or the `least`."""
+    own = tuple(outcome for outcome in outcomes if outcome.df_test != 0) or tuple(outcomes)
+    logs = [(o.log_p, o.log_p_adjusted) for o in own] or [(np.log(planned.supplied or np.nan),) * 2]
+    return TestedClaim(planned, own, *map(float, (np.min if least else np.mean)(logs, axis=0)))
 
 
 def msep(
     problem: Problem,
     graphs: Mapping[str | None, CausalGraph],
-    test: str = "wald",
-    direction: Pairs = None,
-    drop: Pairs = (),
-    p_values: Mapping[Pair, float] | None = None,
+    options: Choices,
     workers: parallel.Workers = None,
+    adjust: bool = True,
 ) -> MSep:
-    """Test every claim, and combine them."""
-    choose("test", test, TESTS)
-    planned = plan(problem, graphs, direction, drop, p_values)
+    """Test every claim, and combine them. Without `adjust`, only C and `p` are wanted."""
+    test, planned = choose("test", options.test, TESTS), plan(problem, graphs, options)
     if test == "gcm":
         planned = [replace(one, directions=tuple(sorted(one.directions)[:1])) for one in planned]
-    wanted: dict[Direction, dict[str | None, frozenset[str]]] = {}
-    for one in planned:
-        for way in one.directions:
+    ways = [
+        [
+            (way, route(graphs[one.group], problem.specs[one.group], way, one.claim.given))
+            for way in one.directions
+        ]
+        for one in planned
+    ]
+    wanted: dict[tuple[Direction, Route], dict[str | None, frozenset[str]]] = {}
+    for one, own in zip(planned, ways, strict=True):
+        for way in own:
             wanted.setdefault(way, {})[one.group] = one.claim.given
-    found = parallel.run(partial(_test_way, problem, test), list(wanted.items()), workers)
-    outcomes = dict(zip(wanted, found, strict=True))
-    tested = []
-    for one in planned:
-        own = tuple(outcomes[way][one.group] for way in one.directions)
-        own = tuple(outcome for outcome in own if outcome.df_test != 0) or own
-        logs = [outcome.log_p for outcome in own] or [np.log(one.supplied or np.nan)]
-        log_p = np.min(logs) if direction == "conserve" else np.mean(logs)
-        tested.append(TestedClaim(one, own, float(log_p)))
+    found = parallel.run(partial(_test_way, problem, test, adjust), list(wanted.items()), workers)
+    outcomes, least = dict(zip(wanted, found, strict=True)), options.direction == "conserve"
+    tested = [
+        _combined(one, [outcomes[way][one.group] for way in own], least)
+        for one, own in zip(planned, ways, strict=True)
+    ]
     groups = None
     if problem.group:
         groups = pd.DataFrame(
@@ -280,5 +352,4 @@ def msep(
     notes: list[str] = []
     for t in tested:
         notes += [t.note(o) for o in t.outcomes if o.note] if t.outcomes else [t.note()]
-    distinct = tuple(dict.fromkeys(notes))
-    return MSep(*_combine(tested), distinct, groups, tuple(tested), problem.group_values)
+    return MSep(*_combine(tested), merged(notes), groups, tuple(tested), problem.group_values)

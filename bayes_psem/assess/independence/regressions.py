@@ -12,30 +12,37 @@ r² (`share`) is what the tested columns explain of the residuals of the fit wit
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bayes_psem.assess.goodness.bartlett import Correction, by_formula, is_large
 from bayes_psem.assess.independence.claim_correlation import (
     claim_residuals,
     explained_share,
 )
-from bayes_psem.assess.independence.claims import ClaimTest
+from bayes_psem.assess.independence.claims import ClaimTest, Direction, Route
 from bayes_psem.assess.independence.linear_claims import t_test
+from bayes_psem.assess.working.small_sample import adjusted
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.design import aliased_columns, is_factor
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import components
-from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.estimate import best_estimate, estimate
+from bayes_psem.likelihood.laplace_error import is_exposed, method_of
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
-from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
-from bayes_psem.spec import Spec
+from bayes_psem.numerics.tails import log_p_f
+from bayes_psem.spec import Equation, Spec
 from bayes_psem.spec.expressions import Expr
+from bayes_psem.spec.statements import names_in
 
 Conditioning = Mapping[str | None, frozenset[str]]
 """A claim's conditioning set in each group that makes it."""
@@ -51,22 +58,67 @@ def _as_spline(problem: Problem, term: Expr) -> Expr:
     return Expr("call", "s", (term, Expr("keyword", "k", (Expr("number", str(size)),))))
 
 
+def _inheriting(spec: Spec, equation: Equation, added: Sequence[str]) -> Equation:
+    """The equation with the terms and random effects of those of the `added` variables.
+
+    It takes those that read only what it already holds constant.
+    """
+    known, own = {*equation.predictors, *added, *spec.covariates}, equation.formula
+    others = [spec.equation_of[name].formula for name in added if name in spec.equation_of]
+    offered = [term for f in others for term in (*f.terms, *((x,) for x in f.offsets))]
+    terms = [t for t in offered if known.issuperset(names_in(t)) and t not in own.terms]
+    terms = [t for t in terms if t not in {(spec.as_predictor(name),) for name in added}]
+    factors = {frozenset(random.factor) for random in own.random}
+    random = {
+        frozenset(r.factor): replace(r, shared_id=None)
+        for f in others
+        for r in f.random
+        if frozenset(r.factor) not in factors
+        and known.issuperset(n for t in r.terms for n in names_in(t))
+    }
+    formula = replace(
+        own, terms=(*own.terms, *dict.fromkeys(terms)), random=(*own.random, *random.values())
+    )
+    return replace(equation, formula=formula)
+
+
+def _mates(problem: Problem, response: str, tested: str) -> list[str]:
+    """The members of a response's district that are among the causes of it or of `tested`."""
+    causes = {n for spec in problem.specs.values() for n in spec.ancestors([response, tested])}
+    links = [
+        own
+        for spec in problem.specs.values()
+        for own in (*(t.pair for t in spec.ties), *spec.shared_effects)
+    ]
+    nodes = [node for node in problem.first.equation_of if node in causes]
+    joined = components(nodes, [own for own in (set(link) & set(nodes) for link in links) if own])
+    return list(next(own for own in joined if response in own))
+
+
 def widened(
     problem: Problem,
     response: str,
     added: Mapping[str | None, list[str]],
     smooth: str | None = None,
+    mates: Sequence[str] = (),
+    inherit: Mapping[str | None, list[str]] | None = None,
 ) -> Problem:
-    """One equation with variables added, beside any that an equality ties to it."""
+    """One equation with variables added, beside its `mates` and any that an equality ties to it.
+
+    It also takes the terms of the variables in `inherit`.
+    """
     linked = components(problem.first.equation_of, problem.constraints.linked)
-    nodes = next((nodes for nodes in linked if response in nodes), ())
+    nodes = dict.fromkeys(
+        [*mates, *(n for own in linked if {response, *mates} & set(own) for n in own)]
+    )
 
     def change(group: str | None, spec: Spec) -> Spec:
         extra = [spec.as_predictor(name) for name in added.get(group, ())]
         extra = [_as_spline(problem, x) if x.names == (smooth,) else x for x in extra]
-        own = spec.equation_of[response].adding(extra)
-        equations = [own, *(spec.equation_of[node] for node in nodes if node != response)]
-        return Spec(tuple(equations))
+        own = spec.equation_of[response]
+        own = _inheriting(spec, own, inherit.get(group, [])) if inherit else own
+        equations = [own.adding(extra), *(spec.equation_of[n] for n in nodes if n != response)]
+        return Spec(tuple(equations), tuple(tie for tie in spec.ties if tie.pair <= set(mates)))
 
     return problem.changing(change)
 
@@ -86,64 +138,158 @@ def _tested(district: District, tested: str, group: str | None) -> Array:
     return np.asarray(index[~district.aliased[index]])
 
 
-def test_direction(
-    problem: Problem, response: str, tested: str, given: Conditioning, test: str
-) -> dict[str | None, ClaimTest]:
-    """Fit the regression once, and test it in each group."""
-    added = {g: [*names, tested] for g, names in lacking(problem, response, given).items()}
-    wide = widened(problem, response, added, tested if test == "smooth" else None)
-    outcomes = {g: ClaimTest(response, tested, wide.specs[g].equations[0].main_line) for g in given}
-    try:
+def _written(spec: Spec) -> str:
+    """A claim's regression as model text. The other equations matter only if `~~` joins them."""
+    equations = spec.equations if spec.ties or spec.shared_effects else spec.equations[:1]
+    return "; ".join([*(e.main_line for e in equations), *map(str, spec.ties)])
+
+
+_POINTS: WeakKeyDictionary[Problem, dict[str, int]] = WeakKeyDictionary()
+
+
+def _points(problem: Problem, response: str) -> int:
+    """The quadrature that a response's equation needs. All its claims share the answer."""
+    known = _POINTS.setdefault(problem, {})
+    if response not in known:
+        known[response] = best_estimate(_compile(widened(problem, response, {}))).district.points
+    return known[response]
+
+
+class Regression:
+    """One direction of a claim, in each group that makes it.
+
+    Without `adjust` there is no small-sample correction, and Laplace's error is not measured.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        way: Direction,
+        given: Conditioning,
+        route: Route,
+        test: str,
+        adjust: bool,
+    ) -> None:
+        (self.response, self.tested), self.test, self.adjust = way, test, adjust
+        self.problem, self.given, self.route = problem, given, route
+        self._held = lacking(problem, self.response, given)
+        self._mates = _mates(problem, *way) if route is Route.JOINT else []
+        self._added = {g: [*own * (not self._mates), self.tested] for g, own in self._held.items()}
+
+    def _widened(self, added: Mapping[str | None, list[str]]) -> Problem:
+        smooth = self.tested if self.test == "smooth" else None
+        inherit = self._held if self.route is Route.INHERITED else None
+        return widened(self.problem, self.response, added, smooth, self._mates, inherit)
+
+    def _fit(self, district: District) -> Optimum:
+        """With the likelihood that the response's own equation needs."""
+        method, self._note = "ml" if self.test == "lrt" else "reml", ""
+        optimum = estimate(district, method)
         if (
-            test == "wald"
-            and None in given
-            and (quick := t_test(problem, outcomes[None], added[None]))
+            self.adjust
+            and is_exposed(optimum)
+            and (points := _points(self.problem, self.response)) > 1
         ):
-            return {None: quick}
-        optimum = estimate(_compile(wide), "ml" if test == "lrt" else "reml")
-    except PsemError as error:
-        return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in outcomes.items()}
-    district, trouble = optimum.district, optimum.failure
-    if scored := bool(trouble and district.margins[0].curve and not district.random):
-        optimum = _own_equation(district)
-    for group, outcome in outcomes.items():
-        index, n = (
-            _tested(district, tested, group),
-            district.rows.total(district.rows.inside(group)),
-        )
-        outcome = replace(outcome, n=n, df_test=len(index))
+            optimum = estimate(with_points(district, points), method)
+            self._note = (
+                f"Its likelihood is by {method_of(optimum.district)}, not Laplace's method."
+            )
+        return optimum
+
+    def outcomes(self) -> dict[str | None, ClaimTest]:
+        """Fit it once, and test it in each group."""
+        wide, plain = self._widened(self._added), self.test == "wald" and self.route is Route.OWN
+        found = {
+            g: ClaimTest(self.response, self.tested, _written(wide.specs[g])) for g in self.given
+        }
         try:
-            if not len(index):
-                outcomes[group] = trivial(outcome, determined(tested))
-                continue
-            if not optimum.converged:
-                raise FitError(str(optimum.failure))
-            infinite = bool(np.any(optimum.ends[index] != 0))
-            if scored:
-                outcome = _score(outcome, optimum, index)
-            elif test == "lrt" or optimum.failure or infinite:
-                null = widened(problem, response, added | {group: added[group][:-1]})
-                null = replace(null, table=district.table)
-                outcome = _likelihood_ratio(outcome, optimum, null, index)
-                if test != "lrt" and outcome.df_test:
-                    cause = optimum.failure or _why_infinite(optimum, response)
-                    note = f"The likelihood ratio replaced Wald's test. {cause}"
-                    outcome = replace(outcome, note=note)
-            else:
-                outcome = _wald(outcome, optimum, index)
-            if not outcome.df_test:
-                outcomes[group] = outcome
-                continue
-            if len(index) == 1 and infinite:
-                outcome = replace(outcome, estimate=float(optimum.ends[index[0]]))
-            elif len(index) == 1 and not trouble:
-                se = float(np.linalg.norm(optimum.root[index]))
-                outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
-            outcome = replace(outcome, scores=claim_residuals(optimum, index, group))
+            if (
+                plain
+                and None in found
+                and (quick := t_test(self.problem, found[None], self._added[None]))
+            ):
+                return {None: quick}
+            optimum = self._fit(_compile(wide))
         except PsemError as error:
-            outcome = replace(outcome, log_p=np.nan, note=str(error).splitlines()[-1])
-        outcomes[group] = outcome
-    return outcomes
+            return {g: replace(o, note=str(error).splitlines()[-1]) for g, o in found.items()}
+        district, self._trouble = optimum.district, optimum.failure
+        self._scored = bool(self._trouble and district.margins[0].curve and not district.random)
+        self._optimum = _own_equation(district) if self._scored else optimum
+        for group, outcome in found.items():
+            index, n = (
+                _tested(district, self.tested, group),
+                district.rows.total(district.rows.inside(group)),
+            )
+            found[group] = outcome = replace(outcome, n=n, df_test=len(index))
+            try:
+                found[group] = self._outcome(outcome, index, group)
+            except PsemError as error:
+                found[group] = replace(outcome, note=str(error).splitlines()[-1])
+        return found
+
+    @cached_property
+    def _adjusted(self) -> Optimum:
+        return adjusted(self._optimum) if self.adjust else self._optimum
+
+    def _outcome(self, outcome: ClaimTest, index: Array, group: str | None) -> ClaimTest:
+        optimum = self._optimum
+        if not len(index):
+            return trivial(outcome, determined(self.tested))
+        if not optimum.converged:
+            raise FitError(str(optimum.failure))
+        infinite = bool(np.any(optimum.ends[index] != 0))
+        if self._scored:
+            outcome = _score(outcome, optimum, index)
+        elif self.test == "lrt" or optimum.failure or infinite:
+            outcome = self._likelihood_ratio(outcome, index, group)
+            if self.test != "lrt" and outcome.df_test:
+                cause = optimum.failure or _why_infinite(optimum, self.response)
+                note = f"The likelihood ratio replaced Wald's test. {cause}"
+                outcome = replace(outcome, note=note)
+        else:
+            statistic, df = self._adjusted.wald(index, np.eye(len(index)))
+            log_p = log_p_f(statistic, len(index), df)
+            outcome = replace(_wald(outcome, optimum, index), df_adjusted=df, log_p_adjusted=log_p)
+        if not outcome.df_test:
+            return outcome
+        if len(index) == 1 and infinite:
+            outcome = replace(outcome, estimate=float(optimum.ends[index[0]]))
+        elif len(index) == 1 and not self._trouble:
+            se = float(np.linalg.norm(optimum.root[index]))
+            outcome = replace(outcome, estimate=float(optimum.theta[index[0]]), se=se)
+        own = optimum.district.channels[optimum.district.margins[0].channels["mu"]]
+        left = outcome.n - sum(column.group in (None, group) for column in own.columns)
+        outcome = replace(outcome, note=f"{outcome.note} {self._note}".strip())
+        df = np.fmin(outcome.df_adjusted, max(left, 1.0))
+        return replace(outcome, df_left=df, scores=claim_residuals(optimum, index, group))
+
+    def _likelihood_ratio(self, outcome: ClaimTest, index: Array, group: str | None) -> ClaimTest:
+        optimum, district = self._optimum, self._optimum.district
+        null = self._widened({**self._added, group: self._added[group][:-1]})
+        null = replace(
+            null, table=district.table, points=dict.fromkeys(district.nodes, district.points)
+        )
+        if optimum.method == "reml":
+            optimum = estimate(district, with_errors=False)
+        known = optimum.by_key if district.smooths else None
+        smaller = estimate(_compile(null), known=known, with_errors=False)
+        if not (smaller.converged and optimum.converged):
+            raise FitError(str(smaller.failure or optimum.failure))
+        if smaller.separation:
+            outcome = replace(outcome, df_test=_df_beyond_separation(district, smaller, index))
+            if not outcome.df_test:
+                return trivial(outcome, f"'{self.response}' is predicted perfectly without it")
+        statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)
+        small = self.adjust and not is_large([smaller], len(index))
+        correction = by_formula([smaller], [district], null) if small else Correction()
+        log_p, corrected = (c.log_p(statistic, outcome.df_test) for c in (Correction(), correction))
+        if not (optimum.failure or self._optimum.failure or np.any(optimum.ends[index] != 0)):
+            outcome = replace(
+                outcome, df_adjusted=self._adjusted.wald(index, np.eye(len(index)))[1]
+            )
+        return replace(
+            outcome, test="LRT", statistic=statistic, log_p=log_p, log_p_adjusted=corrected
+        )
 
 
 def trivial(outcome: ClaimTest, why: str) -> ClaimTest:
@@ -185,55 +331,21 @@ def _score(outcome: ClaimTest, optimum: Optimum, index: Array) -> ClaimTest:
     statistic = share / (1 - share) * df / len(index)
     note = "A score test was used, because the curve has no optimum with these variables added."
     log_p = log_p_f(statistic, len(index), df)
-    return replace(outcome, test="score F", statistic=statistic, df=df, log_p=log_p, note=note)
+    return replace(outcome, test="score F", statistic=statistic, note=note).exactly(df, log_p)
 
 
-def _likelihood_ratio(
-    outcome: ClaimTest, optimum: Optimum, null: Problem, index: Array
-) -> ClaimTest:
-    if optimum.method == "reml":
-        optimum = estimate(optimum.district, with_errors=False)
-    known = optimum.by_key if optimum.district.smooths else None
-    smaller = estimate(_compile(null), known=known, with_errors=False)
-    if not (smaller.converged and optimum.converged):
-        raise FitError(str(smaller.failure or optimum.failure))
-    if smaller.separation:
-        # Rows that are certain without the tested variable say nothing of it.
-        channel = optimum.district.channels[optimum.district.margins[0].channels["mu"]]
-        left = ~smaller.separation.certain(smaller.district.margins[0])
-        design, tested = channel.design[left], np.isin(channel.index, index)
-        lost = aliased_columns(np.hstack([design[:, ~tested], design[:, tested]]))
-        df = len(index) - sum(j >= len(tested) - len(index) for j in lost)
-        outcome = replace(outcome, df_test=df)
-        if not outcome.df_test:
-            return trivial(outcome, f"'{outcome.response}' is predicted perfectly without it")
-    statistic = max(2 * (optimum.loglik - smaller.loglik), 0.0)
-    log_p = log_p_chi_square(statistic, outcome.df_test)
-    return replace(outcome, test="LRT", statistic=statistic, log_p=log_p)
-
-
-def wald(optimum: Optimum, index: Array, contrasts: Array) -> tuple[float, float]:
-    """The F statistic and its residual df for `contrasts @ theta[index] = 0`.
-
-    The df of several contrasts are combined as in Fai & Cornelius (1996), like lmerTest's. But the
-    uncorrelated contrasts are those that differ most in their df, so no choice of reference level
-    or unit affects them.
-    """
-    scale = np.linalg.norm(contrasts @ optimum.root[index], axis=1, keepdims=True)
-    axes, spreads, _ = np.linalg.svd(contrasts / scale @ optimum.root[index], full_matrices=False)
-    whitened = (axes / spreads).T @ (contrasts / scale)
-    statistic = float(np.mean((whitened @ optimum.theta[index]) ** 2))
-    each = optimum.principal_df(index, whitened)[0]
-    if each.min() > each.max() - 1e-8 or np.isinf(each).all():
-        return statistic, float(each[0])
-    if each.min() <= 2:
-        return statistic, 2.0
-    expected = np.sum(1 / (1 - 2 / each))
-    return statistic, float(2 * expected / (expected - len(each)))
+def _df_beyond_separation(district: District, smaller: Optimum, index: Array) -> int:
+    """Rows that are certain without the tested variable say nothing of it."""
+    assert smaller.separation
+    channel = district.channels[district.margins[0].channels["mu"]]
+    left = ~smaller.separation.certain(smaller.district.margins[0])
+    design, tested = channel.design[left], np.isin(channel.index, index)
+    lost = aliased_columns(np.hstack([design[:, ~tested], design[:, tested]]))
+    return len(index) - sum(j >= len(tested) - len(index) for j in lost)
 
 
 def _wald(outcome: ClaimTest, optimum: Optimum, index: Array) -> ClaimTest:
-    statistic, df = wald(optimum, index, np.eye(len(index)))
+    statistic, df = optimum.wald(index, np.eye(len(index)))
     log_p = log_p_f(statistic, len(index), df)
     if len(index) == 1:
         name = "Wald z" if np.isinf(df) else "t"

@@ -161,7 +161,10 @@ def arrow_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesi
     source = problem.constraints.layout(district.parameters)[0]
     for margin, (group, spec) in product(district.margins, problem.specs.items()):
         channels = [district.channels[c] for c in margin.channels.values()]
-        for cause in spec.equation_of[margin.node].predictors:
+        promoted = margin.node in spec.promoted
+        for cause in (
+            spec.parents(margin.node) if promoted else spec.equation_of[margin.node].predictors
+        ):
             parts = [_arrow_part(channel, cause, group) for channel in channels]
             if parts := [part for part in parts if part.tested.any()]:
                 label = f"{cause} -> {margin.node}"

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from bayes_psem.assess.independence.regressions import wald
 from bayes_psem.assess.joint.hypotheses import Hypothesis
 from bayes_psem.draws import Draws
 from bayes_psem.errors import PsemError
@@ -21,7 +20,7 @@ from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array, triangle
 from bayes_psem.numerics.tails import log_p_chi_square, log_p_f
 
-COLUMNS = ("statistic", "df", "df_residual", "p", "p_adjusted", "test", "note")
+COLUMNS = ("statistic", "df", "df_residual", "p", "p_adjusted", "df_adjusted", "test", "note")
 
 Row = dict[str, Any]
 """One test's `COLUMNS`."""
@@ -74,7 +73,7 @@ def _row(hypothesis: Hypothesis, note: str = "", **found: float | str) -> Row:
         note = f"Its fixed coefficients are not tested. {note}".strip()
     df = len(hypothesis.contrasts) + sum(len(curve.places) for curve in hypothesis.curves)
     row = dict.fromkeys(COLUMNS, np.nan) | {"df": df, "test": "", "note": note} | found
-    return row | {"p_adjusted": row["p"]}
+    return row | {"p_adjusted": row["p"], "df_adjusted": row["df_residual"]}
 
 
 def _varies(root: Array) -> bool:
@@ -100,8 +99,11 @@ def _by_likelihood(optimum: Optimum, hypothesis: Hypothesis) -> Row:
     return _row(hypothesis, note, statistic=statistic, df=df, df_residual=np.inf, p=p, test="LRT")
 
 
-def joint_test(optimum: Optimum, hypothesis: Hypothesis) -> Row:
-    """The `COLUMNS` of one test: F where the estimates have residual df, otherwise chi-square."""
+def joint_test(optimum: Optimum, small: Optimum, hypothesis: Hypothesis) -> Row:
+    """The `COLUMNS` of one test: F where the estimates have residual df, otherwise chi-square.
+
+    `small` is the optimum as it is adjusted for a small sample.
+    """
     index = hypothesis.index
     if hypothesis.empty:
         return _row(hypothesis)
@@ -110,10 +112,17 @@ def joint_test(optimum: Optimum, hypothesis: Hypothesis) -> Row:
     if not _varies(optimum.root[index]):
         return _row(hypothesis, _NO_ERROR)
     contrasts = contrasts_of(hypothesis, optimum.root, optimum.shrunk)
-    (statistic, residual), df = wald(optimum, index, contrasts), len(contrasts)
+    (statistic, residual), df = optimum.wald(index, contrasts), len(contrasts)
     p = float(np.exp(log_p_f(statistic, df, residual)))
     test, statistic = ("Wald chi2", statistic * df) if np.isinf(residual) else ("F", statistic)
-    return _row(hypothesis, statistic=statistic, df=df, df_residual=residual, p=p, test=test)
+    row = _row(hypothesis, statistic=statistic, df=df, df_residual=residual, p=p, test=test)
+    if small is optimum:
+        return row
+    statistic, residual = small.wald(index, contrasts_of(hypothesis, small.root, optimum.shrunk))
+    return row | {
+        "p_adjusted": float(np.exp(log_p_f(statistic, df, residual))),
+        "df_adjusted": residual,
+    }
 
 
 def bootstrap_test(optimum: Optimum, thetas: Array, hypothesis: Hypothesis) -> Row:

@@ -33,6 +33,11 @@ from bayes_psem.numerics import Array, Value
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 
 
+def before_intervention(name: str) -> str:
+    """The key under which the values keep a column that `do` has replaced."""
+    return f"`{name}` as observed"
+
+
 def _at_nodes(margin: Margin, p: Params) -> Iterator[Array]:
     """The variable at each of the quadrature's normal scores."""
     return (margin.response.undo(margin.family.quantile(np.array(z), p)) for z in _NODES)
@@ -80,6 +85,8 @@ class EquationSystem:
             e.node: {*e.columns, *(self._failures.get(name, name) for name in e.columns)} - {e.node}
             for e in self.spec.equations
         }
+        # A promoted variable's regression is an association, which no intervention passes along.
+        self.reads |= {node: set(self.spec.parents(node)) for node in self.spec.promoted}
         self.needs = {
             node: sorted(self.by_response.keys() & self.reads[node])
             for node in self.reads
@@ -127,6 +134,9 @@ class EquationSystem:
             for name, k in self._failures.items()
             if k != node and name in values and k in self.data and values[k] is not self.data[k]
         }
+        if node in self.spec.promoted:
+            for name in set(self.spec.equation_of[node].predictors) - self.reads[node]:
+                values[name] = self.data.get(before_intervention(name), self.data[name])
         for c in margin.channels.values():
             etas[c] = channels[c].predict(draws.theta, values, self.group)
         if structure := draws.district.correlation:

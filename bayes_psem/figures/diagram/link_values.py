@@ -15,6 +15,7 @@ from bayes_psem.data.design import Column
 from bayes_psem.figures.diagram.parts import Link
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
+from bayes_psem.spec.statements import names_in
 from bayes_psem.tables import coefficients
 from bayes_psem.tables.coefficients import Standardize
 
@@ -59,8 +60,10 @@ def _raw(value: float) -> str:
     return signed(value, ".3g" if abs(value) < 999.5 or abs(value) >= 1e6 else ".0f")
 
 
-def _holds_zero(row: Row | None) -> bool:
-    return row is not None and bool(row["lower"] <= 0 <= row["upper"])
+def _in_doubt(row: Row) -> bool:
+    """By its adjusted p-value, or by its interval if it has none."""
+    p = row.get("p_adjusted", math.nan)
+    return bool(row["lower"] <= 0 <= row["upper"] if math.isnan(p) else p > 0.05)
 
 
 def _missing(row: Row) -> bool:
@@ -125,13 +128,13 @@ class LinkValues:
         if not curved and (why := _inestimable(terms, test)) is not None:
             link = replace(link, label="not estimable", faint=True)
             return Path(link, None, self._reason(link, group, why))
-        doubts = [_holds_zero(row) for row in rows]
+        doubts = [_in_doubt(row) for row in rows]
         if test and len(terms) > 1:
             # The test leaves out fixed coefficients, and one that is not 0 is no matter of doubt.
-            doubts = [_holds_zero(row) for row in rows if row["lower"] == row["upper"]]
+            doubts = [_in_doubt(row) for row in rows if row["lower"] == row["upper"]]
             link, doubts = replace(link, joint=True), [*doubts, test["p_adjusted"] > 0.05]
-        formula = self.problem.specs[group].equation_of[b].formula
-        if any(x.calls("s") and a in x.names for x in formula.factors()):
+        equation = self.problem.specs[group].equation_of[b]
+        if any(x.calls("s") and a in x.names for x in equation.formula.factors()):
             path = Path(replace(link, label="curve"))
         elif curved:
             sign, doubt = self._trend(margin, a, group) if not terms else (0, False)
@@ -141,8 +144,11 @@ class LinkValues:
             doubts.append(doubt)
         elif main:
             path = self._linear(link, main)
-        else:
+        elif terms or a in equation.predictors:
             path = Path(link if terms else replace(link, label="random slope"))
+        else:
+            in_offset = a in names_in(x for f in equation.formulas for x in f.offsets)
+            path = Path(replace(link, label="offset" if in_offset else "trials"))
         if others := ", ".join(dict.fromkeys(t.channel for t in terms if t.channel != "mu")):
             path = _with_text(path, f"\non {others}")
         odd = [row for row in rows if not math.isfinite(row["estimate"])]
@@ -237,12 +243,11 @@ class LinkValues:
             ours = {row["a"], row["b"]} == {a, b} and row.get("group", "all") in groups
             if not ours or not math.isfinite(value := row["estimate"]):
                 continue
-            label, note, doubt = signed(value), "Double arrow: correlation.", _holds_zero(row)
+            label, note, doubt = signed(value), "Double arrow: correlation.", _in_doubt(row)
             copula = row["copula"].partition("(")[0].strip()
             if copula not in ("gaussian", "none"):
                 label = f"{copula} {value:.2f}\n{TAU} {signed(row['tau'])}".replace("-", MINUS)
                 value, note = row["tau"], f"Double arrow with {TAU}: copula and Kendall's tau."
-                doubt = row["p"] > 0.05 if "p" in row else doubt
             link = replace(link, label=label, sign=_sign(value), uncertain=bool(doubt))
             return Path(
                 replace(link, strength=None if self.raw else abs(value)), abs(value), (note,)

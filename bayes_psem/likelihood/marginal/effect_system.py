@@ -112,9 +112,17 @@ class RandomSystem:
         upper = sparse.csr_array((self._entries, self._pattern), shape=(self.size, self.size))
         return upper + sparse.triu(upper, 1, format="csr").T
 
-    def uncertainty(self) -> tuple[Array, Array]:
-        """Each row's covariance of its channels, and the slope of log det / 2 in the loadings."""
-        among = self.factor.inverse_entries()[self._entry][self._pair]
+    def blocks(self, rows: Array) -> Array:
+        """The last curvature among the slots of some rows, as rows by slots by slots."""
+        return np.asarray(self._entries[self._entry[:, rows]][self._pair].T)
+
+    def uncertainty(self, among: Array | None = None) -> tuple[Array, Array]:
+        """Each row's covariance of its channels, and the slope of log det / 2 in the loadings.
+
+        `among`, as slots by slots by rows, takes the place of the inverse curvature.
+        """
+        if among is None:
+            among = self.factor.inverse_entries()[self._entry][self._pair]
         carried = np.einsum("csn,stn->ctn", self.loadings, among)
         covariance = np.einsum("ctn,dtn->cdn", carried, self.loadings)
         return covariance, np.einsum("csn,stn->ctn", self.weighted, among)

@@ -29,7 +29,7 @@ _STEP = 1e-3
 
 
 @dataclass
-class _Mode:
+class Mode:
     """The rows' expansion around the best u.
 
     `hessian[r]` is the change of all slopes per unit of random channel r, and `third`
@@ -47,7 +47,10 @@ class _Mode:
 
 
 class LaplaceLikelihood:
-    """An `Objective` with an analytic gradient, which needs third derivatives of each row only."""
+    """An `Objective` with an analytic gradient, which needs third derivatives of each row only.
+
+    `random` lists the channels that have random effects, and `at` their places among the active.
+    """
 
     def __init__(self, coordinates: Coordinates) -> None:
         district = coordinates.district
@@ -56,9 +59,9 @@ class LaplaceLikelihood:
         self.random = sorted({e.channel for term in district.random for e in term.effects})
         self.system = RandomSystem(district, self.random)
         self.hessian_cost = 2 * coordinates.size + 4
-        self._at = [coordinates.active.index(channel) for channel in self.random]
+        self.at = [coordinates.active.index(channel) for channel in self.random]
         self._steps = _STEP * coordinates.units[self.random]
-        self._mode: _Mode | None = None
+        self._mode: Mode | None = None
 
     def _etas(self, fixed: list[Value], u: Array) -> list[Value]:
         etas = list(fixed)
@@ -73,21 +76,22 @@ class LaplaceLikelihood:
             hessian[r] = (ahead - behind) / (2 * step)
         return hessian, (ahead + behind - 2 * slopes) / step**2
 
-    def _curvature(self, hessian: Array) -> Array:
-        block = hessian[:, self._at]
+    def curvature(self, hessian: Array) -> Array:
+        """W, among the random channels."""
+        block = hessian[:, self.at]
         return -0.5 * (block + block.transpose(1, 0, 2))
 
     def _predict(self, fixed: list[Value]) -> Array | None:
         """The mode under the last expansion, which costs no pass over the densities."""
         last = self._mode
-        if last is None or not self.system.factorise(self._curvature(last.hessian)):
+        if last is None or not self.system.factorise(self.curvature(last.hessian)):
             return None
-        slopes = last.slopes[self._at]
+        slopes = last.slopes[self.at]
         for k, channel in enumerate(self.coordinates.active):
             slopes = slopes + last.hessian[:, k] * (fixed[channel] - last.etas[channel])
         return self.system.factor.solve(self.system.gather(slopes))
 
-    def _search(self, fixed: list[Value], u: Array, factorised: bool) -> _Mode | None:
+    def _search(self, fixed: list[Value], u: Array, factorised: bool) -> Mode | None:
         """Newton's method, which keeps an old factor for as long as that converges quickly."""
         system, tolerance = self.system, 1e-15 * max(self.system.size, 100)
         etas = self._etas(fixed, u)
@@ -96,19 +100,19 @@ class LaplaceLikelihood:
         for _ in range(100):
             if not np.isfinite(value):
                 return None
-            gradient = system.gather(slopes[self._at]) - system.prior.times(u)
+            gradient = system.gather(slopes[self.at]) - system.prior.times(u)
             step = system.factor.solve(gradient) if factorised else gradient
             gain = gradient @ step
             if not factorised or gain < tolerance or gain > min(0.01 * before, 50.0):
                 hessian, third = self._differences(etas, slopes)
-                curvature, ridge = self._curvature(hessian), 0.0
+                curvature, ridge = self.curvature(hessian), 0.0
                 while not system.factorise(curvature, ridge):
                     if (ridge := max(4 * ridge, 0.1)) > 1e4:
                         return None
                 step, factorised = system.factor.solve(gradient), True
                 gain = gradient @ step
                 if not ridge and (gain < tolerance or 1e-8 > gain > 0.25 * before):
-                    return _Mode(u, etas, value, slopes, hessian, third, step)
+                    return Mode(u, etas, value, slopes, hessian, third, step)
             before, height = gain, value - 0.5 * u @ system.prior.times(u)
             for _ in range(25):
                 moved = u + step
@@ -122,7 +126,7 @@ class LaplaceLikelihood:
             u = moved
         return None
 
-    def _third(self, mode: _Mode, covariance: Array) -> Array:
+    def third(self, mode: Mode, covariance: Array) -> Array:
         """The slopes of -log det / 2 in each channel, with u held."""
         if len(self.random) == 1:
             return 0.5 * covariance[0, 0] * mode.third
@@ -142,29 +146,33 @@ class LaplaceLikelihood:
             total += 0.5 * length**2 * (ahead + behind - 2 * mode.slopes)
         return total
 
-    def __call__(self, x: Array) -> tuple[float, Array]:
+    def find_mode(self, x: Array) -> Mode | None:
+        """The best u, if there is one. `system` is left factorised there."""
         at, system = self.coordinates, self.system
         fixed = at.etas(x)
         system.set_parameters(at.theta(x))
         guess = self._predict(fixed)
         mode = None if guess is None else self._search(fixed, guess, factorised=True)
         mode = mode or self._search(fixed, np.zeros(system.size), factorised=False)
-        if mode is None:
-            return -np.inf, np.zeros(at.size)
-        self._mode = mode
-        covariance, by_log_det = system.uncertainty()
-        self._held = self._third(mode, covariance)
+        self._mode = mode or self._mode
+        return mode
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        if (mode := self.find_mode(x)) is None:
+            return -np.inf, np.zeros(len(x))
+        covariance, by_log_det = self.system.uncertainty()
+        self._held = self.third(mode, covariance)
         return self._assemble(mode, self._held, by_log_det)
 
-    def _assemble(self, mode: _Mode, third: Array, by_log_det: Array) -> tuple[float, Array]:
+    def _assemble(self, mode: Mode, third: Array, by_log_det: Array) -> tuple[float, Array]:
         at, system = self.coordinates, self.system
-        pull = system.gather(third[self._at])
+        pull = system.gather(third[self.at])
         # The log determinant moves with the mode, so the mode's own shift enters the gradient.
         shift = system.factor.solve(pull) + mode.remainder
         slopes = mode.slopes + third + np.einsum("rn,rkn->kn", system.spread(shift), mode.hessian)
         by_loadings = (
-            slopes[self._at][:, None] * mode.u[system.index]
-            + mode.slopes[self._at][:, None] * shift[system.index]
+            slopes[self.at][:, None] * mode.u[system.index]
+            + mode.slopes[self.at][:, None] * shift[system.index]
             - by_log_det
         )
         by_theta = system.chain(by_loadings) + system.by_correlations(mode.u, shift)

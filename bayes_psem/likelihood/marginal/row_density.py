@@ -65,7 +65,7 @@ class RowLikelihood:
     def __init__(self, district: District, active: Sequence[int]) -> None:
         self.district, self.active = district, list(active)
         self.count = len(district.table)
-        self._constant = district.rows.total(district.log_jacobian)
+        self.constant = district.rows.total(district.log_jacobian)
         size = CHUNK // 10 if district.joints and len(district.margins) > 4 else CHUNK
         self._chunks = [
             (rows, cut_observed(district.observed, rows))
@@ -79,7 +79,7 @@ class RowLikelihood:
 
     def __call__(self, etas: Sequence[Value]) -> tuple[float, Array]:
         """The total, or -inf outside the model's range, and channels-by-rows slopes."""
-        weights, total = self.district.rows.weights, self._constant
+        weights, total = self.district.rows.weights, self.constant
         slopes = np.empty((len(self.active), self.count))
         for rows, observed in self._chunks:
             local = list(etas) if len(self._chunks) == 1 else [cut(eta, rows) for eta in etas]
@@ -91,6 +91,30 @@ class RowLikelihood:
         if self.district.rows.weighted:
             slopes *= weights
         return float(total) if np.isfinite(total + slopes.sum()) else -np.inf, slopes
+
+    def at_nodes(self, etas: Sequence[Value], shifts: dict[int, Array]) -> tuple[Array, Array]:
+        """Log densities as nodes by rows, and their slopes, with some channels moved to each node.
+
+        Where a row has no density, that is -inf with slopes of 0.
+        """
+        shape = next(iter(shifts.values())).shape
+        density, slopes = np.empty(np.prod(shape)), np.empty((len(self.active), np.prod(shape)))
+        for part in (slice(i, i + CHUNK) for i in range(0, len(density), CHUNK)):
+            rows = np.arange(*part.indices(len(density))) % self.count
+            local = [cut(eta, rows) for eta in etas]
+            for channel, shift in shifts.items():
+                local[channel] = local[channel] + shift.reshape(-1)[part]
+            observed, inputs = (
+                cut_observed(self.district.observed, rows),
+                [local[c] for c in self.active],
+            )
+            density[part], found = differentiate(partial(self._density, local, observed), inputs)
+            for k, slope in enumerate(found):
+                slopes[k, part] = slope
+        outside = ~np.isfinite(density + slopes.sum(axis=0))
+        density[outside], slopes[:, outside] = -np.inf, 0.0
+        weights = self.district.rows.weights
+        return density.reshape(shape) * weights, slopes.reshape(-1, *shape) * weights
 
     def shifted(self, etas: Sequence[Value], shifts: dict[int, Value]) -> Array:
         """The slopes after moving some channels."""

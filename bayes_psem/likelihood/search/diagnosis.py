@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.integration import sd_limits
 from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.errors import listed
 from bayes_psem.families.base import Extra
@@ -47,16 +48,29 @@ def split_information(information: Array) -> tuple[Array, Array]:
 def end_note(parameter: Parameter, extra: Extra) -> Note:
     """What to say of a dispersion that has reached its limit."""
     text = f"'{parameter}' is at the end of its range: {extra.at_limit}."
-    return Note(Kind.BOUNDARY, str(parameter), text)
+    plural = f"{{}} are at the end of their range: {extra.at_limit}."
+    return Note(Kind.BOUNDARY, str(parameter), text, plural)
 
 
 def _without_error(kind: Kind, parameter: Parameter, state: str) -> Note:
     text = f"'{parameter}' is {state}. The fit is valid, but this has no standard error."
-    return Note(kind, str(parameter), text)
+    plural = f"{{}} are {state}. The fit is valid, but these have no standard errors."
+    return Note(kind, str(parameter), text, plural)
 
 
 def _undetermined(parameter: Parameter) -> Note:
     return _without_error(Kind.NOT_IDENTIFIED, parameter, "not settled by the data")
+
+
+def _without_noise(parameter: Parameter) -> Note:
+    why = (
+        "the fit improves until the random effect alone decides every row. The data then set the "
+        "signs and ratios of the coefficients, but not their size. Their tests and the predictions "
+        "hold, or sample() gives finite estimates."
+    )
+    text = f"'{parameter}' has no finite estimate and is held at a large value, because {why}"
+    plural = f"{{}} have no finite estimates and are held at a large value, because {why}"
+    return Note(Kind.SEPARATION, str(parameter), text, plural)
 
 
 def free_correlations(district: District) -> Array:
@@ -71,6 +85,9 @@ def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Dia
     norms = np.linalg.norm(at.basis, axis=1)
     loose = {int(i) for i in np.flatnonzero(np.linalg.norm(at.basis @ flat, axis=1) > 0.05 * norms)}
     _random_boundaries(district, theta, norms, loose, found)
+    for i, most in sd_limits(district).items():
+        if abs(theta[i]) > most:
+            found.add(_without_noise(district.parameters[i]), i)
     for channel in district.channels:
         extra, index = channel.extra, [int(i) for i in channel.index if i in loose]
         if extra and extra.at_limit and index:
@@ -117,7 +134,11 @@ def _random_boundaries(
                     f"In the equation for '{p.owner}', {name} is on the boundary, at {value}. The "
                     "fit is valid, but the data do not support this random effect."
                 )
-                found.add(Note(Kind.BOUNDARY, str(p), text))
+                plural = (
+                    f"{{}} are on the boundary, at {value}. The fit is valid, but the data do not "
+                    "support these random effects."
+                )
+                found.add(Note(Kind.BOUNDARY, str(p), text, "" if together else plural))
             for i in (int(i) for i in cor if i in loose):
                 loose.discard(i)
                 found.add(_undetermined(parameters[i]), i)

@@ -6,7 +6,8 @@ the inverse of the observed information, -∂² log L / ∂x ∂x', with any pen
 `maximise_profile` searches only the variance coordinates v of a linear Gaussian district,
 whose coefficients b(v) have a closed form with covariance C. With S the inverse of the profile's
 information and J = ∂b / ∂v (in `by_x`), cov(v) = S and cov(b) = C + J S J'. A lone equation reports
-C alone, as lme4 does, and keeps ∂C / ∂v (`by_covariance`) for Satterthwaite's degrees of freedom.
+C alone, as lme4 does. It keeps ∂C / ∂v (`by_covariance`) for Satterthwaite's degrees of freedom, as
+does any REML fit.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood
 from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
 from bayes_psem.likelihood.marginal.gaussian import GaussianProfile
 from bayes_psem.likelihood.marginal.laplace import LaplaceLikelihood
+from bayes_psem.likelihood.marginal.propagation import PropagatedLikelihood
+from bayes_psem.likelihood.marginal.quadrature import QuadratureLikelihood, points_for
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.penalty import Penalised, PenaltyTerm
 from bayes_psem.likelihood.search.coordinates import Coordinates
@@ -37,18 +40,23 @@ _SMALL = 0.03
 """A random effect's standard deviation, in its channel's units, that may really be zero."""
 
 
-def marginal_likelihood(
-    at: Coordinates,
-) -> FixedLikelihood | LaplaceLikelihood | CorrelatedLikelihood:
+Mixed = LaplaceLikelihood | QuadratureLikelihood | PropagatedLikelihood | CorrelatedLikelihood
+
+
+def marginal_likelihood(at: Coordinates) -> FixedLikelihood | Mixed:
     """The log-likelihood in all coordinates, with any random effects integrated out."""
     if at.district.correlation or at.district.random:
         return mixed_likelihood(at)
     return FixedLikelihood(at)
 
 
-def mixed_likelihood(at: Coordinates) -> LaplaceLikelihood | CorrelatedLikelihood:
+def mixed_likelihood(at: Coordinates) -> Mixed:
     """The same, for a district whose rows are not independent."""
-    return CorrelatedLikelihood(at) if at.district.correlation else LaplaceLikelihood(at)
+    if at.district.correlation:
+        return CorrelatedLikelihood(at)
+    if at.district.points == 1:
+        return LaplaceLikelihood(at)
+    return QuadratureLikelihood(at) if points_for(at.district) else PropagatedLikelihood(at)
 
 
 def _search_low_rank(objective: Objective, at: Coordinates, peak: Maximum, kept: Array) -> Maximum:
@@ -205,11 +213,14 @@ def maximise_profile(
             information, by_x, by_covariance = profile.sensitivities(peak.x)
         spread, loose = split_information(information)
         flat, root = by_x.T @ loose, np.zeros((at.size, at.size))
-        root[np.ix_(profile.mean, profile.mean)] = np.linalg.cholesky(profile.solution.covariance)
+        # As a correlation runs off, rounding can leave this covariance with no Cholesky factor.
+        sizes, axes = np.linalg.eigh(profile.solution.covariance)
+        root[np.ix_(profile.mean, profile.mean)] = axes * np.sqrt(np.maximum(sizes, 0))
         root[:, kept] = by_x.T @ spread
         if len(district.margins) == 1:
             # As in lme4, the coefficients' covariance takes the variances as known.
             root[np.ix_(profile.mean, kept)] = flat[profile.mean] = 0.0
+        if len(district.margins) == 1 or restricted:
             basis = at.basis[:, profile.mean]
             covariance_slopes = basis @ np.einsum("vk,vij->kij", spread, by_covariance) @ basis.T
     found = _diagnosed(at, replace(peak, x=profile.solution.x), root, flat)

@@ -206,7 +206,7 @@ def constrain(district: District, theta: Array, units: Array) -> Array:
     return at.theta(at.gradient(gaps))
 
 
-def _expected_scores(margin: Margin, observed: Observed, etas: list[Value]) -> Array:
+def expected_scores(margin: Margin, observed: Observed, etas: list[Value]) -> Array:
     """Each row's normal score; for a discrete margin, its expected value in the interval."""
     p = margin.params(etas, observed.trials, observed.variables)
     if not margin.family.censored:
@@ -223,7 +223,7 @@ def start_dependence(
     """Set the copulas' free parameters from the residuals' scores, weakened until valid."""
     etas = district.etas(theta, effects)
     scores = {
-        margin.node: np.clip(_expected_scores(margin, observed, etas), -5, 5)
+        margin.node: np.clip(expected_scores(margin, observed, etas), -5, 5)
         for margin, observed in zip(district.margins, district.observed, strict=True)
     }
     for share in (0.95, 0.6, 0.3, 0.0):

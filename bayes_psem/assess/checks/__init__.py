@@ -1,0 +1,1 @@
+"""Checks of each equation's assumptions, and what would mend it."""

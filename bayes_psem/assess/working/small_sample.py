@@ -1,0 +1,153 @@
+"""The estimates and covariance behind `p_adjusted`: REML's, with Satterthwaite's df.
+
+ML takes the coefficients as known when it estimates a variance, so with few sites that variance is
+too small. A linear Gaussian district is simply fitted by REML. Any other equation is linearised,
+and that model is fitted by both ML and REML. With M and R its two covariances of the coefficients,
+
+    root ← (R M⁻¹)^½ root,    theta ← theta + b(REML) - b(ML).
+
+So whatever the linearisation gets wrong in both cancels, and in a large sample nothing changes. The
+df are Satterthwaite's (1946) in that model, as `Optimum.degrees_of_freedom` computes them.
+
+Where a variance is estimated at zero, Satterthwaite's df leap from the k of the sites to those of
+the rows. At k = 2 a true null is then rejected up to 7% of the time, and at k = 1 up to 13%.
+Keeping k rejects almost none, so such a variance gets k³ df here. From k = 4 up that changes
+little.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.assess.working.components import Components, Solution, balanced_inverse
+from bayes_psem.assess.working.linearised import apart, finite_point, linearise
+from bayes_psem.compiler.district import District
+from bayes_psem.errors import PsemError
+from bayes_psem.likelihood.estimate import estimate
+from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
+from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.numerics import Array, triangle
+
+_MANY_ROWS = 20_000
+"""Beyond these, a second fit would cost more than it could add to the linearised one."""
+
+
+def units(district: District) -> float:
+    """The fewest independent units that could inform one of a district's tests."""
+    smallest = min(
+        district.rows.total(district.rows.inside(group)) for group in district.rows.groups
+    )
+    return min([smallest, *(len(term.levels) / len(term.sd) for term in district.random)])
+
+
+def _carrier(before: Array, after: Array) -> Array:
+    """(after before⁻¹)^½: the least change A for which A before A' = after."""
+    root = np.linalg.cholesky(before)
+    inverse = np.linalg.inv(root)
+    values, axes = np.linalg.eigh(inverse @ after @ inverse.T)
+    return np.asarray(root @ (axes * np.sqrt(np.maximum(values, 0))) @ axes.T @ inverse)
+
+
+def _slopes(components: Components, reml: Solution) -> Array:
+    """As `Optimum.covariance_slopes`, for the covariance over s²."""
+    count = len(reml.variances) + components.scaled
+    changes = [(reml.crossed * own) @ reml.crossed.T for own in components.member]
+    information = reml.information[:count, :count]
+    for k in np.flatnonzero(reml.variances == 0):
+        df = 2 * reml.information[k, -1] ** 2 / max(information[k, k], 1e-300)
+        changes[k] = changes[k] / max(df, 1.3)
+    values, axes = np.linalg.eigh(balanced_inverse(information))
+    stacked = np.array([*changes, reml.covariance])[:count]
+    return np.asarray(np.tensordot((axes * np.sqrt(np.maximum(values, 0))).T, stacked, 1))
+
+
+def _linearised(optimum: Optimum, inflate: bool) -> Optimum:
+    """The optimum with the working model's df, and with `inflate` its change from ML to REML."""
+    point = finite_point(optimum)
+    district, theta, root = point.district, optimum.theta.copy(), optimum.root.copy()
+    slopes, done = [np.zeros((0, len(theta), len(theta)))], np.zeros(len(theta), dtype=bool)
+    for margin in district.margins:
+        whole = linearise(point, margin)
+        if not (whole.scaled or whole.blocks):
+            continue
+        for rows in apart(whole):
+            components = Components(whole.take(rows))
+            index, upper = whole.index[components.kept], components.upper
+            own = upper @ optimum.root[index]
+            if not len(index) or done[index].all() or np.linalg.matrix_rank(own) < len(index):
+                continue
+            reml, spread = components.maximise(True), district.selection[:, district.source[index]]
+            back = spread @ np.linalg.inv(upper)
+            if inflate:
+                ml, fresh = components.maximise(False), spread.any(axis=1) & ~done
+                own = _carrier(ml.scale * ml.covariance, reml.scale * reml.covariance) @ own
+                root[fresh] = back[fresh] @ own
+                theta[fresh] += back[fresh] @ (reml.coefficients - ml.coefficients)
+            carrier = back @ _carrier(reml.covariance, own @ own.T)
+            slopes.append(carrier @ _slopes(components, reml) @ carrier.T)
+            done |= spread.any(axis=1)
+    # The coefficients of a dispersion or of extra zeros get the rows' residual df.
+    means = [
+        i for m in district.margins for c in m.mean_channels for i in district.channels[c].index
+    ]
+    others = np.array([p.is_coefficient for p in district.parameters])
+    others[means] = False
+    if others.any():
+        df, own = (
+            max(district.rows.count - optimum.n_params / len(district.margins), 1),
+            root * others[:, None],
+        )
+        slopes.append(own @ own.T[None] * np.sqrt(2 / df))
+    return replace(optimum, theta=theta, root=root, covariance_slopes=np.concatenate(slopes))
+
+
+def _restricted(optimum: Optimum) -> Optimum | None:
+    """The REML fit, if the district has one."""
+    district = optimum.district
+    if optimum.method == "reml":
+        return optimum
+    if optimum.method != "ml" or district.smooths or not is_linear_gaussian(district):
+        return None
+    if len(district.margins) == 1 and not (district.random or district.correlation):
+        return optimum  # its errors are REML's already
+    if len(district.table) > _MANY_ROWS:
+        return None
+    try:
+        found = estimate(district, "reml", known=optimum.by_key)
+    except PsemError:
+        return None
+    return found if found.method == "reml" and not found.failure else None
+
+
+def adjusted(optimum: Optimum) -> Optimum:
+    """An optimum whose Wald tests hold their level in a small sample."""
+    district = optimum.district
+    with np.errstate(all="ignore"):
+        if exact := _restricted(optimum):
+            at_zero = any(i in exact.unsettled for t in district.random for i in t.sd.ravel())
+            return _linearised(exact, inflate=False) if at_zero else exact
+        if np.isfinite(optimum.df_residual):
+            return optimum  # a lone Gaussian curve, which is corrected as `nls` does it
+        return _linearised(optimum, inflate=True)
+
+
+def with_gaussian_df(optimum: Optimum, small: Optimum) -> Optimum:
+    """The optimum with the df of `small` for its Gaussian equations, so that `~~` keeps t tests."""
+    district = optimum.district
+    channels = [
+        district.channels[c] for m in district.margins if m.family.normal for c in m.mean_channels
+    ]
+    index = np.intersect1d([i for c in channels for i in c.index], district.representative).astype(
+        int
+    )
+    index = index[optimum.root[index].any(axis=1) & small.root[index].any(axis=1)]
+    if small.covariance_slopes is None or not len(index):
+        return optimum
+    upper = triangle(small.root[index].T)
+    white = np.linalg.inv(upper.T)
+    own, spread = white @ optimum.root[index], district.selection[:, district.source[index]]
+    carrier = spread @ upper.T @ _carrier(np.eye(len(index)), own @ own.T) @ white
+    slopes = carrier @ small.covariance_slopes[:, index][:, :, index] @ carrier.T
+    return replace(optimum, covariance_slopes=slopes)

@@ -100,7 +100,8 @@ def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) 
             key: getattr(one, key) for key in ("loglik", "n_params", "aic", "aicc", "bic")
         }
         rows[name] |= {"delta": np.nan, "weight": np.nan, "msep_p": tests.msep.p_adjusted}
-        rows[name]["chi_square_p"] = tests.chi_square.p_adjusted if tests.chi_square else np.nan
+        for p in ("p", "p_adjusted"):
+            rows[name][f"chi_square_{p}"] = getattr(tests.chi_square, p, np.nan)
         notes[name] += tests.notes
     for name in fits:
         rows[name] |= _likelihood_ratio(name, fits, notes[name])

@@ -66,7 +66,7 @@ def _guessed(frame: pd.DataFrame, problem: Problem) -> tuple[list[str], list[str
     """The groupings, times and coordinates that columns' names or types suggest."""
     free = [
         c
-        for c in frame.columns
+        for c in frame.columns[~frame.columns.duplicated(keep=False)]
         if isinstance(c, str) and c not in {*problem.first.equation_of, problem.group}
     ]
     groups = [c for c in free if _GROUPS.fullmatch(c.lower())]

@@ -233,7 +233,7 @@ def chi_square(
         if exact:
             test, found = (
                 "lr",
-                _Found(*_against(exact.loglik, exact.count, optima), optima, sizes=exact.sizes),
+                _Found(*_against(exact.loglik, exact.n_params, optima), optima, sizes=exact.sizes),
             )
         else:
             test, found = _statistic(problem, optima, kind, own, test)

@@ -89,7 +89,7 @@ class ClosedForm(NamedTuple):
     """`sizes` holds each group's rows, and the columns that its given variables make."""
 
     loglik: float
-    count: int
+    n_params: int
     sizes: dict[str | None, tuple[float, int]]
 
 

@@ -9,7 +9,7 @@ import runpy
 import warnings
 import zlib
 from collections import Counter
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,11 +23,6 @@ from bayes_psem import parallel
 GENERATOR = Path(__file__).parents[2] / "shared" / "faults" / "generate.py"
 
 
-@cache
-def generator():
-    return runpy.run_path(str(GENERATOR))["make"]
-
-
 def flagged(model):
     table = model.fit().check()
     return table[table["flagged"]]
@@ -35,10 +30,11 @@ def flagged(model):
 
 def true_model(seed):
     """The checks that are flagged, or None if there is no fit."""
+    make = runpy.run_path(str(GENERATOR))["make"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return list(flagged(bp.Model(*generator()(seed)))["check"])
+            return list(flagged(bp.Model(*make(seed)))["check"])
         except bp.PsemError:
             return None
 

@@ -26,7 +26,7 @@ _RANKS: Formats = {
 }
 _TESTS: Formats = {
     "msep_p": ("m-sep p", p_value),
-    "chi_square_p": ("chi-square p", p_value),
+    "chi_square_p_adjusted": ("chi-square p", p_value),
     "against": ("nested in", str),
     "lrt": ("LRT", _two),
     "lrt_df": ("df", count),

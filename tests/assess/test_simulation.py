@@ -27,10 +27,7 @@ def test_bootstrap_p_values_are_the_exact_ones():
     exact, test = model.msep().p, model.fit().chi_square(bootstrap=1500, **QUIET)
     assert test.p == pytest.approx(exact, abs=0.03) and test.p_asymptotic < exact - 0.03
     assert model.msep(bootstrap=500, **QUIET).p == pytest.approx(exact, abs=0.05)
-    assert (
-        "bootstrap=999" in model.fit().summary()
-        and "bootstrap" not in bp.Model(model.text, D).fit().summary()
-    )
+    assert model.fit().chi_square().p_adjusted == pytest.approx(exact, abs=0.01)
 
 
 def test_the_bootstrap_of_a_test_takes_every_kind_of_model():

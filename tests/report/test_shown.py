@@ -99,7 +99,7 @@ def test_a_factors_arrow_follows_its_f_test(step):
     for order in (["mid", "low", "high"], ["low", "mid", "high"]):
         fit = bp.Model("y ~ g", pd.DataFrame({"y": y, "g": pd.Categorical(g, order)})).fit()
         _, links, key = diagram(fit)
-        assert links["g", "y"].uncertain == (p > 0.05) == ("joint test" in key)
+        assert links["g", "y"].uncertain == (p > 0.05) == ("adjusted p > 0.05" in key)
         assert "Joint tests of terms" in fit.summary()
         assert fit.to_dict()["term_tests"][0]["p"] == pytest.approx(p)
 

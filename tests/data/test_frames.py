@@ -75,7 +75,7 @@ def test_none_among_numbers(data, source):
     assert len(coefs("y ~ C(f)", given)) == 3
     with pytest.warns(bp.PsemWarning) as told:
         bp.Model("y ~ f", given)
-    assert "'None' is taken as missing" in str(told[0].message)
+    assert "'None' is taken as missing" in " ".join(str(w.message) for w in told)
 
 
 @pytest.mark.parametrize("text", ["y ~ f", "y ~ x + (1 | f)"])
@@ -84,7 +84,7 @@ def test_na_among_words(data, source, text):
     bp.Model("y ~ x", given)
     with pytest.warns(bp.PsemWarning) as told:
         bp.Model(text, given)
-    assert "'NA' is taken as missing" in str(told[0].message)
+    assert "'NA' is taken as missing" in " ".join(str(w.message) for w in told)
     with pytest.warns(bp.PsemWarning, match="16 of 48 rows"):
         bp.Model(text, bp.read_data(given, na="NA"))
     fit = bp.Model(text, bp.read_data(given, na={"f": []})).fit()

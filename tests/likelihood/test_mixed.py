@@ -114,10 +114,10 @@ def test_a_variance_of_zero_is_reported_and_the_chi_square_stays_valid():
     frame = data()
     for name in "ab":
         frame[name] -= frame.groupby("year")[name].transform("mean")
-    with pytest.warns(bp.PsemWarning, match="equation for '[ab]'.*boundary") as caught:
+    with pytest.warns(bp.PsemWarning, match=r"sd\(a ~ .*sd\(b ~ .*boundary") as caught:
         fit = bp.Model("a ~ 1 + (1 | year); b ~ 1 + (1 | year)", frame).fit()
     plain = bp.Model("a ~ 1; b ~ 1", frame).fit()
-    assert len(caught) == 2
+    assert len(caught) == 1
     assert fit.chi_square().statistic == pytest.approx(plain.chi_square().statistic, abs=1e-5)
 
 

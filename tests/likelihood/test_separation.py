@@ -200,14 +200,15 @@ def test_map_says_that_the_prior_sets_the_size():
     )
 
 
-def test_separation_under_a_very_wide_random_effect_has_finite_bounds():
+@pytest.mark.parametrize(("asked", "used"), [(None, 75), (1, 1)])
+def test_separation_under_a_very_wide_random_effect_has_finite_bounds(asked, used):
     counts = [18, 20, 10, 6]
     frame = pd.DataFrame(
         {"p": np.repeat([0, 1, 1, 0], counts), "g": np.repeat([0, 0, 1, 1], counts)}
     )
     frame = frame.assign(pair=frame.index // 2, y=1 * (frame.index >= 14))
     text = "y ~ p + g + (1 | pair); y: bernoulli"
-    fit = bp.Model(text, frame).fit()
+    fit = bp.Model(text, frame).fit(quadrature=asked)
     bound = fit.coefs().loc["y ~ g", "lower"]
-    held = bp.Model(text, frame, fixed={"y ~ g": bound}).fit()
+    held = bp.Model(text, frame, fixed={"y ~ g": bound}).fit(quadrature=used)
     assert abs(bound) < 100 and fit.loglik - held.loglik == pytest.approx(DROP, abs=1e-3)

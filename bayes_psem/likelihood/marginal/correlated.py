@@ -80,8 +80,9 @@ class Covariance:
 
     def effects(self, u: Array) -> tuple[list[Array], list[Array]]:
         """As `RandomSystem.effects`."""
-        system, values, spreads = self.system, [], []
-        assert system
+        if not (system := self.system):
+            return [], []
+        values, spreads = [], []
         for term, root, span in zip(system.terms, system.roots, system.spans, strict=True):
             entries, root = np.arange(len(u)), root[term.stratum]
             own = entries[span].reshape(len(term.levels), -1)
@@ -123,7 +124,7 @@ class CorrelatedProfile(GaussianProfile):
         return self._loglik(variances), gradient
 
     def effects(self) -> tuple[list[Array], list[Array]]:
-        return self._covariance.effects(self.solution.u) if self.system else ([], [])
+        return self._covariance.effects(self.solution.u)
 
 
 class CorrelatedLikelihood:

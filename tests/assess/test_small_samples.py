@@ -1,0 +1,89 @@
+"""The adjusted p-values, the score test and quadrature, against closed forms and brute force."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import bayes_psem as bp
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
+
+
+def chain(n):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    a = x + rng.normal(size=n)
+    c, k = a + 0.3 * x + rng.normal(size=n), rng.poisson(np.exp(0.3 * a + 0.1 * x))
+    return pd.DataFrame({"x": x, "a": a, "c": c, "k": k, "t": np.arange(n)})
+
+
+def test_a_cause_measured_once_a_site_is_tested_on_the_sites_means():
+    rng, site = np.random.default_rng(1), np.repeat(np.arange(6), 8)
+    x = rng.normal(size=6)
+    y = (x + rng.normal(size=6))[site] + 0.5 * rng.normal(size=48)
+    fit = bp.Model("y ~ x + (1 | site)", {"y": y, "x": x[site], "site": site}).fit()
+    row, means = fit.coefs().loc["y ~ x"], y.reshape(6, 8).mean(axis=1)
+    assert row["df_adjusted"] == pytest.approx(4, abs=0.01)
+    assert row["p_adjusted"] == pytest.approx(stats.linregress(x, means).pvalue, rel=1e-2)
+
+
+@pytest.mark.parametrize("n", [12, 20, 60])
+def test_the_adjusted_chi_square_of_one_missing_path_is_its_t_test(n):
+    model = bp.Model("a ~ x; c ~ a", chain(n))
+    test = model.fit().chi_square()
+    assert test.p < test.p_adjusted == pytest.approx(model.msep().p, abs=0.005)
+
+
+def test_the_gaussian_score_statistic_is_n_times_the_squared_partial_correlation():
+    d = chain(60)
+    left = [d[v] - np.polyval(np.polyfit(d.a, d[v], 1), d.a) for v in "cx"]
+    test = bp.Model("a ~ x; c ~ a", d).fit().chi_square(test="score")
+    assert test.statistic == pytest.approx(60 * np.corrcoef(*left)[0, 1] ** 2, rel=0.02)
+
+
+def test_the_poisson_score_statistic_is_raos():
+    d = chain(60)
+    own, wider = np.column_stack([np.ones(60), d.a]), np.column_stack([np.ones(60), d.a, d.x])
+    b = optimize.root(lambda b: own.T @ (d.k - np.exp(own @ b)), [0, 0]).x
+    mean = np.exp(own @ b)
+    score = wider.T @ (d.k - mean)
+    test = bp.Model("a ~ x; k ~ a; k: poisson", d).fit().chi_square(test="score")
+    rao = score @ np.linalg.solve((wider.T * mean) @ wider, score)
+    assert test.statistic == pytest.approx(rao, rel=0.02)
+
+
+@pytest.mark.parametrize("text", ["c ~ a + ar1(t)", "c ~ a; k ~ a; k: poisson; c ~~ k"])
+def test_the_score_test_nears_the_likelihood_ratio(text):
+    fit = bp.Model(f"a ~ x; {text}", chain(60)).fit()
+    score, ratio = fit.chi_square(test="score"), fit.chi_square()
+    assert score.df == ratio.df and score.statistic == pytest.approx(ratio.statistic, rel=0.15)
+
+
+def test_binary_pairs_get_the_likelihood_that_brute_force_gives():
+    rng, pair = np.random.default_rng(2), np.repeat(np.arange(150), 2)
+    x = rng.normal(size=300)
+    y = rng.binomial(1, special.expit(x - 1 + 2.5 * rng.normal(size=150)[pair]))
+    z = np.linspace(-7, 7, 281)
+
+    def deficit(theta):
+        eta = theta[0] + theta[1] * x[:, None] + theta[2] * z
+        rows = special.log_expit((2 * y[:, None] - 1) * eta).reshape(150, 2, -1).sum(axis=1)
+        return -special.logsumexp(rows + stats.norm.logpdf(z), b=z[1] - z[0], axis=1).sum()
+
+    best = optimize.minimize(deficit, [0, 0, 1])
+    model = bp.Model("y ~ x + (1 | pair); y: binomial", {"y": y, "x": x, "pair": pair})
+    fit = model.fit(quadrature=25)
+    assert fit.loglik == pytest.approx(-best.fun, abs=1e-3)
+    assert fit.coefs().loc["y ~ x", "estimate"] == pytest.approx(best.x[1], abs=1e-3)
+    assert abs(model.fit(quadrature=1).loglik + best.fun) > 0.5
+
+
+def test_a_fit_by_quadrature_is_saved_whole(tmp_path):
+    d = chain(60).assign(pair=np.repeat(np.arange(30), 2))
+    d["k"] = np.random.default_rng(3).poisson(np.exp(np.repeat(d.x[:30], 2)))
+    fit = bp.Model("k ~ a + (1 | pair); k: poisson", d).fit(quadrature=15)
+    fit.save(tmp_path / "fit.psem")
+    again = bp.load(tmp_path / "fit.psem")
+    assert again.loglik == fit.loglik
+    pd.testing.assert_frame_equal(again.coefs(), fit.coefs())

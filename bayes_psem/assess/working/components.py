@@ -24,12 +24,16 @@ from bayes_psem.assess.working.linearised import Block, Linearised
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.numerics import Array, Matrix
 
-_FEW, _IN_ALL = 200, 500
+FEW, _IN_ALL = 200, 500
 """The most levels of one variance that is estimated again, and of all such."""
 
 
 class Solution(NamedTuple):
-    """The fit for some `variances` φ. `covariance` is that of `coefficients`, over s² (`scale`)."""
+    """The fit for some `variances` φ.
+
+    `covariance` is that of `coefficients`, over s² (`scale`). `crossed` is how they change with
+    each effect, and `among` is T.
+    """
 
     variances: Array
     loglik: float
@@ -37,6 +41,7 @@ class Solution(NamedTuple):
     coefficients: Array
     covariance: Array
     crossed: Array
+    among: Array
     score: Array
     information: Array
 
@@ -83,7 +88,7 @@ class Components:
         columns: Matrix = np.hstack([axes, equation.whiten(equation.response[:, None])])
         self.blocks, rest, own = list[Block](), [], list[Matrix]()
         for block in sorted(equation.blocks, key=lambda block: block.size):
-            few = block.size <= min(_FEW, _IN_ALL - sum(z.shape[1] for z in own))
+            few = block.size <= min(FEW, _IN_ALL - sum(z.shape[1] for z in own))
             if block.free and few and (z := _columns(equation, block)).shape[1]:
                 self.blocks.append(block)
                 own.append(z)
@@ -102,6 +107,7 @@ class Components:
         scales = np.pad(units**-0.5 @ self.member, (0, len(self.kept) + 1), constant_values=1)
         self.gram *= np.outer(scales, scales)
         self.fitted = np.array([block.sd**2 for block in self.blocks]) * units
+        self.fitted[self.fitted < 1e-6] = 0.0  # an optimiser stops just short of the boundary
 
     def sweep(self, variances: Array) -> tuple[Array, float, Array]:
         """`gram` with the effects integrated out, log det V / V₀, and each effect's own df."""
@@ -140,7 +146,15 @@ class Components:
         loglik = -0.5 * (log_det + rows * np.log(scale) + squares / scale)
         score = 0.5 * (self.member @ left[z] ** 2 / scale - traces)
         return Solution(
-            variances, loglik, scale, coefficients, covariance, crossed, score, information / 2
+            variances,
+            loglik,
+            scale,
+            coefficients,
+            covariance,
+            crossed,
+            among,
+            score,
+            information / 2,
         )
 
     def maximise(self, restricted: bool, width: int | None = None) -> Solution:

@@ -9,10 +9,15 @@ and that model is fitted by both ML and REML. With M and R its two covariances o
 So whatever the linearisation gets wrong in both cancels, and in a large sample nothing changes. The
 df are Satterthwaite's (1946) in that model, as `Optimum.degrees_of_freedom` computes them.
 
+The variances φ also weight the rows, so their error adds to the coefficients'. With W their
+covariance, Kenward & Roger (1997) widen R to
+
+    R + 2 Σ W_kl Cov(∂b/∂φ_k, ∂b/∂φ_l).
+
 Where a variance is estimated at zero, Satterthwaite's df leap from the k of the sites to those of
 the rows. At k = 2 a true null is then rejected up to 7% of the time, and at k = 1 up to 13%.
-Keeping k rejects almost none, so such a variance gets k³ df here. From k = 4 up that changes
-little.
+Keeping k rejects almost none. So such a variance gets 4 k df here, and 1.7 k at k = 1. The factors
+were chosen by simulation, with four to six sites whose sd was 0 to 2 times the rows'.
 """
 
 from __future__ import annotations
@@ -21,7 +26,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.assess.working.components import Components, Solution, balanced_inverse
+from bayes_psem.assess.working.components import FEW, Components, Solution, balanced_inverse
 from bayes_psem.assess.working.linearised import apart, finite_point, linearise
 from bayes_psem.compiler.district import District
 from bayes_psem.errors import PsemError
@@ -57,16 +62,25 @@ def _slopes(components: Components, reml: Solution) -> Array:
     information = reml.information[:count, :count]
     for k in np.flatnonzero(reml.variances == 0):
         df = 2 * reml.information[k, -1] ** 2 / max(information[k, k], 1e-300)
-        changes[k] = changes[k] / max(df, 1.3)
+        changes[k] = changes[k] / np.clip(df, 1.3, 2.0)
     values, axes = np.linalg.eigh(balanced_inverse(information))
     stacked = np.array([*changes, reml.covariance])[:count]
     return np.asarray(np.tensordot((axes * np.sqrt(np.maximum(values, 0))).T, stacked, 1))
 
 
-def _linearised(optimum: Optimum, inflate: bool) -> Optimum:
-    """The optimum with the working model's df, and with `inflate` its change from ML to REML."""
+def _widened(components: Components, reml: Solution) -> Array:
+    """Kenward & Roger's covariance of the coefficients, over s²."""
+    count, member = len(reml.variances), components.member
+    own = slice(count + components.scaled)
+    errors = balanced_inverse(reml.information[own, own])[:count, :count]
+    extra = reml.crossed @ (reml.among * (member.T @ errors @ member)) @ reml.crossed.T
+    return np.asarray(reml.covariance + 2 * extra)
+
+
+def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optimum:
+    """The optimum with the working model's widening, its change from ML to REML, and its df."""
     point = finite_point(optimum)
-    district, theta, root = point.district, optimum.theta.copy(), optimum.root.copy()
+    district, theta, change = point.district, optimum.theta.copy(), np.eye(len(optimum.theta))
     slopes, done = [np.zeros((0, len(theta), len(theta)))], np.zeros(len(theta), dtype=bool)
     for margin in district.margins:
         whole = linearise(point, margin)
@@ -79,15 +93,19 @@ def _linearised(optimum: Optimum, inflate: bool) -> Optimum:
             if not len(index) or done[index].all() or np.linalg.matrix_rank(own) < len(index):
                 continue
             reml, spread = components.maximise(True), district.selection[:, district.source[index]]
-            back = spread @ np.linalg.inv(upper)
-            if inflate:
-                ml, fresh = components.maximise(False), spread.any(axis=1) & ~done
-                own = _carrier(ml.scale * ml.covariance, reml.scale * reml.covariance) @ own
-                root[fresh] = back[fresh] @ own
-                theta[fresh] += back[fresh] @ (reml.coefficients - ml.coefficients)
-            carrier = back @ _carrier(reml.covariance, own @ own.T)
+            back, fresh = spread @ np.linalg.inv(upper), spread.any(axis=1) & ~done
+            start = reml if is_reml else components.maximise(False)
+            wider = _carrier(
+                start.scale * start.covariance, reml.scale * _widened(components, reml)
+            )
+            change[fresh] = back[fresh] @ wider @ upper @ np.eye(len(theta))[index]
+            theta[fresh] += back[fresh] @ (reml.coefficients - start.coefficients)
+            carrier = back @ _carrier(reml.covariance, wider @ own @ own.T @ wider.T)
             slopes.append(carrier @ _slopes(components, reml) @ carrier.T)
-            done |= spread.any(axis=1)
+            done |= fresh
+    root = change @ optimum.root
+    if keep_df and (exact := optimum.covariance_slopes) is not None:
+        return replace(optimum, root=root, covariance_slopes=change @ exact @ change.T)
     # The coefficients of a dispersion or of extra zeros get the rows' residual df.
     means = [
         i for m in district.margins for c in m.mean_channels for i in district.channels[c].index
@@ -127,10 +145,13 @@ def adjusted(optimum: Optimum) -> Optimum:
     with np.errstate(all="ignore"):
         if exact := _restricted(optimum):
             at_zero = any(i in exact.unsettled for t in district.random for i in t.sd.ravel())
-            return _linearised(exact, inflate=False) if at_zero else exact
+            few = any(len(term.levels) <= FEW for term in district.random)
+            return (
+                _linearised(exact, is_reml=True, keep_df=not at_zero) if few or at_zero else exact
+            )
         if np.isfinite(optimum.df_residual):
             return optimum  # a lone Gaussian curve, which is corrected as `nls` does it
-        return _linearised(optimum, inflate=True)
+        return _linearised(optimum, is_reml=False)
 
 
 def with_gaussian_df(optimum: Optimum, small: Optimum) -> Optimum:

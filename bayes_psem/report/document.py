@@ -33,6 +33,12 @@ class Grid:
     left: int = 1
 
 
+class ModelText(str):
+    """A paragraph of model text. Its lines are not wrapped, so that they can be pasted."""
+
+    __slots__ = ()
+
+
 @dataclass(frozen=True)
 class Section:
     """One part of a summary.
@@ -113,6 +119,8 @@ def as_text(sections: Sequence[Section]) -> str:
         for block in section.blocks:
             if isinstance(block, Grid):
                 lines += _grid_lines(block)
+            elif isinstance(block, ModelText):
+                lines += [f"      {printable(line)}" for line in block.splitlines()]
             else:
                 lines += _wrapped(block, hang="  " * block.startswith("- "))
         parts.append("\n".join(lines))
@@ -140,6 +148,9 @@ def as_html(sections: Sequence[Section], heading: str = "h4") -> str:
         for block in section.blocks:
             if isinstance(block, Grid):
                 parts.append(_grid_html(block))
+            elif isinstance(block, ModelText):
+                text = "\n".join(map(printable, block.splitlines()))
+                parts.append(f"<pre>{html.escape(text)}</pre>")
             else:
                 parts.append(f"<p>{html.escape(printable(block.removeprefix('- ')))}</p>")
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"

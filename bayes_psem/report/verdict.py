@@ -8,7 +8,7 @@ from bayes_psem.assess.checks.run import Checks
 from bayes_psem.errors import listed
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.goodness import Tests
-from bayes_psem.report.document import Section, p_value
+from bayes_psem.report.document import ModelText, Section, p_value
 
 ALPHA = 0.05
 
@@ -49,11 +49,10 @@ def _worth(tests: Tests) -> str:
     if not sizes:
         return ""
     size, claim = max(sizes, key=lambda pair: round(pair[0], 6))
-    return (
-        f"A missing path could still go unseen: between '{claim.a}' and '{claim.b}'"
-        f"{', the weakest claim' * (len(sizes) > 1)}, it would need a partial correlation of "
-        f"{size:.2f} to be detected 80% of the time."
-    )
+    where = f"between '{claim.a}' and '{claim.b}'{', the weakest claim' * (len(sizes) > 1)}"
+    need = f"it would need a partial correlation of {size:.2f} to be"
+    need = "even a partial correlation of 0.99 would not be" if size > 0.99 else need
+    return f"A missing path could still go unseen: {where}, {need} detected 80% of the time."
 
 
 def _dropped(fitted: Fitted) -> str:
@@ -93,5 +92,5 @@ def checks_section(checks: Checks) -> Section:
             continue
         also = ", ".join(f.check + f" ({f.subject})" * bool(f.subject) for f in others)
         also = f" Also flagged: {also}." * bool(others)
-        blocks.append(f"- {first.advice}{also} Try: {'; '.join(fix.splitlines())}")
+        blocks += [f"- {first.advice}{also} Try:", ModelText(fix)]
     return Section("Checks of assumptions", blocks)

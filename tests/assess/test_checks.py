@@ -23,7 +23,7 @@ def test_a_fault_is_flagged_and_its_fix_mends_it(check):
     text, generate = FAULTS[check]
     model = bp.Model(f"y ~ x\n{text}", {"x": X, "y": generate(np.random.default_rng(0))})
     fix = flags(model).loc[check, "fix"]
-    assert fix in " ".join(model.fit().summary().split())
+    assert fix in map(str.strip, model.fit().summary().splitlines())
     assert check not in flags(model.update(fix)).index
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
+from support import oracle_answers, oracle_data
 
 import bayes_psem as bp
 
@@ -87,3 +88,40 @@ def test_a_fit_by_quadrature_is_saved_whole(tmp_path):
     again = bp.load(tmp_path / "fit.psem")
     assert again.loglik == fit.loglik
     pd.testing.assert_frame_equal(again.coefs(), fit.coefs())
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+def test_unequal_sites_get_kenward_and_rogers_errors(method):
+    want = oracle_answers("small")["kenward"]
+    found = bp.Model("y ~ x + u + (1 | site)", oracle_data("small")).fit(method).coefs()
+    assert found["p_adjusted"].tolist() == pytest.approx(want["p"], rel=0.02)
+    assert found["df_adjusted"].tolist() == pytest.approx(want["df"], rel=0.02)
+
+
+def test_sites_that_do_not_differ_still_limit_the_df():
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(5), 8)
+    noise, x = rng.normal(size=(5, 8)), rng.normal(size=5)[site]
+    y = x + (noise - noise.mean(axis=1, keepdims=True)).ravel()
+    fit = bp.Model("y ~ x + (1 | site)", {"y": y, "x": x, "site": site}).fit("reml")
+    assert fit.coefs().loc["y ~ x", ["df", "df_adjusted"]].tolist() == pytest.approx([38, 12], 0.1)
+
+
+def test_quadrature_is_glmers():
+    want = oracle_answers("small")["quadrature"]
+    model = bp.Model("alive ~ x + (1 | pair); alive: bernoulli", oracle_data("small"))
+    fit = model.fit(quadrature=25)
+    assert fit.loglik == pytest.approx(want["loglik"], abs=1e-4)
+    found = fit.parameters()["estimate"].tolist()
+    assert found == pytest.approx([*want["estimate"], want["sd"]], abs=2e-3)
+
+
+def test_compared_fits_share_one_likelihood():
+    texts = {"slope": "alive ~ x", "both": "alive ~ x + u"}
+    models = {
+        name: bp.Model(f"{text} + (1 | pair); alive: bernoulli", oracle_data("small"))
+        for name, text in texts.items()
+    }
+    fits = {"slope": models["slope"].fit(quadrature=1), "both": models["both"].fit(quadrature=25)}
+    table = bp.compare(fits)
+    assert table.loc["slope", "aic"] == pytest.approx(models["slope"].fit(quadrature=25).aic)
+    assert abs(table.loc["slope", "aic"] - fits["slope"].aic) > 0.5

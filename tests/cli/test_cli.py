@@ -90,3 +90,21 @@ def test_sample_adds_the_posterior(run):
     assert status == 0 and record["posterior"]["draws"] == 500
     assert record["msep"]["df"] == 2 and record["posterior"]["loo"]["elpd"] < record["loglik"]
     assert "Expected log predictive density" in run("sample", "a ~ x", "--seed", "1")[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (["--test", "lrt"], {"test": "lrt"}),
+        (["--direction", "bin <- count"], {"direction": ["bin <- count"]}),
+        (["--p-value", "bin _||_ count=0.25"], {"p_values": {("bin", "count"): 0.25}}),
+    ],
+)
+def test_one_choice_of_m_sep_test_reaches_every_output(run, tmp_path, flags, options):
+    text = "count ~ x; bin ~ x; count: poisson; bin: bernoulli"
+    model = bp.Model(text, oracle_data())
+    chosen, usual = (f"{test.statistic:.3f}" for test in (model.msep(**options), model.msep()))
+    status, out, _ = run("fit", text, *flags, "--report", "report.html")
+    assert status == 0 and chosen != usual
+    for shown in (out, (tmp_path / "report.html").read_text(), model.fit().summary(**options)):
+        assert chosen in shown

@@ -191,9 +191,7 @@ class Regression:
             and (points := _points(self.problem, self.response)) > 1
         ):
             optimum = estimate(with_points(district, points), method)
-            self._note = (
-                f"Its likelihood is by {method_of(optimum.district)}, not Laplace's method."
-            )
+            self._note = f"Laplace's method gave way to {method_of(optimum.district)}."
         return optimum
 
     def outcomes(self) -> dict[str | None, ClaimTest]:

@@ -17,6 +17,8 @@ from bayes_psem.likelihood.infinite.separation import Separation
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
+_LARGE_F = 8.0
+
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
@@ -41,6 +43,9 @@ class Optimum:
     covariance_slopes : ndarray or None
         The change in the covariance per standard error of each variance coordinate, which is what
         Satterthwaite's degrees of freedom need.
+    cautious_slopes : ndarray or None
+        The same, if a variance that is estimated at zero were taken to be as uncertain as any
+        other. The larger a test's statistic, the nearer its df are to those that these give.
     unsettled : tuple of int
         Positions in `theta` that have no meaningful standard error.
     notes : tuple of Note
@@ -74,6 +79,7 @@ class Optimum:
     shrunk: Array | None = None
     unused: float = 0
     separation: Separation | None = None
+    cautious_slopes: Array | None = None
 
     def failed_by(self, kind: Kind) -> bool:
         """Whether it has a failure of this kind."""
@@ -147,5 +153,13 @@ class Optimum:
         if self.covariance_slopes is None:
             return self.df_residual
         variance = np.sum((contrast @ self.root[index]) ** 2)
-        noise = np.sum((self.covariance_slopes[:, index][:, :, index] @ contrast @ contrast) ** 2)
-        return float(2 * variance**2 / noise) if noise > 1e-12 * variance**2 else np.inf
+
+        def df(slopes: Array) -> float:
+            noise = np.sum((slopes[:, index][:, :, index] @ contrast @ contrast) ** 2)
+            return float(2 * variance**2 / noise) if noise > 1e-12 * variance**2 else np.inf
+
+        most, squared = df(self.covariance_slopes), (contrast @ self.theta[index]) ** 2
+        if self.cautious_slopes is None or squared <= _LARGE_F * variance or np.isinf(most):
+            return most
+        least = min(df(self.cautious_slopes), most)
+        return float(least + (most - least) * _LARGE_F * variance / squared)

@@ -98,12 +98,13 @@ def test_unequal_sites_get_kenward_and_rogers_errors(method):
     assert found["df_adjusted"].tolist() == pytest.approx(want["df"], rel=0.02)
 
 
-def test_sites_that_do_not_differ_still_limit_the_df():
+@pytest.mark.parametrize(("slope", "df"), [(0.1, 12), (100, 3)])
+def test_sites_that_do_not_differ_still_limit_the_df(slope, df):
     rng, site = np.random.default_rng(0), np.repeat(np.arange(5), 8)
     noise, x = rng.normal(size=(5, 8)), rng.normal(size=5)[site]
-    y = x + (noise - noise.mean(axis=1, keepdims=True)).ravel()
+    y = slope * x + (noise - noise.mean(axis=1, keepdims=True)).ravel()
     fit = bp.Model("y ~ x + (1 | site)", {"y": y, "x": x, "site": site}).fit("reml")
-    assert fit.coefs().loc["y ~ x", ["df", "df_adjusted"]].tolist() == pytest.approx([38, 12], 0.1)
+    assert fit.coefs().loc["y ~ x", ["df", "df_adjusted"]].tolist() == pytest.approx([38, df], 0.01)
 
 
 def test_quadrature_is_glmers():

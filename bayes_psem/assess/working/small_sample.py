@@ -16,8 +16,9 @@ covariance, Kenward & Roger (1997) widen R to
 
 Where a variance is estimated at zero, Satterthwaite's df leap from the k of the sites to those of
 the rows. At k = 2 a true null is then rejected up to 7% of the time, and at k = 1 up to 13%.
-Keeping k rejects almost none. So such a variance gets 4 k df here, and 1.7 k at k = 1. The factors
-were chosen by simulation, with four to six sites whose sd was 0 to 2 times the rows'.
+Keeping k rejects almost none. So such a variance gets 4 k df here, and 1.7 k at k = 1. The far tail
+is still that of k df, since a large statistic is itself a sign that the sites differ. So the df
+fall back to k as 8 / F does. These numbers were chosen by simulation, with four to six sites.
 """
 
 from __future__ import annotations
@@ -55,12 +56,12 @@ def _carrier(before: Array, after: Array) -> Array:
     return np.asarray(root @ (axes * np.sqrt(np.maximum(values, 0))) @ axes.T @ inverse)
 
 
-def _slopes(components: Components, reml: Solution) -> Array:
-    """As `Optimum.covariance_slopes`, for the covariance over s²."""
+def _slopes(components: Components, reml: Solution, cautious: bool) -> Array:
+    """As `Optimum.covariance_slopes` or `cautious_slopes`, for the covariance over s²."""
     count = len(reml.variances) + components.scaled
     changes = [(reml.crossed * own) @ reml.crossed.T for own in components.member]
     information = reml.information[:count, :count]
-    for k in np.flatnonzero(reml.variances == 0):
+    for k in np.flatnonzero((reml.variances == 0) & (not cautious)):
         df = 2 * reml.information[k, -1] ** 2 / max(information[k, k], 1e-300)
         changes[k] = changes[k] / np.clip(df, 1.3, 2.0)
     values, axes = np.linalg.eigh(balanced_inverse(information))
@@ -81,7 +82,7 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
     """The optimum with the working model's widening, its change from ML to REML, and its df."""
     point = finite_point(optimum)
     district, theta, change = point.district, optimum.theta.copy(), np.eye(len(optimum.theta))
-    slopes, done = [np.zeros((0, len(theta), len(theta)))], np.zeros(len(theta), dtype=bool)
+    slopes, done = [np.zeros((2, 0, len(theta), len(theta)))], np.zeros(len(theta), dtype=bool)
     for margin in district.margins:
         whole = linearise(point, margin)
         if not (whole.scaled or whole.blocks):
@@ -101,7 +102,8 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
             change[fresh] = back[fresh] @ wider @ upper @ np.eye(len(theta))[index]
             theta[fresh] += back[fresh] @ (reml.coefficients - start.coefficients)
             carrier = back @ _carrier(reml.covariance, wider @ own @ own.T @ wider.T)
-            slopes.append(carrier @ _slopes(components, reml) @ carrier.T)
+            both = np.array([_slopes(components, reml, cautious) for cautious in (False, True)])
+            slopes.append(carrier @ both @ carrier.T)
             done |= fresh
     root = change @ optimum.root
     if keep_df and (exact := optimum.covariance_slopes) is not None:
@@ -117,8 +119,11 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
             max(district.rows.count - optimum.n_params / len(district.margins), 1),
             root * others[:, None],
         )
-        slopes.append(own @ own.T[None] * np.sqrt(2 / df))
-    return replace(optimum, theta=theta, root=root, covariance_slopes=np.concatenate(slopes))
+        slopes.append(own @ own.T * np.full((2, 1, 1, 1), np.sqrt(2 / df)))
+    usual, cautious = np.concatenate(slopes, axis=1)
+    return replace(
+        optimum, theta=theta, root=root, covariance_slopes=usual, cautious_slopes=cautious
+    )
 
 
 def _restricted(optimum: Optimum) -> Optimum | None:

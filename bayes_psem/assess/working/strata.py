@@ -14,6 +14,10 @@ The `floor` is the stratum's variance when its own component is zero. Without on
 n (ψ((n - p) / 2) - ψ((n - p - q) / 2)), which is Bartlett's (1937) correction and exact for a
 regression. The score statistic is S (1 - B) over the fitted variance.
 
+Levels of unequal weight w have the evenness e = (Σ w)² / (n Σ w²). Their residual df then count as
+e times as many. The error in the weights also widens the statistic by 4 (1 - e) / n, as in Kenward
+& Roger (1997), or by half that at the floor, where the variance can err in only one direction.
+
 Where the mean sets the rows' variance, the last stratum has Cordeiro's (1983) correction.
 """
 
@@ -66,6 +70,22 @@ def in_stratum(n: float, p: float, q: float, squares: float, floor: float, score
     return Moments(q, mean, square - mean**2)
 
 
+def _weighting(among: Array, variance: float, n: float) -> tuple[float, float]:
+    """The evenness of a stratum's weights, which are the eigenvalues of `among`, and its floor."""
+    total, squares = among.trace(), np.sum(among**2)
+    return min(total**2 / squares / n, 1.0), max(1 - variance * squares / total, 0.0)
+
+
+def _among_levels(
+    n: float, p: float, q: float, squares: float, floor: float, evenness: float, score: bool
+) -> Moments:
+    """As `in_stratum`, for levels that may weigh unequally."""
+    fewer = n - max(n - p - q, 0) * (1 - evenness)
+    _, mean, variance = in_stratum(fewer, p, q, squares * fewer / n, floor, score)
+    wider = 1 + 4 * (1 - evenness) / n * (1 - floor / 2)
+    return Moments(q, mean * wider, variance * wider**2)
+
+
 def row_shapes(equation: Linearised) -> tuple[Array, Array]:
     """Each row's skewness and kurtosis, as an exponential family with its variance function has."""
     family, p = equation.margin.family, fitted(equation.point, equation.margin)[1]
@@ -116,7 +136,7 @@ def added_moments(
     fit, ridge = components.maximise(False, width), components.ridge
     residual = np.concatenate([-fit.coefficients, np.zeros(len(kept) - width), [1.0]])
     variances = fit.variances.copy()
-    gram, log_det, _ = components.sweep(variances)
+    gram = components.sweep(variances)[0]
     wide = np.linalg.inv(gram[size:-1, size:-1] + ridge)
 
     def uses(part: Array) -> tuple[float, float, float]:
@@ -125,16 +145,15 @@ def added_moments(
 
     found, rank = [], 0.0
     for k, block in enumerate(components.blocks):
-        variances[k] = 0.0
-        lowest, variances[k] = components.sweep(variances)[1], _FIXED
-        within, next_log_det, used = components.sweep(variances)
+        variances[k] = _FIXED
+        within, _, used = components.sweep(variances)
         n = np.sum(components.member[: k + 1] @ used) - rank
         p, q, squares = uses((gram - within)[size:, size:])
         if q > 1e-6:
-            found.append(
-                in_stratum(n, p + block.rank, q, squares, np.exp((lowest - log_det) / n), score)
-            )
-        gram, log_det, rank = within, next_log_det, rank + n
+            own = np.flatnonzero(components.member[k])
+            evenness, floor = _weighting(gram[np.ix_(own, own)], fit.variances[k], n)
+            found.append(_among_levels(n, p + block.rank, q, squares, floor, evenness, score))
+        gram, rank = within, rank + n
     p, q, squares = uses(gram[size:, size:])
     if q > 1e-6 and equation.scaled:
         n = components.count - rank - components.absorbed

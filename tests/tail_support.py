@@ -55,6 +55,7 @@ INVERSES = {
     "logit": lambda x: 1 / (1 + mp.exp(-x)),
     "probit": cdf,
     "cloglog": lambda x: -mp.expm1(-mp.exp(x)),
+    "power": lambda x: mp.mpf(1.01) + mp.mpf(0.98) / (1 + mp.exp(-x)),
     "df": lambda x: 2 + 198 / (1 + mp.exp(-x)),
 }
 LINKS = {
@@ -65,6 +66,7 @@ LINKS = {
     "logit": lambda m: mp.log(m / (1 - m)),
     "probit": quantile,
     "cloglog": lambda m: mp.log(-mp.log1p(-m)),
+    "power": lambda m: mp.log((m - 1.01) / (1.99 - m)),
     "df": lambda m: mp.log((m - 2) / (200 - m)),
 }
 
@@ -137,6 +139,47 @@ def with_zeros(rest, hurdle=False):
     return margin
 
 
+def nbinom1(y, mu, phi):
+    return negative_binomial(y, mu, mu / phi)
+
+
+def generalised_poisson(y, mu, phi):
+    a, b = mu / mp.sqrt(phi), 1 - 1 / mp.sqrt(phi)
+    return counted(
+        y, mp.exp(-a), lambda k: (a + b * k + b) ** k / (a + b * k) ** (k - 1) / (k + 1) / mp.exp(b)
+    )
+
+
+def truncated(rest):
+    def margin(y, *own):
+        (chance, *ends), none = rest(y, *own), rest(0, *own)[0]
+        return chance / (1 - none), *((end - none) / (1 - none) for end in ends)
+
+    return margin
+
+
+def tweedie(y, mu, phi, k):
+    rate, shape = mu ** (2 - k) / (phi * (2 - k)), (2 - k) / (k - 1)
+    if y == 0:
+        return mp.exp(-rate), mp.zero, mp.exp(-rate)
+    x, density, above = y / (phi * (k - 1) * mu ** (k - 1)), 0, 0
+    with mp.workdps(50):
+        for j in range(1, 150):
+            chance = mp.exp(-rate) * rate**j / mp.factorial(j)
+            density += chance * x ** (j * shape) * mp.exp(-x) / mp.gamma(j * shape) / y
+            above += chance * mp.gammainc(j * shape, x, regularized=True)
+    return density, 1 - above, 1 - above
+
+
+def ordered_beta(y, mu, phi, zero, width):
+    odds = zero / (1 - zero) * (1 - mu) / mu
+    none, whole = odds / (1 + odds), 1 / (1 + odds * mp.exp(width))
+    if y in (0, 1):
+        return (whole, 1 - whole, mp.one) if y else (none, mp.zero, none)
+    density, share, _ = beta(y, mu, phi)
+    return density * (1 - none - whole), *[none + share * (1 - none - whole)] * 2
+
+
 def ordinal(y, eta, width, link):
     ends = [mp.zero, INVERSES[link](-eta), INVERSES[link](width - eta), mp.one][int(y) :]
     return ends[1] - ends[0], ends[0], ends[1]
@@ -160,6 +203,20 @@ MARGINS = {
         beta, [100],
         [(1e-12, 0.3), (1 - 1e-5, 0.3), (0.4, TAIL), (0.6, 1 - TAIL), (0.35, 0.3)],
     ),
+    "zero_inflated_beta": (
+        with_zeros(beta, True), [100, 0.3], [(1e-12, 0.3), (1 - 1e-5, 0.3), (0, 0.3), (0.35, 0.3)],
+    ),
+    "ordered_beta": (
+        ordered_beta, [100, 0.2, 3],
+        [(1 - 1e-5, 0.3), (1, TAIL), (0, 1 - TAIL), (0.4, 1e-30), (0, 0.4), (1, 0.4), (0.35, 0.3)],
+    ),
+    "tweedie": (tweedie, [1.5, 1.4], [(900.0, 2), (1e-30, 2), (0, 5e4), (2.0, 1e-6), (2.5, 2)]),
+    "nbinom1": (nbinom1, [0.5], [(780, 2), (0, 2000), (3, 2000), (2, 1e-175), (5, 4)]),
+    "generalised_poisson": (
+        generalised_poisson, [2], [(1500, 2), (0, 1200), (3, 1200), (2, 1e-175), (5, 4)],
+    ),
+    "hurdle_poisson": (with_zeros(truncated(poisson), True), [0.3], _COUNTS),
+    "hurdle_negative_binomial": (with_zeros(truncated(negative_binomial), True), [4, 0.3], _SPREAD),
     "poisson": (poisson, [], _COUNTS),
     "negative_binomial": (negative_binomial, [4], _SPREAD),
     "zero_inflated_poisson": (with_zeros(poisson), [0.3], _COUNTS),
@@ -205,7 +262,7 @@ def with_slopes(function, etas):
 
 def _district(name, link, joined):
     family, k = FAMILIES[name], np.arange(12)
-    y = k % (2 if name == "bernoulli" else 3) if family.censored else (k + 1) / 20
+    y = k % (2 if name == "bernoulli" else 3) if family.discrete else (k + (not family.mixed)) / 20
     text = f"y{' | trials(n)' * family.has_trials} ~ 1; y: {name}(link={link})"
     frame = pd.DataFrame({"y": y, "n": TRIALS, "a": np.sin(k)})
     return bp.Model(text + "; a ~ 1; y ~~ a" * joined, frame)._prepared.districts[0]

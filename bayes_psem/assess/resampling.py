@@ -11,7 +11,7 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import unit_rows, weights_of
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import replicates
-from bayes_psem.effects.prediction import with_failures
+from bayes_psem.effects.prediction import as_observed
 from bayes_psem.errors import DataError, FitError, SpecError
 from bayes_psem.numerics import Array
 
@@ -104,7 +104,7 @@ class Resampler:
         table = design.of(self.problem).table
         drawn = replicates(self.problem, points, table, rng, "new", forward=True)
         drawn = {node: x[0] + 0 * table.values[node] for node, x in drawn.items()}
-        drawn = with_failures(self.problem, table, drawn)
+        drawn = as_observed(self.problem, table, drawn)
         complete = ~np.isnan([*table.values.values()]).any(axis=0)
         for node, values in drawn.items():
             if not np.isfinite(values[complete]).all():

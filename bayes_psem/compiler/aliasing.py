@@ -16,7 +16,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.compiler.district import Alias, Channel, District
-from bayes_psem.data.design import Column, Piece, aliased_columns
+from bayes_psem.data.design import aliased_columns, anchored
+from bayes_psem.data.pieces import Column, Piece
 from bayes_psem.errors import listed
 from bayes_psem.numerics import Array
 
@@ -42,6 +43,13 @@ def free_design(district: District, c: int, free: Sequence[int]) -> Array:
     return np.asarray(channel.design @ district.selection[channel.index][:, free])
 
 
+def _anchors(district: District, c: int, free: Sequence[int]) -> list[Array]:
+    """The rows that `anchored` adds to a channel's design, if there are any."""
+    channel = district.channels[c]
+    rows = anchored(channel.columns, channel.design)[len(channel.design) :]
+    return [rows @ district.selection[channel.index][:, free]] if len(rows) else []
+
+
 def undetermined(district: District, silent: Mapping[int, Array]) -> list[tuple[Array, Array]]:
     """The free parameters that earlier ones can stand in for: their positions, and a step in theta.
 
@@ -55,8 +63,8 @@ def undetermined(district: District, silent: Mapping[int, Array]) -> list[tuple[
             design = free_design(district, c, free)
             if c in silent:
                 design = design[~silent[c] if len(design) > 1 else ~silent[c].all(keepdims=True)]
-            designs.append(design)
-        stacked = designs[0] if len(members) == 1 else np.vstack(designs)
+            designs += [design, *_anchors(district, c, free)]
+        stacked = designs[0] if len(designs) == 1 else np.vstack(designs)
         for j, step in aliased_columns(stacked).items():
             index = np.flatnonzero(district.source == free[j])
             found.append((index, district.selection[:, free] @ step))

@@ -12,6 +12,7 @@ from bayes_psem.compiler.checks import checked
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.joints import joints
+from bayes_psem.compiler.known import with_known, with_precision
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.margins import family_of, response_of, suited
 from bayes_psem.compiler.problem import Problem
@@ -19,7 +20,8 @@ from bayes_psem.compiler.random_terms import effect_columns, grouping, random_te
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze
-from bayes_psem.data.design import Column, matrix
+from bayes_psem.data.design import matrix
+from bayes_psem.data.pieces import Column
 from bayes_psem.errors import DataError, listed
 from bayes_psem.spec import Equation
 
@@ -68,6 +70,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
     family, link = family_of(equation)
     family = suited(family, node, layout.table)
     response = response_of(equation, family, layout.rows)
+    family, response = with_known(equation, family, response, layout.rows)
     extras = {extra.name: extra for extra in family.extras}
     further = [*(curve.parameters if curve else ()), *extras]
     if curve:
@@ -93,6 +96,7 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
             channels[name] = layout.constant(node, name, f"{node} ~ {name}", "slopes", None)
         else:
             channels[name] = layout.constant(node, name, f"{node}[{name}]", "dispersions", extra)
+        layout.channels[-1] = with_precision(layout.channels[-1], equation, layout.rows)
     return Margin(response, family, link, channels, curve)
 
 

@@ -19,18 +19,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_psem.compiler.parameters import Parameter
-from bayes_psem.compiler.response import Response
+from bayes_psem.compiler.response import KNOWN, Response, measured
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.copulas import Copula
 from bayes_psem.data.arithmetic import Values, evaluate
-from bayes_psem.data.design import Column
+from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra, Family, Params
 from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.polar import polar, polar_root
 from bayes_psem.spec.expressions import Expr
-from bayes_psem.spec.statements import Nonlinear, Tie
+from bayes_psem.spec.statements import Nonlinear, Tie, names_in
 from bayes_psem.structures import Structure
 
 
@@ -115,10 +115,20 @@ class Margin:
         """Its transformed response, trials and the curve's variables."""
         return Observed(self.response.apply(values[self.node]), *self.inputs(values))
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names that `inputs` gives."""
+        known = (KNOWN + word for word, _ in self.response.known)
+        return (*(self.curve.variables if self.curve else ()), *known)
+
     def inputs(self, values: Values) -> tuple[Value, Values]:
-        """Its trials and the curve's variables."""
+        """Its trials, and the curve's variables with whatever else is known of each row."""
         variables = {name: values[name] for name in self.curve.variables} if self.curve else {}
-        return self.response.trials_in(values), variables
+        return self.response.trials_in(values), variables | self.response.known_in(values)
+
+    def known(self, values: Values) -> Params:
+        """The family's parameters that are data: each row's known error and censoring."""
+        return _as_parameters(self.response.known_in(values))
 
     def predictor(self, etas: Sequence[Value], variables: Values) -> Value:
         """The mean on the link's scale."""
@@ -135,7 +145,12 @@ class Margin:
             found[extra.name] = Linked(LINKS[extra.link], etas[self.channels[extra.name]])
         if trials is not None:
             found["trials"] = Linked(LINKS["identity"], trials)
-        return found
+        return {**found, **_as_parameters(variables)}
+
+
+def _as_parameters(variables: Values) -> Params:
+    own = (name for name in variables if name.startswith(KNOWN))
+    return {name[1:]: Linked(LINKS["identity"], variables[name]) for name in own}
 
 
 @dataclass(frozen=True, eq=False)
@@ -241,7 +256,7 @@ class RandomTerm:
 class Smooth:
     """One `s(x)`. The coefficients at `index` are normal around 0, with the deviation at `sd`.
 
-    Its straight line is the parameter just before them.
+    Those at `lines` are straight. A surface is several of these, with one `label`.
     """
 
     label: str
@@ -249,6 +264,7 @@ class Smooth:
     channel: int
     index: Array
     sd: int
+    lines: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -374,7 +390,7 @@ class District:
         expressions += [offset for channel in self.channels for offset in channel.offsets]
         found = {name for expr in expressions for name in expr.names}
         for m in self.margins:
-            trials = m.response.trials.names if m.response.trials else ()
+            trials = names_in(filter(None, (m.response.trials, *dict(m.response.known).values())))
             found |= {*(m.curve.variables if m.curve else ()), *trials} - {m.node}
         return found
 
@@ -401,7 +417,10 @@ class District:
     @cached_property
     def log_jacobian(self) -> Value:
         """What transformed responses add to each row's log density."""
-        return sum(m.response.log_jacobian(self.table.values[m.node]) for m in self.margins)
+        return sum(
+            m.response.log_jacobian(self.table.values[m.node]) * measured(own.variables)
+            for m, own in zip(self.margins, self.observed, strict=True)
+        )
 
     def etas(self, theta: Array, effects: Sequence[Array] = ()) -> list[Value]:
         """Each channel's values. Leading axes of `theta` and `effects` run over draws.

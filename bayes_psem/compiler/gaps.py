@@ -33,7 +33,7 @@ def imputing_districts(problem: Problem) -> list[District]:
     needed, table, equations = imputed(problem), problem.table, problem.first.equation_of
     for node, users in needed.items():
         family = family_of(equations[node])[0]
-        if family.discrete or family.atom is not None or node in problem.first.factors:
+        if family.censored or node in problem.first.factors:
             raise DataError(
                 f"'{node}' is discrete and {listed(sorted(users - {node}))} depends on it, so its "
                 f"gaps ({table.where(np.isnan(table.values[node]))}) cannot be imputed. Drop those "

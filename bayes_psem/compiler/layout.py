@@ -11,7 +11,8 @@ from bayes_psem.compiler.district import Channel, Smooth
 from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.arithmetic import finite, freeze
-from bayes_psem.data.design import Column, aliased_columns, expand, matrix
+from bayes_psem.data.design import aliased_columns, anchored, expand, matrix
+from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
@@ -73,14 +74,19 @@ class Layout:
             return Parameter(f"{head} ~ {column.label}", column.group, own_kind, owner)
 
         index = self.add([parameter(column) for column in columns])
-        members: dict[tuple[str, str | None], list[int]] = {}
+        members: dict[tuple[str | None, str, str | None], list[int]] = {}
         for column, i in zip(columns, index, strict=True):
             if column.penalised:
-                label = f"{head} ~ {column.pieces[0].term}"
-                members.setdefault((label, column.group), []).append(i)
-        for (label, group), own in members.items():
-            (sd,) = self.add([Parameter(f"sd({label})", group, "smoothness", owner, LINKS["fold"])])
-            self.smooths.append(Smooth(label, group, len(self.channels), np.array(own), int(sd)))
+                members.setdefault((column.smooth, column.bends, column.group), []).append(i)
+        for (smooth, bends, group), own in members.items():
+            label, link = f"sd({head} ~ {bends})", LINKS["fold"]
+            (sd,) = self.add([Parameter(label, group, "smoothness", owner, link)])
+            straight = [
+                (c.smooth, c.group, c.penalised, c.added_for) == (smooth, group, False, None)
+                for c in columns
+            ]
+            at = len(self.channels), np.array(own), int(sd), index[straight]
+            self.smooths.append(Smooth(f"{head} ~ {smooth}", group, *at))
         written = next(iter(formulas.values())).offsets
         offsets = tuple(freeze(offset, self.table, self.rows.weights) for offset in written)
         offset = sum((finite(offset, self.table) for offset in offsets), np.float64(0))
@@ -103,5 +109,5 @@ class Layout:
                 mean = np.average(column.evaluate(self.table.values), weights=rows)
                 shift = 0.0 if formula.intercept else float(mean)
                 columns.append(Column(column.pieces, shift, within, expr.names[0]))
-        aliased = aliased_columns(matrix(columns, self.table))
+        aliased = aliased_columns(anchored(columns, matrix(columns, self.table)))
         return [c for j, c in enumerate(columns) if j not in aliased or c.added_for is None]

@@ -53,14 +53,15 @@ def _families_for(y: Array) -> str:
     if np.all((y > 0) & (y < 1)):
         return "beta would fit these proportions, or binomial if you have the counts behind them."
     if np.all((y >= 0) & (y <= 1)):
+        family = "ordered_beta" if y.max() == 1 else "zero_inflated_beta or ordered_beta"
         return (
-            "For proportions that reach 0 or 1, use binomial with the counts behind them "
-            "(k | trials(n) ~ ...), or gaussian."
+            f"{family} would take proportions that reach 0 or 1. If you have the counts behind "
+            "them, use binomial (k | trials(n) ~ ...)."
         )
     if np.all(y > 0):
         return "gamma or lognormal would fit these positive values."
     if np.all(y >= 0):
-        return "hurdle_gamma would take the zeros, or gaussian after log1p()."
+        return "tweedie or hurdle_gamma would take the zeros, or gaussian after log1p()."
     return "gaussian would fit these values."
 
 

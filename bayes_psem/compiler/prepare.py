@@ -15,6 +15,7 @@ from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.gaps import imputing_districts
 from bayes_psem.compiler.groups import align
+from bayes_psem.compiler.known import censored_causes
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, is_repeated
@@ -102,9 +103,8 @@ def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options
     districts = compile_all(problem)
     notes += _graph_notes(graphs, fitted) + unit_notes(specs, uses, table)
     sampled = imputing_districts(problem) if options.missing == "impute" else districts
-    return Prepared(
-        graphs, problem, districts, sampled, notes, warnings + _data_warnings(districts)
-    )
+    warnings += [*_data_warnings(districts), *censored_causes(problem.first.equation_of)]
+    return Prepared(graphs, problem, districts, sampled, notes, warnings)
 
 
 def _composed(text: Any) -> Any:
@@ -234,7 +234,8 @@ def _data_warnings(districts: list[District]) -> list[str]:
         if not district.rows.whole:
             found.append(
                 f"The weights of {listed(district.nodes)} are not whole numbers. They are "
-                "frequency weights, which count as that many rows, not precision weights."
+                "frequency weights, which count as that many rows, not precision weights. For "
+                "those, write y | precision(w)."
             )
         for factor in factors:
             table = district.table.complete(factor)

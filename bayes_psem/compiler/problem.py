@@ -12,8 +12,8 @@ import pandas as pd
 
 from bayes_psem.compiler.constraints import Constraints
 from bayes_psem.data.arithmetic import Values
-from bayes_psem.data.design import Piece
 from bayes_psem.data.new_rows import like
+from bayes_psem.data.pieces import Piece
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.graph.dag import components

@@ -73,7 +73,7 @@ def _term(
     table, name = layout.table, ":".join(random.factor)
     keys, codes = grouping(table, random.factor)
     z = effect_columns(effects, table)
-    _check(random, effects, z, len(keys), margins, layout.rows.count)
+    _check(random, effects, z, len(keys), margins, layout)
     groups, stratum = strata(codes, len(keys), layout)
     owners = [layout.channels[effect.channel].owner for effect in effects]
     sd, cor = [], []
@@ -110,7 +110,7 @@ def _check(
     z: Array,
     count: int,
     margins: Sequence[Margin],
-    rows: float,
+    layout: Layout,
 ) -> None:
     name = ":".join(random.factor)
     if count == 1:
@@ -120,7 +120,14 @@ def _check(
         )
     for margin in margins:
         own = [j for j, effect in enumerate(effects) if effect.channel == margin.channels["mu"]]
-        if own and margin.least_squares and rows <= count:
+        spread = layout.channels[margin.channels["sigma"]] if margin.least_squares else None
+        if (
+            own
+            and spread
+            and len(spread.index)
+            and not spread.offsets
+            and layout.rows.count <= count
+        ):
             raise random.at.data_error(
                 f"'{name}' has one row for each of its {count} levels, so for the Gaussian "
                 f"response '{margin.node}' its variance cannot be told from the residual "

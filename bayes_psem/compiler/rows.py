@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import finite, freeze
-from bayes_psem.data.design import Piece
+from bayes_psem.data.pieces import Piece
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.numerics import Array, Value

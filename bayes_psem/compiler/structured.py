@@ -11,7 +11,7 @@ from bayes_psem.compiler.district import Effect, Margin, RandomTerm
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.compiler.random_terms import grouping, strata
-from bayes_psem.data.design import Column
+from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import listed

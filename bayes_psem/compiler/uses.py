@@ -13,7 +13,7 @@ from bayes_psem.data.days import Durations, spells_times
 from bayes_psem.data.frames import Use
 from bayes_psem.data.table import Table
 from bayes_psem.spec import Equation, Spec
-from bayes_psem.spec.statements import names_in
+from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.tokens import quote
 
 Specs = Mapping[str | None, Spec]
@@ -41,23 +41,37 @@ def _equations(specs: Specs) -> list[Equation]:
     return [equation for spec in specs.values() for equation in spec.equations]
 
 
+def _in_term(expr: Expr, use: Use) -> Iterator[tuple[str, Use]]:
+    """The uses of an expression's columns. `use` is that of a name that stands alone."""
+    if expr.kind == "name":
+        yield expr.head, use
+    levels = expr.applies("==", "!=", "%in%") and not expr.args[1].names
+    if expr.calls("C") or (levels and any(node.kind == "text" for node in expr.walk())):
+        use = Use.LABELS
+    elif levels or expr.calls("relevel") or (expr.kind, expr.head) == ("keyword", "by"):
+        use = Use.TERM
+    else:
+        use = Use.NUMBERS
+    for arg in expr.args:
+        yield from _in_term(arg, use)
+
+
 def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
     family, formulas = family_of(equation)[0], equation.formulas
     numeric = [x for x in (equation.trials, equation.failures, equation.weights) if x]
     numeric += [offset for formula in formulas for offset in formula.offsets]
+    for word, expr in equation.known:
+        yield from _in_term(expr, Use.LABELS if word == "cens" else Use.NUMBERS)
     if equation.response.kind == "name" and (family.ordered or family.binary):
         yield equation.node, Use.RANKS if family.ordered else Use.BINARY
     else:
         numeric.append(equation.response)
     for expr in (expr for formula in formulas for expr in formula.factors()):
-        if expr.calls("C"):
-            yield from ((name, Use.LABELS) for name in expr.names)
-        elif expr.kind == "name":
-            yield expr.head, Use.TERM
-        else:
-            numeric.append(expr)
-    curves = (name for f in formulas if f.nonlinear for name in f.nonlinear.variables)
-    yield from ((name, Use.NUMBERS) for name in (*names_in(numeric), *curves))
+        yield from _in_term(expr, Use.TERM)
+    for expr in numeric:
+        yield from _in_term(expr, Use.NUMBERS)
+    for curve in filter(None, (formula.nonlinear for formula in formulas)):
+        yield from (own for own in _in_term(curve.expr, Use.NUMBERS) if own[0] in curve.variables)
     yield from ((name, Use.LABELS) for name in equation.grouping)
     if (own := equation.formula.correlation) and own.holds != "labels":
         use = Use.TIME if own.holds == "time" else Use.NUMBERS

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping
+from functools import reduce
 
 import numpy as np
 
 from bayes_psem.data.table import Table
-from bayes_psem.errors import listed
+from bayes_psem.errors import listed, suggest
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.numerics.tape import differentiate
+from bayes_psem.numerics.tape import differentiate, plain
+from bayes_psem.spec.calls import function_settings
 from bayes_psem.spec.expressions import Expr, number_text
 
 Values = Mapping[str, Value]
+
+
+def _holds(test: Callable[[Value, Value], Value]) -> Callable[[Value, Value], Value]:
+    """A comparison as 1 or 0. It is missing where either side is."""
+    return lambda a, b: 1.0 * test(plain(a), plain(b)) + 0 * (a + b)
+
 
 _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "I": lambda x: x,
@@ -39,6 +47,15 @@ _FUNCTIONS: dict[str, Callable[..., Value]] = {
     "*": operator.mul,
     "/": operator.truediv,
     "**": operator.pow,
+    "<": _holds(operator.lt),
+    ">": _holds(operator.gt),
+    "<=": _holds(operator.le),
+    ">=": _holds(operator.ge),
+    "==": _holds(ops.equals),
+    "!=": _holds(lambda a, b: 1 - ops.equals(a, b)),
+    "not": lambda x: _holds(ops.equals)(x, 0.0),
+    "&": operator.mul,
+    "|": lambda a, b: a + b - a * b,
 }
 
 # Where a function's range is bounded, a value past the bound maps to the bound's inverse.
@@ -77,27 +94,83 @@ def moments(x: Array, weights: Array) -> tuple[float, float]:
     return mean, float(np.sqrt(squares * count / (count - 1))) if count > 1 else 0.0
 
 
+def level_code(table: Table, name: str, value: Expr) -> float:
+    """The code of the level that model text names."""
+    codes = {table.level(name, code): float(code) for code in table.codes(name)}
+    written = value.label if value.text is None else value.text
+    for level in (
+        written,
+        *(own for own in codes if value.kind == "truth" and own.upper() == written),
+    ):
+        if level in codes:
+            return codes[level]
+    raise value.at.data_error(
+        f"'{name}' has no level '{written}' in the rows used. {suggest(written, codes)}"
+    )
+
+
+def _number(value: float) -> Expr:
+    return Expr("number", number_text(value))
+
+
+def _comparison(expr: Expr, table: Table, weights: Array) -> Expr:
+    """`==`, `!=` or `%in%`, with levels as their codes."""
+    left, right = expr.args
+    values = right.args if right.calls("c") else (right,)
+    if left.kind == "name" and not right.names and (left.head in table.levels or values[0].text):
+        if left.head not in table.values:
+            raise expr.at.error("Text is compared with data, not with a parameter.")
+        values = tuple(_number(level_code(table, left.head, value)) for value in values)
+    else:
+        left, values = (
+            freeze(left, table, weights),
+            tuple(freeze(v, table, weights) for v in values),
+        )
+    head = "!=" if expr.head == "!=" else "=="
+    tests = (Expr("operator", head, (left, value), expr.at) for value in values)
+    return reduce(lambda a, b: Expr("operator", "|", (a, b), expr.at), tests)
+
+
+def _scaled(call: Expr, inner: Expr, table: Table, weights: Array) -> Expr:
+    """As R's `scale`, which divides by the root mean square of what its centring leaves."""
+    if not set(call.names) <= set(table.values):
+        raise call.at.error(f"{call.head}() applies to data, not to parameters.")
+    given, x = function_settings(call), finite(inner, table)
+    centre, scale = (given.get(name, Expr("truth", "TRUE")) for name in ("center", "scale"))
+    mean, sd = moments(x, weights)
+    origin = mean if centre.head == "TRUE" else centre.number or 0.0
+    centred = Expr("operator", "-", (inner, _number(origin)), call.at)
+    if call.head == "center" or scale.head == "FALSE":
+        return centred
+    offset = (mean - origin) * np.sqrt(weights.sum() / max(weights.sum() - 1, 1e-300))
+    if not (sd := scale.number or float(np.hypot(sd, offset))):
+        raise call.at.data_error(f"'{call.args[0].label}' is constant, so it has no scale.")
+    return Expr("operator", "/", (centred, _number(sd)), call.at)
+
+
 def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
-    """Write `scale` and `center` out with these rows' moments, so that new data get the same."""
+    """Plain arithmetic, with these rows' moments and codes written out for new data to get."""
     if expr.kind == "name" and expr.head in table.levels:
         raise expr.at.data_error(
             f"'{expr.head}' is a factor ({listed(table.levels[expr.head], 3)}), "
             "so it cannot be used in arithmetic."
         )
-    if not expr.args:
-        return expr
-    args = tuple(freeze(arg, table, weights) for arg in expr.args)
-    if not expr.calls("scale", "center"):
-        return Expr(expr.kind, expr.head, args, expr.at)
-    if not set(expr.names) <= set(table.values):
-        raise expr.at.error(f"{expr.head}() applies to data, not to parameters.")
-    mean, sd = moments(finite(args[0], table), weights)
-    centred = Expr("operator", "-", (args[0], Expr("number", number_text(mean))), expr.at)
-    if expr.head == "center":
-        return centred
-    if sd == 0:
-        raise expr.at.data_error(f"'{expr.args[0].label}' is constant, so it has no scale.")
-    return Expr("operator", "/", (centred, Expr("number", number_text(sd))), expr.at)
+    if expr.kind == "truth":
+        return _number(expr.head == "TRUE")
+    if expr.kind == "text":
+        raise expr.at.data_error("Numbers cannot be compared with text.")
+    if expr.applies("==", "!=", "%in%"):
+        return _comparison(expr, table, weights)
+    if expr.kind != "call":
+        args = tuple(freeze(arg, table, weights) for arg in expr.args)
+        return Expr(expr.kind, expr.head, args, expr.at) if args else expr
+    inner = freeze(expr.args[0], table, weights)
+    if expr.calls("scale", "center"):
+        return _scaled(expr, inner, table, weights)
+    call = Expr("call", expr.head, (inner,), expr.at)
+    if base := function_settings(expr).get("base"):
+        return Expr("operator", "/", (call, _number(np.log(base.number or 0))), expr.at)
+    return call
 
 
 def finite(expr: Expr, table: Table, advice: str = "") -> Array:

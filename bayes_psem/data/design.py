@@ -4,110 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
 
 from bayes_psem import limits
-from bayes_psem.data.arithmetic import Values, evaluate, finite, freeze
-from bayes_psem.data.splines import Spline, spline_basis
+from bayes_psem.data import curves
+from bayes_psem.data.arithmetic import finite, freeze, level_code
+from bayes_psem.data.pieces import Column, Piece
 from bayes_psem.data.table import Table
-from bayes_psem.numerics import Array, Value, ops, triangle
-from bayes_psem.spec.expressions import Expr
+from bayes_psem.numerics import Array, triangle
+from bayes_psem.spec.expressions import SMOOTHS, Expr
 from bayes_psem.spec.statements import Term
-
-
-@dataclass(frozen=True)
-class Piece:
-    """One factor of a column: a number, a polynomial or spline of it, or a level's indicator."""
-
-    label: str
-    expr: Expr
-    level: float | None = None
-    recurrence: tuple[tuple[float, float, float], ...] = ()
-    spline: Spline | None = None
-
-    @property
-    def curved(self) -> bool:
-        """Whether it is a column of a smooth that is penalised."""
-        return bool(self.spline and self.spline.knots)
-
-    @property
-    def plain(self) -> bool:
-        """Whether it is a variable as it stands, or one of its levels."""
-        return self.expr.kind == "name" and not (self.recurrence or self.spline)
-
-    @property
-    def term(self) -> str:
-        """Its label without the level or the degree."""
-        if self.level is None:
-            return self.label.rpartition("[")[0] if self.recurrence or self.spline else self.label
-        wrapped = f"C({self.expr.head})"
-        return wrapped if self.label.startswith(f"{wrapped}[") else self.expr.head
-
-    def evaluate(self, values: Values) -> Value:
-        """Its value in each row."""
-        x = evaluate(self.expr, values)
-        if self.level is not None:
-            found = ops.equals(x, self.level)
-            # A missing level is not the reference level.
-            return found if ops.is_symbolic(x) else np.where(np.isnan(x), np.nan, found)
-        if self.spline:
-            return self.spline(x)
-        if not self.recurrence:
-            return x
-        before, current = 0.0, 1.0
-        for centre, overlap, norm in self.recurrence:
-            before, current = current, ((x - centre) * current - overlap * before) / norm
-        return current
-
-
-@dataclass(frozen=True)
-class Column:
-    """A product of pieces, less `shift`. With no pieces it is the intercept.
-
-    `within` limits it to one group's rows, and `added_for` names the variable that a test added.
-    """
-
-    pieces: tuple[Piece, ...] = ()
-    shift: float = 0.0
-    within: Piece | None = None
-    added_for: str | None = None
-
-    @property
-    def label(self) -> str:
-        """Its name in a coefficient's label."""
-        return ":".join(piece.label for piece in self.pieces) or "1"
-
-    @property
-    def term(self) -> str:
-        """The term that it belongs to: its label without levels or degrees."""
-        return ":".join(piece.term for piece in self.pieces) or "1"
-
-    @property
-    def group(self) -> str | None:
-        """The level of the group that it is limited to."""
-        return self.within.label if self.within else None
-
-    @property
-    def penalised(self) -> bool:
-        """Whether it is a curved column of one of the model's own smooths."""
-        return self.added_for is None and any(piece.curved for piece in self.pieces)
-
-    @property
-    def numeric(self) -> bool:
-        """Whether it is a slope on numbers alone."""
-        return bool(self.pieces) and all(piece.level is None for piece in self.pieces)
-
-    def evaluate(self, values: Values) -> Value:
-        """Its value in each row, or the number 1."""
-        result = self.pieces[0].evaluate(values) if self.pieces else 1.0
-        for piece in self.pieces[1:]:
-            result = result * piece.evaluate(values)
-        if self.shift:
-            result = result - self.shift
-        return result * self.within.evaluate(values) if self.within else result
 
 
 def matrix(columns: Sequence[Column], table: Table) -> Array:
@@ -126,10 +34,26 @@ def matrix(columns: Sequence[Column], table: Table) -> Array:
 
 def is_factor(expr: Expr, table: Table) -> bool:
     """Whether an expression is coded by levels."""
-    return expr.calls("C") or (expr.kind == "name" and expr.head in table.levels)
+    return expr.calls("C", "relevel") or (expr.kind == "name" and expr.head in table.levels)
+
+
+def piece_terms(expr: Expr) -> set[str]:
+    """What `Piece.term` can be in the columns that an expression makes."""
+    by = expr.setting("by") if expr.calls("s") else None
+    return {own.label for own in (expr.args[0] if expr.calls("relevel") else expr, by) if own}
+
+
+def _relevelled(expr: Expr, table: Table) -> list[Piece]:
+    inner = expr.args[0]
+    if not is_factor(inner, table):
+        raise inner.at.data_error(f"'{inner.label}' holds numbers. Write relevel(C({inner}), ...).")
+    code = level_code(table, inner.names[0], expr.args[1].args[0])
+    return sorted(_indicators(inner, table), key=lambda piece: piece.level != code)
 
 
 def _indicators(expr: Expr, table: Table) -> list[Piece]:
+    if expr.calls("relevel"):
+        return _relevelled(expr, table)
     name = expr.args[0] if expr.calls("C") else expr
     codes = table.codes(name.head)
     if len(codes) == 1:
@@ -144,47 +68,28 @@ def _indicators(expr: Expr, table: Table) -> list[Piece]:
     return [Piece(f"{expr.label}[{table.level(name.head, c)}]", name, float(c)) for c in codes]
 
 
-def _polynomials(expr: Expr, table: Table, w: Array) -> list[Piece]:
-    """R's `poly`: orthonormal over the rows with weights `w`, by the three-term recurrence."""
-    inner, degree = freeze(expr.args[0], table, w), int(expr.args[1].number or 1)
-    x = finite(inner, table)
-    if len(np.unique(x)) <= degree:
-        raise expr.at.data_error(f"{expr.label} needs more than {degree} distinct values.")
-    before, current, steps, pieces = np.zeros(len(x)), np.ones(len(x)), [], []
-    for k in range(degree):
-        centre = float(w @ (x * current**2) / (w @ current**2))
-        overlap = float(w @ ((x - centre) * current * before) / (w @ before**2)) if k else 0.0
-        raw = (x - centre) * current - overlap * before
-        steps.append((centre, overlap, float(np.sqrt(w @ raw**2))))
-        before, current = current, raw / steps[-1][2]
-        pieces.append(Piece(f"{expr.label}[{k + 1}]", inner, recurrence=tuple(steps)))
-    return pieces
-
-
-def _splines(expr: Expr, table: Table, weights: Array) -> list[Piece]:
-    inner = freeze(expr.args[0], table, weights)
-    x = finite(inner, table)
-    distinct = len(np.unique(x))
-    size = int(expr.args[1].args[0].number or 0) if len(expr.args) > 1 else 10
-    if size > distinct:
-        fewer = f"Write s({expr.args[0]}, k={distinct})."
-        cure = fewer if distinct > 2 else "Make it an ordinary term."
-        raise expr.at.data_error(
-            f"{expr.label} has {size} spline terms, but '{expr.args[0].label}' has only "
-            f"{distinct} distinct values. {cure}"
-        )
-    basis = enumerate(spline_basis(x, size, weights))
-    return [Piece(f"{expr.label}[{k or 'linear'}]", inner, spline=spline) for k, spline in basis]
-
-
 def _numbers(expr: Expr, table: Table, weights: Array) -> list[Piece]:
     if expr.calls("poly"):
-        return _polynomials(expr, table, weights)
-    if expr.calls("s"):
-        return _splines(expr, table, weights)
+        return curves.polynomials(expr, table, weights)
+    if expr.calls("ns"):
+        return curves.natural_splines(expr, table, weights)
     frozen = freeze(expr, table, weights)
     finite(frozen, table)
     return [Piece(expr.label, frozen)]
+
+
+def _smooth_columns(expr: Expr, table: Table, weights: Array, known: list[Column]) -> list[Column]:
+    """A smooth that varies by a number needs that number's own slope too."""
+    if expr.calls("te"):
+        return [*map(Column, curves.surface(expr, table, weights))]
+    pieces = curves.smooth(expr, table, weights)
+    if (by := expr.setting("by")) is None:
+        return [Column((piece,)) for piece in pieces]
+    if is_factor(by, table):
+        return [Column((piece, level)) for level in _indicators(by, table) for piece in pieces]
+    (number,) = _numbers(by, table, weights)
+    own = [Column((number,)), *(Column((piece, number)) for piece in pieces)]
+    return own[own[0] in known :]
 
 
 def _codings(factors: Sequence[Expr], spanned: set[frozenset[Expr]]) -> list[dict[Expr, bool]]:
@@ -214,7 +119,14 @@ def expand(terms: Iterable[Term], intercept: bool, table: Table, weights: Array)
     spanned: dict[frozenset[Expr], set[frozenset[Expr]]] = {}
     if intercept:
         spanned[frozenset()] = {frozenset()}
+    terms = list(terms)
     for term in terms:
+        if term[0].calls(*SMOOTHS):
+            by = term[0].setting("by")
+            own = by and (by,) in terms and not is_factor(by, table)
+            known = [Column(tuple(_numbers(by, table, weights)))] if by and own else []
+            columns += _smooth_columns(term[0], table, weights, columns + known)
+            continue
         factors = [expr for expr in term if is_factor(expr, table)]
         pieces = {
             expr: _indicators(expr, table) if expr in factors else _numbers(expr, table, weights)
@@ -228,6 +140,21 @@ def expand(terms: Iterable[Term], intercept: bool, table: Table, weights: Array)
             choices = [pieces[expr][0 if block.get(expr, True) else 1 :] for expr in used]
             columns += [Column(chosen[::-1]) for chosen in product(*choices[::-1])]
     return columns
+
+
+def anchored(columns: Sequence[Column], design: Array) -> Array:
+    """The design with a further row for each penalised product, which its penalty determines.
+
+    Curves by two factors share their sum, and a surface has corners with no rows.
+    """
+    own = [j for j, column in enumerate(columns) if column.penalised and len(column.pieces) > 1]
+    if not own:
+        return design
+    sizes = np.sqrt(len(design)) * np.array(
+        [math.prod(p.spline.size for p in columns[j].pieces if p.spline) for j in own]
+    )
+    sizes = np.where(design[:, own].any(axis=0), np.linalg.norm(design[:, own], axis=0), sizes)
+    return np.vstack([design, 0.1 * sizes[:, None] * np.eye(len(columns))[own]])
 
 
 def aliased_columns(design: Array) -> dict[int, Array]:

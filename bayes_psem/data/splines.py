@@ -34,7 +34,7 @@ class Spline:
     cubics : tuple[tuple[float, ...], ...]
         From each knot on, its coefficients in powers of the distance from that knot.
     size : float
-        A curved column's root mean square over the rows.
+        A curved column's root mean square over the rows. It is 0 if no penalty applies.
     """
 
     origin: float
@@ -67,6 +67,20 @@ def _cubics(gaps: Array) -> Array:
     values = summed(h * slopes[:-1] + h**2 * (2 * bends[:-1] + bends[1:]) / 6)
     twists = np.pad(np.diff(bends, axis=0) / h, ((0, 1), (0, 0)))
     return np.array([values, slopes, bends / 2, twists / 6])
+
+
+def natural_basis(knots: Array) -> list[Spline]:
+    """As R's `ns`: the B-splines but the first, combined so that they do not bend at the ends."""
+    from scipy.interpolate import BSpline
+
+    every = BSpline(np.pad(knots, 3, "edge"), np.eye(len(knots) + 2)[:, 1:], 3)
+    straight = np.linalg.qr(every(knots[[0, -1]], 2).T, "complete")[0][:, 2:]
+    cubics = np.array([every(knots, k) @ straight / size for k, size in enumerate((1, 1, 2, 6))])
+    cubics[2:, -1] = 0.0
+    return [
+        Spline(knots[0], (own[0, 0], own[0, 1]), tuple(knots), tuple(map(tuple, own)), 0.0)
+        for own in cubics.T
+    ]
 
 
 def spline_basis(x: Array, size: int, weights: Array) -> list[Spline]:

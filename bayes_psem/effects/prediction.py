@@ -19,6 +19,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.new_rows import decoded
@@ -35,7 +36,7 @@ from bayes_psem.effects.mediation import extremes, simulation
 from bayes_psem.effects.mediation.decomposition import check_variables
 from bayes_psem.effects.mediation.g_computation import expected
 from bayes_psem.effects.mediation.population import Population
-from bayes_psem.errors import DataError, SpecError, warn
+from bayes_psem.errors import DataError, SpecError, listed, warn
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.numerics import Array, Value
 from bayes_psem.spec.statements import names_in
@@ -81,6 +82,7 @@ def inputs(
 ) -> Table:
     """The columns that generating the other variables needs."""
     names, modelled = [*filter(None, [problem.group]), *held], problem.first.equation_of
+    typical: list[str] = []
     for e in (e for spec in problem.specs.values() for e in spec.equations):
         read = [*e.predictors, *names_in(x for f in e.formulas for x in f.offsets)]
         read += names_in(filter(None, (e.trials, e.failures)))
@@ -88,7 +90,14 @@ def inputs(
         names += [name for name in e.grouping if groups == "existing" or name in frame.columns]
         names += [name for name in e.places if drawing or name in frame.columns]
         names += [e.node] * bool(e.failures)
-    return problem.recode(frame, list(dict.fromkeys(names)))
+        for word, expr in e.known:
+            names += [n for n in (*expr.names, *[e.node] * (word == "cens")) if n in frame.columns]
+            typical += [n for n in expr.names if n not in frame.columns and word != "cens"]
+    table = problem.recode(frame, list(dict.fromkeys(names)))
+    filled = {n: np.full(len(table), np.nanmedian(problem.table.values[n])) for n in typical}
+    if drawing and filled:
+        warn(f"The data lack {listed(filled)}, so each row gets the median of the fitted rows.")
+    return replace(table, values={**filled, **table.values})
 
 
 def _forward(
@@ -280,17 +289,18 @@ def simulate(
         for node, rows in unknown_rows(inference, table, held, groups, True).items():
             drawn[node] = np.where(rows, np.nan, drawn[node])
     margins = {margin.node: margin for draws in draw for margin in draws.district.margins}
-    for node, values in with_failures(problem, table, drawn).items():
+    for node, values in as_observed(problem, table, drawn).items():
         whole = (node not in margins or margins[node].family.discrete) and not np.any(values % 1)
         column = values.astype(np.int64) if whole else values
         frame[node] = decoded(problem.table, node, column)
     return frame
 
 
-def with_failures(problem: Problem, table: Table, drawn: Mapping[str, Array]) -> dict[str, Array]:
-    """The drawn variables, and each column of failures made to keep its number of trials."""
+def as_observed(problem: Problem, table: Table, drawn: Mapping[str, Array]) -> dict[str, Array]:
+    """The drawn variables as a study records them: with their failures, and censored."""
     found = dict(drawn)
     for e in problem.first.equations:
+        found |= as_recorded(e, problem.table, table, drawn)
         if e.node in drawn and e.failures and e.failures.kind == "name":
             trials = table.values[e.failures.head] + table.values[e.node]
             found[e.failures.head] = trials - drawn[e.node]

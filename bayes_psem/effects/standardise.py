@@ -19,7 +19,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_psem.compiler.district import District, Margin
-from bayes_psem.data.design import Column
+from bayes_psem.data.pieces import Column
 from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.errors import SpecError, choose, suggest
 from bayes_psem.numerics import Array, Value

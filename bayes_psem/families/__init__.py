@@ -11,6 +11,14 @@ _BUILT_IN = subclasses_in(__name__, Family, "name")  # type: ignore[type-abstrac
 FAMILIES: dict[str, Family] = {family.name: family() for family in _BUILT_IN}
 
 
+RESERVED = (
+    *("gaussian", "lognormal", "student_t", "gamma", "beta", "bernoulli", "binomial", "ordinal"),
+    *("beta_binomial", "poisson", "negative_binomial", "hurdle_gamma", "zero_inflated_poisson"),
+    "zero_inflated_negative_binomial",
+)
+"""The families whose names and spellings no user's can take. Any other gives way to the user's."""
+
+
 def registered() -> list[type[Family]]:
     """The families that the user added."""
     return [type(family) for family in FAMILIES.values() if type(family) not in _BUILT_IN]
@@ -36,7 +44,7 @@ def register_family(family: type[Family]) -> type[Family]:
     ------
     SpecError
         If the class lacks something that a family must define, names an unknown link, or takes the
-        name of a built-in family.
+        name of one of the basic families. It may take that of a more special one, such as tweedie.
 
     See Also
     --------
@@ -58,12 +66,16 @@ def register_family(family: type[Family]) -> type[Family]:
         lacking.add("quantile")
     if lacking:
         raise SpecError(f"{family.__name__} must define {listed(sorted(lacking))}.")
-    if type(find_family(family.name)) in _BUILT_IN:
+    if (known := find_family(family.name)) and known.name in RESERVED:
         raise SpecError(f"There is already a family '{family.name}'. Choose another name.")
     for link in (*family.links, *(extra.link for extra in family().extras)):
         choose("link", link, LINKS)
     FAMILIES[family.name] = family()
     return family
+
+
+def _precedence(family: Family) -> tuple[bool, bool]:
+    return family.name not in RESERVED, type(family) in _BUILT_IN
 
 
 def find_family(word: str) -> Family | None:
@@ -72,7 +84,7 @@ def find_family(word: str) -> Family | None:
     def squeeze(name: str) -> str:
         return "".join(filter(str.isalnum, name.casefold()))
 
-    for family in FAMILIES.values():
+    for family in sorted(FAMILIES.values(), key=_precedence):
         if squeeze(word) in map(squeeze, (family.name, *family.aliases)):
             return family
     return None

@@ -50,7 +50,9 @@ class Extra:
     at_limit : str, default ""
         Words for what it means when the estimate runs off to the end of its range.
     runaway : (float, float), optional
-        On the link's scale: a value above which it may be running off, and one that is the end.
+        On the link's scale: a value past which it may be running off, and one that is the end.
+    precision : float, default 0
+        The power of a row's ``precision()`` that multiplies it: -0.5 for a standard deviation.
 
     Examples
     --------
@@ -65,6 +67,23 @@ class Extra:
     prior: Prior | None = None
     at_limit: str = ""
     runaway: tuple[float, float] | None = None
+    precision: float = 0
+
+    def beyond(self, eta: Value) -> Value:
+        """Measure how far values have run off.
+
+        Parameters
+        ----------
+        eta : array-like
+            Values on the link's scale.
+
+        Returns
+        -------
+        array-like
+            Their distance past the start of `runaway`, which is negative short of it.
+        """
+        start, end = self.runaway or (np.inf, np.inf)
+        return start - eta if end < start else eta - start
 
 
 class Family(ABC):
@@ -118,6 +137,8 @@ class Family(ABC):
         Whether its tails are so heavy that undoing a transformation leaves no finite mean.
     alternatives : tuple of str, default ()
         The names of families that `Fit.check` may try when this one does not suit the data.
+    narrower : str or None, default None
+        The one that it offers for counts that vary too little.
 
     See Also
     --------
@@ -164,6 +185,7 @@ class Family(ABC):
     ordered: ClassVar[bool] = False
     power_tails: ClassVar[bool] = False
     alternatives: ClassVar[tuple[str, ...]] = ()
+    narrower: ClassVar[str | None] = None
 
     @abstractmethod
     def logpdf(self, y: Value, p: Params) -> Value:
@@ -249,13 +271,23 @@ class Family(ABC):
         return next(own, None)
 
     @property
+    def atoms(self) -> tuple[float, ...]:
+        """The values that have a probability of their own. By default, any `atom`."""
+        return () if self.atom is None else (self.atom,)
+
+    @property
+    def mixed(self) -> bool:
+        """Whether some rows have a density, and others a probability."""
+        return bool(self.atoms)
+
+    @property
     def censored(self) -> bool:
         """Whether a value fixes only an `interval` of normal scores, and not one `score`.
 
-        That is so if the family is `discrete` or has an `atom`. It does not mean that the data
+        That is so if the family is `discrete` or `mixed`. It does not mean that the data
         were censored.
         """
-        return self.discrete or self.atom is not None
+        return self.discrete or self.mixed
 
     def suited_to(self, y: Array) -> Family:
         """Adapt the family to one response, if its form depends on the values that occur.
@@ -485,6 +517,11 @@ class Family(ABC):
 def within_reach(lower: Value, upper: Value) -> tuple[Value, Value]:
     """An interval of scores, with an end beyond `ops.FAR` taken as open."""
     return ops.at_least(lower, -ops.FAR), ops.at_most(upper, ops.FAR)
+
+
+def around(z: Value) -> tuple[Value, Value]:
+    """A narrow interval for a continuous value, so that a `mixed` family's rows are of one form."""
+    return z - 3e-4, z + 3e-4
 
 
 def whole_numbers(y: Array) -> Array:

@@ -21,7 +21,7 @@ class Gamma(Family):
     name = "gamma"
     alternatives: ClassVar[tuple[str, ...]] = ("lognormal",)
     links = ("log", "identity", "inverse")
-    extras = (Extra("shape", prior=Prior("LogNormal", mu=1.5, sigma=2.5)),)
+    extras = (Extra("shape", prior=Prior("LogNormal", mu=1.5, sigma=2.5), precision=1),)
     support = "numbers above 0"
     mean_range = (0, np.inf)
 

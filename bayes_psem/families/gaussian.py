@@ -30,7 +30,7 @@ class Gaussian(Family):
     )
     aliases: ClassVar[tuple[str, ...]] = ("normal",)
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse")
-    extras = (Extra("sigma"),)
+    extras = (Extra("sigma", precision=-0.5),)
     normal = True
     shifts: ClassVar[bool] = True
 

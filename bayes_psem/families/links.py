@@ -8,7 +8,7 @@ With eta = apply(value), and Phi the standard normal's cumulative distribution:
     atanh     value = tanh(eta)        cloglog      eta = log(-log(1 - value))
     fold      value = |eta|            log_above_1  eta = log(value - 1)
     share     value = sin(eta)²        df           value = 2 + 198 / (1 + exp(-eta))
-    angle     value = sin(eta)
+    angle     value = sin(eta)         power        value = 1.01 + 0.98 / (1 + exp(-eta))
 """
 
 from __future__ import annotations
@@ -115,11 +115,18 @@ LINKS = {
         ),
         Link("inverse", lambda mu: 1 / mu, lambda eta: 1 / eta),
         Link("sqrt", ops.sqrt, lambda eta: eta * eta, 0, log=lambda eta: 2 * ops.log(eta)),
-        # The rest serve parameters of copulas and of random effects.
+        # The rest serve further parameters, and those of copulas and of random effects.
         Link("atanh", ops.arctanh, ops.tanh, -1, 1),
         Link("log_above_1", lambda x: ops.log(x - 1), lambda eta: 1 + ops.exp(eta), 1),
         Link(
             "df", lambda x: ops.logit((x - 2) / 198), lambda eta: 2 + 198 * ops.expit(eta), 2, 200
+        ),
+        Link(
+            "power",
+            lambda x: ops.logit((x - 1.01) / 0.98),
+            lambda eta: 1.01 + 0.98 * ops.expit(eta),
+            1.01,
+            1.99,
         ),
         # These fold at the ends of their range, so an optimum there is an ordinary peak.
         Link("fold", _same, ops.absolute, 0),

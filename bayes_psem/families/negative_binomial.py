@@ -3,7 +3,8 @@
     P(y) = Gamma(theta + y) / (Gamma(theta) y!) q^theta (1 - q)^y,  q = theta / (theta + mu)
     P(Y <= y) = I(q; theta, y + 1)
 
-I is the beta distribution's CDF. As theta grows, this becomes the Poisson.
+I is the beta distribution's CDF. As theta grows, this becomes the Poisson. `nbinom1` has
+theta = mu / phi, so that its variance is in proportion to its mean.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from bayes_psem.families.base import Distribution, Extra, Params
+from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.families.poisson import Poisson
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import plain
@@ -29,7 +31,7 @@ class NegativeBinomial(Poisson):
         "zero_inflated_negative_binomial",
         "zero_inflated_poisson",
     )
-    aliases = ("negbinomial", "negbin", "nbinom2", "nbinom", "nb")
+    aliases: ClassVar[tuple[str, ...]] = ("negbinomial", "negbin", "nbinom2", "nbinom", "nb")
     extras: tuple[Extra, ...] = (
         Extra(
             "theta",
@@ -62,3 +64,35 @@ class NegativeBinomial(Poisson):
     def pymc(self, p: Params) -> Distribution | None:
         # PyMC goes through theta / (theta + mu), which rounds to 1 when the mean is small.
         return None
+
+
+def _with_theta(p: Params) -> Params:
+    return {**p, "theta": Linked(LINKS["log"], p["mu"].log - p["phi"].log)}
+
+
+class LinearNegativeBinomial(NegativeBinomial):
+    """Counts with mean mu and variance mu (1 + phi)."""
+
+    name = "nbinom1"
+    aliases = ("nb1", "negative_binomial_1")
+    alternatives: ClassVar[tuple[str, ...]] = ("negative_binomial", *NegativeBinomial.alternatives)
+    extras = (
+        Extra(
+            "phi",
+            prior=Prior("LogNormal", mu=0, sigma=2),
+            at_limit=NegativeBinomial.extras[0].at_limit,
+            runaway=(-7.0, -30.0),
+        ),
+    )
+
+    def logpdf(self, y: Value, p: Params) -> Value:
+        return super().logpdf(y, _with_theta(p))
+
+    def score(self, y: Value, p: Params) -> Value:
+        return super().score(y, _with_theta(p))
+
+    def variance(self, p: Params) -> Array:
+        return p["mu"].value * (1 + p["phi"].value)
+
+    def start(self, y: Array, mu: Array, trials: Array | None) -> dict[str, float]:
+        return {"phi": float(np.clip(np.mean((y - mu) ** 2 / mu) - 1, 0.1, 1e3))}

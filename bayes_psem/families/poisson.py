@@ -26,6 +26,7 @@ class Poisson(Family):
         "zero_inflated_poisson",
         "zero_inflated_negative_binomial",
     )
+    narrower: ClassVar[str | None] = "generalised_poisson"
     links = ("log", "identity", "sqrt")
     support = "whole numbers from 0 up"
     mean_range = (0, np.inf)

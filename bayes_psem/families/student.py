@@ -28,7 +28,7 @@ class StudentT(Family):
     name = "student_t"
     aliases = ("student", "t", "t_family")
     links = ("identity", "log")
-    extras = (Extra("sigma"), DEGREES_OF_FREEDOM)
+    extras = (Extra("sigma", precision=-0.5), DEGREES_OF_FREEDOM)
     shifts = True
     power_tails = True
 

@@ -77,7 +77,7 @@ def stated(text: str, values: Mapping[Any, float], data: Any, rows: int) -> Trut
     model, rng = PreparedModel(text, frame, fixed=values), np.random.default_rng(0)
     problem = model.problem
     terms = (n for e in problem.first.equations for x in e.expressions() for n in x.walk())
-    if any(term.calls("scale", "center", "poly", "s") for term in terms):
+    if any(term.calls("scale", "center", "poly", "ns", "s", "te") for term in terms):
         # Such terms take their meaning from the data, so those have to be the model's own.
         for _ in problem.first.equations:
             drawn = simulate(model.problem, _parameters(model), frame.copy(), (), "new", rng)

@@ -96,13 +96,14 @@ def with_adjusted(small: Optimum, rows: list[Row]) -> list[Row]:
 def smooth_rows(optimum: Optimum) -> Iterator[Row]:
     """Each smooth's effective df, and a Wald test of its best determined part (after Wood 2013)."""
     district = optimum.district
-    for smooth in district.smooths:
-        index = np.array([smooth.index[0] - 1, *smooth.index])
+    for key, smooth in {(s.label, s.group): s for s in district.smooths}.items():
+        curved = [i for s in district.smooths if (s.label, s.group) == key for i in s.index]
+        index = np.array([*smooth.lines, *curved])
         free = index[district.source[index] >= 0]
         first = district.representative[district.source[free]]
         edf = len(first) - float(np.asarray(optimum.shrunk)[first].sum())
         rank = int(np.clip(np.ceil(edf - 0.05), 1, len(free)))
-        z = best_determined(optimum.root[free], free != index[0])[:rank] @ optimum.theta[free]
+        z = best_determined(optimum.root[free], np.isin(free, curved))[:rank] @ optimum.theta[free]
         p = np.exp(log_p_f(np.mean(z**2), rank, optimum.df_residual))
         row = {"label": smooth.label, "group": smooth.group}
         yield row | {"k": len(index) + 1, "edf": edf, "p": p}

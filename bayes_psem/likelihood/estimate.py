@@ -99,7 +99,7 @@ def _at_the_ends(optimum: Optimum, start: Start, with_errors: bool) -> Optimum:
         for i in map(int, channel.index):
             extra, free = channel.extra, district.source[i] >= 0
             lone = free and not district.parameters[i].is_coefficient
-            if lone and extra and extra.runaway and theta[i] > extra.runaway[0]:
+            if lone and extra and extra.runaway and extra.beyond(theta[i]) > 0:
                 theta[i], ends[i] = extra.runaway[1], extra
     if not ends or not np.isfinite(optimum.loglik):
         return optimum

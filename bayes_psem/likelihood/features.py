@@ -19,9 +19,12 @@ def _means(district: District) -> list[int]:
 
 
 def _varying_dispersion(district: District) -> bool:
-    """Whether a dispersion or a copula's parameter has a formula, or differs among groups."""
-    own = (channel.index for channel in district.channels if channel.extra)
-    return any(len(index) != 1 or district.parameters[index[0]].is_coefficient for index in own)
+    """Whether a dispersion or a copula's parameter has a formula, or differs among rows."""
+    return any(
+        len(c.index) != 1 or c.offsets or district.parameters[c.index[0]].is_coefficient
+        for c in district.channels
+        if c.extra
+    )
 
 
 def _mean_tied_to_variance(district: District) -> bool:

@@ -1,6 +1,7 @@
 """Compiled special functions, each with its derivatives, for NumPy and PyTensor alike.
 
     gamma_score, beta_score, beta_binomial_score   inv(Phi)(F(x)), for that distribution's CDF F
+    consul_score, compound_score                   the same for the generalised Poisson and Tweedie
     log_interval    log(Phi(upper) - Phi(lower))
     log_rectangle   log P(a < X < b, c < Y < d), for standard normals with the correlation r
     log_ghk         log P(lower < L e < upper), for independent standard normals e
@@ -538,3 +539,138 @@ def _ghk_points(dimensions: int, rough: bool) -> tuple[Array, Array]:
             else:
                 shares[point, j] = 1 - abs(2 * u - 1)
     return shares, log_weights
+
+
+@compiled
+def _consul_term(log_a: float, b: float, y: float) -> tuple[float, float, float]:
+    """log(a (a + b y)^(y - 1) exp(-a - b y) / y!), and its slopes in log a and in b."""
+    a = math.exp(log_a)
+    if y == 0:
+        return -a, -a, 0.0
+    if y == 1:
+        return log_a - a - b, 1 - a, -1.0
+    at = a + b * y
+    if not at > 0:
+        return -np.inf, 0.0, 0.0
+    value = log_a + (y - 1) * math.log(at) - at - math.lgamma(y + 1)
+    return value, 1 + (y - 1) * a / at - a, y * ((y - 1) / at - 1)
+
+
+@compiled
+def _consul_sum(log_a: float, b: float, y: float, step: float) -> tuple[float, float, float]:
+    """As `_consul_term`, for the sum of the terms from y on in one direction."""
+    top, total, by_a, by_b = -np.inf, 0.0, 0.0, 0.0
+    for _ in range(MOST_TERMS):
+        value, first, second = _consul_term(log_a, b, y) if y >= 0 else (-np.inf, 0.0, 0.0)
+        if not value > top - 40:
+            break
+        if value > top:
+            shrink = math.exp(top - value)
+            top, total, by_a, by_b = value, total * shrink, by_a * shrink, by_b * shrink
+        share = math.exp(value - top)
+        y, total, by_a, by_b = y + step, total + share, by_a + share * first, by_b + share * second
+    return (top + math.log(total), by_a / total, by_b / total) if total else (-np.inf, 0.0, 0.0)
+
+
+@compiled
+def _consul_total(log_a: float, b: float) -> tuple[float, float, float]:
+    """The same for all terms. They add up to 1 unless the counts end early."""
+    short = b < 0 and math.exp(log_a) < 40 * b * (b - 1)
+    return _consul_sum(log_a, b, 0.0, 1.0) if short else (0.0, 0.0, 0.0)
+
+
+@compiled
+def log_consul(arguments: Array) -> Array:
+    """Arguments: log a, b and the count. The generalised Poisson's log probability."""
+    out = np.zeros((4, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        log_a, b, y = arguments[0, i], arguments[1, i], arguments[2, i]
+        term, total = _consul_term(log_a, b, y), _consul_total(log_a, b)
+        out[0, i], out[1, i], out[2, i] = term[0] - total[0], term[1] - total[1], term[2] - total[2]
+    return out
+
+
+@compiled
+def consul_score(arguments: Array) -> Array:
+    """The same arguments. Its normal score, which is 37 from the last possible count on."""
+    out = np.zeros((4, arguments.shape[1]))
+    for i in range(arguments.shape[1]):
+        log_a, b, y = arguments[0, i], arguments[1, i], arguments[2, i]
+        mean, total = math.exp(log_a) / (1 - b), _consul_total(log_a, b)
+        # A long upper tail is slow to add up, so it is used only where 1 - CDF would lose digits.
+        sign, tail = 1.0, (0.0, 0.0, 0.0)
+        if y < mean or (b > 0.5 and y < MOST_TERMS):
+            tail = _consul_sum(log_a, b, y, -1.0)
+        if not -np.inf < tail[0] - total[0] < -1e-4 or (y >= mean and b <= 0.5):
+            sign, tail = -1.0, _consul_sum(log_a, b, y + 1, 1.0)
+        z, rise = _score(tail[0] - total[0]) if tail[0] > -np.inf else (-37.0, 0.0)
+        out[0, i] = sign * z if np.isfinite(log_a + b) else np.nan
+        out[1, i], out[2, i] = (
+            sign * rise * (tail[1] - total[1]),
+            sign * rise * (tail[2] - total[2]),
+        )
+    return out
+
+
+@compiled
+def _wright_terms(log_z: float, shape: float) -> Array:
+    """The j for which z^j / (j! Gamma(j shape)) counts. Where they are many, every few will do."""
+    peak = math.exp(min((log_z - shape * math.log(shape)) / (1 + shape), 35.0))
+    reach, step = 9 * math.sqrt(peak) + 7, max(np.floor(math.sqrt(peak / (1 + shape)) / 2), 1.0)
+    return np.arange(max(np.floor(peak - reach), 1.0), peak + reach, step)
+
+
+@compiled
+def log_wright(arguments: Array) -> Array:
+    """Arguments: log z, and a shape. The log of the sum over j > 0 of z^j / (j! Gamma(j shape))."""
+    out = np.full((3, arguments.shape[1]), np.nan)
+    for i in range(arguments.shape[1]):
+        log_z, shape = arguments[0, i], arguments[1, i]
+        if not (abs(log_z) < np.inf and 0 < shape < np.inf):
+            continue
+        counts = _wright_terms(log_z, shape)
+        logs = np.array([j * log_z - math.lgamma(j + 1) - math.lgamma(j * shape) for j in counts])
+        top, total, mean, by_shape = logs.max(), 0.0, 0.0, 0.0
+        for k, j in enumerate(counts):
+            if logs[k] > top - 40:
+                share = math.exp(logs[k] - top)
+                total, mean = total + share, mean + share * j
+                by_shape -= share * j * _psi(j * shape, 0)
+        out[0, i] = top + math.log(total * (counts[1] - counts[0]))
+        out[1, i], out[2, i] = mean / total, by_shape / total
+    return out
+
+
+@compiled
+def compound_score(arguments: Array) -> Array:
+    """Arguments: log rate, shape and log x. The score of a Poisson number of unit gammas' sum."""
+    out = np.full((4, arguments.shape[1]), np.nan)
+    for i in range(arguments.shape[1]):
+        log_rate, shape, log_x = arguments[0, i], arguments[1, i], arguments[2, i]
+        if not (abs(log_rate + log_x) < np.inf and 0 < shape < np.inf):
+            continue
+        rate, x = math.exp(log_rate), math.exp(max(log_x, -700.0))
+        counts = _wright_terms(log_rate + shape * log_x, shape)
+        sign, log_step = (1.0 if x < rate * shape and rate > 0.7 else -1.0), 0.0
+        if (rate < 30 and counts[-1] < 100) or counts[1] - counts[0] == 1:
+            last = counts[-1] if sign > 0 else max(counts[-1], rate + 9 * math.sqrt(rate) + 7)
+            counts = np.arange(counts[0], last + 1)
+        else:
+            log_step = math.log(counts[1] - counts[0])
+        points = np.empty((2, len(counts)))
+        points[0], points[1] = counts * shape, x
+        scores = gamma_score(points)
+        chances = np.array([j * log_rate - rate - math.lgamma(j + 1) + log_step for j in counts])
+        logs = chances + np.array([_log_ndtr(sign * z, 0) for z in scores[0]])
+        top = max(logs.max(), -rate) if sign > 0 else logs.max()
+        shares, none = np.exp(logs - top), math.exp(-rate - top) if sign > 0 else 0.0
+        total, rises = (
+            shares.sum() + none,
+            np.exp(chances - scores[0] ** 2 / 2 - LOG_ROOT_2PI - top),
+        )
+        out[0, i], rise = _score(top + math.log(total))
+        out[0, i] *= sign
+        out[1, i] = sign * rise * (np.sum(shares * counts) / total - rate)
+        out[2, i] = rise * np.sum(rises * scores[1] * counts) / total
+        out[3, i] = rise * np.sum(rises * scores[2]) * x / total
+    return out

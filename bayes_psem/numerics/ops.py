@@ -35,6 +35,8 @@ import numpy as np
 from scipy import special
 
 from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics.kernel_calls import SYMBOLIC as SYMBOLIC
+from bayes_psem.numerics.kernel_calls import apply_kernel
 from bayes_psem.numerics.tape import Traced, plain
 
 LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
@@ -42,9 +44,6 @@ FAR = 1e4
 """The normal score that stands for infinity at the open end of an interval."""
 SLIVER = 1e-5
 """The narrowest interval of scores whose probability can be had from its two ends."""
-
-SYMBOLIC: dict[str, Callable[..., Value]] = {}
-"""PyTensor's version of each function, by name. `bayes.symbolic` fills it in."""
 
 
 def is_symbolic(*values: Value) -> bool:
@@ -176,7 +175,7 @@ def loglog_ndtr(z: Value) -> Value:
     array-like
         log(-log Phi(z)), which falls as `z` rises.
     """
-    return _kernel("loglog_ndtr", z) if is_symbolic(z) else _loglog(z)
+    return apply_kernel("loglog_ndtr", z) if is_symbolic(z) else _loglog(z)
 
 
 def ndtri_loglog(x: Value) -> Value:
@@ -192,7 +191,7 @@ def ndtri_loglog(x: Value) -> Value:
     array-like
         The normal score of p.
     """
-    return _kernel("ndtri_loglog", x) if is_symbolic(x) else _from_loglog(x)
+    return apply_kernel("ndtri_loglog", x) if is_symbolic(x) else _from_loglog(x)
 
 
 def logit_score(log_odds: Value) -> Value:
@@ -433,22 +432,6 @@ def log_sum_points(x: Value) -> Value:
     return Traced(value, x.tape, ((x, shares / total),)) if type(x) is Traced else value
 
 
-def _kernel(name: str, *arguments: Value) -> Value:
-    """Apply one of the compiled functions in `kernels`, which return their own derivatives."""
-    if is_symbolic(*arguments):
-        return SYMBOLIC["kernel"](name, *arguments)
-    from bayes_psem.numerics import kernels
-
-    values = [plain(x) for x in arguments]
-    shape = np.broadcast_shapes(*(np.shape(x) for x in values))
-    stacked = np.empty((len(values), *shape))
-    for i, x in enumerate(values):
-        stacked[i] = x
-    out = getattr(kernels, name)(stacked.reshape(len(values), -1)).reshape(len(values) + 1, *shape)
-    sources = [(x, out[i + 1]) for i, x in enumerate(arguments) if type(x) is Traced]
-    return Traced(out[0], sources[0][0].tape, sources) if sources else out[0]
-
-
 def scaled_tail(z: Value, log_factor: Value) -> Value:
     """Shrink the nearer tail of a normal score, to carry it on past a parameter's floor.
 
@@ -464,7 +447,7 @@ def scaled_tail(z: Value, log_factor: Value) -> Value:
     array-like
         The normal score whose nearer tail is exp(log_factor) times that of `z`.
     """
-    return z if never(log_factor < 0) else _kernel("scaled_tail", z, log_factor)
+    return z if never(log_factor < 0) else apply_kernel("scaled_tail", z, log_factor)
 
 
 def gamma_score(shape: Value, x: Value) -> Value:
@@ -482,7 +465,7 @@ def gamma_score(shape: Value, x: Value) -> Value:
     array-like
         The normal score of the CDF at `x`.
     """
-    return _kernel("gamma_score", shape, x)
+    return apply_kernel("gamma_score", shape, x)
 
 
 def beta_score(a: Value, b: Value, log_odds: Value) -> Value:
@@ -500,7 +483,7 @@ def beta_score(a: Value, b: Value, log_odds: Value) -> Value:
     array-like
         The normal score of the CDF at ``expit(log_odds)``.
     """
-    return _kernel("beta_score", a, b, log_odds)
+    return apply_kernel("beta_score", a, b, log_odds)
 
 
 def beta_binomial_score(a: Value, b: Value, trials: Value, y: Value) -> Value:
@@ -518,7 +501,7 @@ def beta_binomial_score(a: Value, b: Value, trials: Value, y: Value) -> Value:
     array-like
         The normal score of P(Y <= y). Where that is 1, it is 37.
     """
-    return _kernel("beta_binomial_score", a, b, trials, y)
+    return apply_kernel("beta_binomial_score", a, b, trials, y)
 
 
 def student_score(nu: Value, t: Value) -> Value:
@@ -574,7 +557,7 @@ def student_angle(nu: Value, z: Value) -> Value:
     array-like
         asinh(t / sqrt(nu)), for the t whose normal score is `z`.
     """
-    return _kernel("symmetric_beta_odds", nu / 2, z) / 2
+    return apply_kernel("symmetric_beta_odds", nu / 2, z) / 2
 
 
 def widened(lower: Value, upper: Value) -> tuple[Value, Value]:
@@ -616,13 +599,13 @@ def log_box(
         log P(lower < root @ e < upper), for independent standard normals e.
     """
     if len(lower) == 1:
-        return _kernel("log_interval", lower[0] / root[0][0], upper[0] / root[0][0])
+        return apply_kernel("log_interval", lower[0] / root[0][0], upper[0] / root[0][0])
     if len(lower) == 2:
         first, second = root[0][0], sqrt(root[1][0] * root[1][0] + root[1][1] * root[1][1])
         edges = (lower[0] / first, upper[0] / first, lower[1] / second, upper[1] / second)
-        return _kernel("log_rectangle", *edges, root[1][0] / second)
+        return apply_kernel("log_rectangle", *edges, root[1][0] / second)
     entries = (entry for row in root for entry in row)
-    return _kernel("log_ghk_rough" if rough else "log_ghk", *lower, *upper, *entries)
+    return apply_kernel("log_ghk_rough" if rough else "log_ghk", *lower, *upper, *entries)
 
 
 def log_rising(x: Value, steps: Value) -> Value:

@@ -11,7 +11,7 @@ FUNCTIONS = (
     *("I", "log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "abs", "logit", "expit"),
     *("sin", "cos", "tan", "asin", "atan", "tanh", "scale", "center"),
 )
-"""All that arithmetic in model text can call. Each takes one argument."""
+"""All that arithmetic in model text can call. Each takes one variable."""
 
 SYNONYMS = {
     "ln": "log",
@@ -25,14 +25,21 @@ SYNONYMS = {
     "as.factor": "C",
 }
 
-BINDING = {"|": 1, "||": 1, "+": 2, "-": 2, "*": 3, "/": 3, ":": 4, "neg": 5, "**": 6}
+COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
+SMOOTHS = ("s", "te")
+
+_LOOSEST_FIRST = (
+    *(("|", "||"), ("&",), ("not",), COMPARISONS, ("+", "-"), ("*", "/"), ("%in%",)),
+    *((":",), ("neg",), ("**",)),
+)
+BINDING = {symbol: k for k, own in enumerate(_LOOSEST_FIRST, start=1) for symbol in own}
 
 
 @dataclass(frozen=True)
 class Expr:
     """One node of an expression.
 
-    `kind` is name, number, text, call, keyword (an argument written `head=value`) or operator.
+    `kind` is name, number, text, truth, call, operator or keyword (an argument `head=value`).
     """
 
     kind: str
@@ -70,6 +77,15 @@ class Expr:
         return float(self.head) if self.kind == "number" else None
 
     @property
+    def text(self) -> str | None:
+        """What stands between its quotes, if it is text."""
+        return self.head[1:-1] if self.kind == "text" else None
+
+    def setting(self, name: str) -> Expr | None:
+        """The value of one of a call's keywords."""
+        return next((a.args[0] for a in self.args if (a.kind, a.head) == ("keyword", name)), None)
+
+    @property
     def label(self) -> str:
         """As labels write it, without backticks."""
         return self.write(str)
@@ -82,14 +98,14 @@ class Expr:
         if self.kind == "name":
             return name(self.head)
         if self.kind == "keyword":
-            return f"{name(self.head)}={self.args[0].write(name, 2)}"
+            return f"{name(self.head)}={self.args[0].write(name, BINDING['+'])}"
         if self.kind == "call":
             return f"{self.head}({', '.join(arg.write(name) for arg in self.args)})"
         if self.kind != "operator":
             return self.head
         binding = BINDING[self.head]
-        if self.head == "neg":
-            text = "-" + self.args[0].write(name, binding)
+        if self.head in ("neg", "not"):
+            text = "-!"[self.head == "not"] + self.args[0].write(name, binding)
         else:
             power = self.head == "**"
             symbol = self.head if self.head in ("**", "/", ":") else f" {self.head} "

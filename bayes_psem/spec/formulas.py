@@ -5,40 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from bayes_psem import limits
-from bayes_psem.errors import suggest
+from bayes_psem.spec.calls import check_arithmetic, checked_factor, only_argument
 from bayes_psem.spec.correlations import NOTATIONS
-from bayes_psem.spec.expressions import FUNCTIONS, Expr
+from bayes_psem.spec.expressions import COMPARISONS, SMOOTHS, Expr
 from bayes_psem.spec.statements import Correlation, Formula, Nonlinear, Random, Term
 
 Summands = list[tuple[bool, Expr]]
-
-_OUTERMOST = ("C", "poly", "s", "offset", "nl", *NOTATIONS)
-
-
-def check_arithmetic(expr: Expr) -> Expr:
-    """Check that an expression is arithmetic on names and numbers, with listed functions."""
-    for node in expr.walk():
-        if node.calls(*_OUTERMOST):
-            raise node.at.error(f"{node.head}() cannot stand inside another expression.")
-        if node.kind == "call" and node.head not in FUNCTIONS:
-            raise node.at.error(
-                f"No function '{node.head}'. {suggest(node.head, FUNCTIONS + _OUTERMOST)} "
-                "If the brackets are part of a column's name, put the name in backticks."
-            )
-        if node.kind == "call":
-            only_argument(node)
-        if node.kind == "text":
-            raise node.at.error("Put a column's name in backticks, not in quotes.")
-        if node.applies(":", "|", "||"):
-            raise node.at.error(f"'{node.head}' is not arithmetic, and cannot be used here.")
-    return expr
-
-
-def only_argument(call: Expr) -> Expr:
-    """The argument of a call that takes just one."""
-    if len(call.args) != 1 or call.args[0].kind == "keyword":
-        raise call.at.error(f"{call.head}() takes one argument.")
-    return call.args[0]
 
 
 def summands(expr: Expr, added: bool = True) -> Summands:
@@ -47,39 +19,6 @@ def summands(expr: Expr, added: bool = True) -> Summands:
         left, right = expr.args
         return [*summands(left, added), (added == (expr.head == "+"), right)]
     return [(not added, expr.args[0])] if expr.applies("neg") else [(added, expr)]
-
-
-def _factor(expr: Expr) -> Expr:
-    if expr.calls("C"):
-        if only_argument(expr).kind != "name":
-            raise expr.at.error("C() takes the name of a column.")
-        return expr
-    if expr.calls("poly"):
-        last = expr.args[-1] if len(expr.args) == 2 else None
-        last = last.args[0] if last and (last.kind, last.head) == ("keyword", "degree") else last
-        if last is None or last.number not in range(1, limits.DEGREE + 1):
-            raise expr.at.error(f"Write poly(x, d), with a degree d from 1 to {limits.DEGREE}.")
-        if expr.args[0].kind == "keyword":
-            raise expr.at.error("Write poly(x, d), with the variable first.")
-        expr = Expr("call", "poly", (check_arithmetic(expr.args[0]), last), expr.at)
-    elif expr.calls("s"):
-        sized = all(
-            (k.kind, k.head) == ("keyword", "k") and k.args[0].number in range(3, limits.KNOTS + 1)
-            for k in expr.args[1:]
-        )
-        if len(expr.args) not in (1, 2) or expr.args[0].kind == "keyword" or not sized:
-            raise expr.at.error(f"Write s(x) or s(x, k=6), with k from 3 to {limits.KNOTS}.")
-        check_arithmetic(expr.args[0])
-    elif expr.calls(*_OUTERMOST):
-        raise expr.at.error(f"{expr.head}() can only be added, as a term of its own.")
-    else:
-        check_arithmetic(expr)
-    if not expr.names:
-        raise expr.at.error(
-            "A term needs a variable. For arithmetic write I(...), as in I(2 * x); "
-            "a column's name that starts with a digit needs backticks."
-        )
-    return expr
 
 
 def _distinct(terms: Iterable[Term], where: Expr) -> list[Term]:
@@ -93,9 +32,11 @@ def _distinct(terms: Iterable[Term], where: Expr) -> list[Term]:
 
 def _expand(expr: Expr) -> list[Term]:
     if expr.kind != "operator":
-        return [(_factor(expr),)]
+        return [(checked_factor(expr),)]
     if expr.applies("|", "||"):
         raise expr.at.error("A random effect can only be added, as a term of its own.")
+    if expr.applies(*COMPARISONS, "&", "not"):
+        raise expr.at.error(f"Put a comparison inside I(), as in I({expr}).")
     if expr.applies("neg"):
         raise expr.at.error("To negate a variable, write I(-x).")
     left = _expand(expr.args[0])
@@ -116,6 +57,9 @@ def _expand(expr: Expr) -> list[Term]:
     if expr.head == "/":
         outer = tuple(factor for term in left for factor in term)
         return _distinct(left + [outer + term for term in right], expr)
+    if expr.head == "%in%":
+        inner = tuple(factor for term in right for factor in term)
+        return _distinct((term + inner for term in left), expr)
     products = _distinct((a + b for a in left for b in right), expr)
     return products if expr.head == ":" else _distinct(left + right + products, expr)
 
@@ -133,9 +77,12 @@ def _fixed(parts: Summands, intercept: bool) -> tuple[bool, tuple[Term, ...]]:
                 terms.pop(frozenset(term), None)
         if len(terms) > limits.TERMS:
             raise expr.at.error(f"This expands to more than the limit of {limits.TERMS:,} terms.")
-    for smooth in (x for term in terms.values() if len(term) > 1 for x in term if x.calls("s")):
+    for smooth in (
+        x for term in terms.values() if len(term) > 1 for x in term if x.calls(*SMOOTHS)
+    ):
         raise smooth.at.error(
-            "s() cannot be part of an interaction. For a curve in each group, use group=."
+            f"{smooth.head}() cannot be part of an interaction. For a curve in each level of f, "
+            "write s(x, by=f), and for a surface te(x, z)."
         )
     return intercept, tuple(sorted(terms.values(), key=len))
 
@@ -151,7 +98,7 @@ def _random(expr: Expr) -> list[Random]:
     intercept, terms = _fixed(summands(effects), intercept=True)
     if not (intercept or terms):
         raise effects.at.error("This random effect has neither an intercept nor a slope.")
-    if any(x.calls("s") for term in terms for x in term):
+    if any(x.calls(*SMOOTHS) for term in terms for x in term):
         raise effects.at.error("s() cannot be a random slope.")
     found: list[Random] = []
     for factor in _expand(grouping):
@@ -161,6 +108,15 @@ def _random(expr: Expr) -> list[Random]:
         mark_here = f"{shared_id}.{len(found) + 1}" if shared_id and found else shared_id
         found.append(Random(intercept, terms, names, expr.head == "|", mark_here, grouping.at))
     return found
+
+
+def _as_random(expr: Expr) -> Expr | None:
+    """mgcv's `s(g, bs="re")` as `(1 | g)`."""
+    if not (expr.calls("s") and (basis := expr.setting("bs")) and basis.text == "re"):
+        return None
+    if len(expr.args) != 2 or expr.args[0].kind == "keyword":
+        raise expr.at.error('bs="re" takes one grouping. Write (0 + x | site) or (1 | site:plot).')
+    return Expr("operator", "|", (Expr("number", "1"), expr.args[0]), expr.at)
 
 
 def _nonlinear(call: Expr) -> Nonlinear:
@@ -198,6 +154,8 @@ def formula(parts: Summands) -> Formula:
             if correlation:
                 raise expr.at.error("An equation takes one of ar1(), spatial() and phylo().")
             correlation = _correlation(expr)
+        elif added and (over := _as_random(expr)):
+            random += _random(over)
         elif not added or not (expr.calls("offset", "nl") or expr.applies("|", "||")):
             fixed.append((added, expr))
         elif expr.calls("offset"):

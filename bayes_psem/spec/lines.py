@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayes_psem.errors import suggest
+from bayes_psem.spec.calls import check_arithmetic, is_condition, only_argument
 from bayes_psem.spec.expressions import BINDING, Expr
-from bayes_psem.spec.formulas import check_arithmetic, formula, only_argument
+from bayes_psem.spec.formulas import formula
 from bayes_psem.spec.parser import Parser
 from bayes_psem.spec.statements import Declaration, Equation, Formula, Tie
 from bayes_psem.spec.tokens import Span, statements
 
 COPULAS = ("gaussian", "student", "clayton", "gumbel", "frank")
+_KNOWN = ("precision", "se", "cens")
 _COPULA_SYNONYMS = {"normal": "gaussian", "t": "student", "student_t": "student"}
 
 
@@ -65,6 +67,8 @@ def _node_of(expr: Expr) -> str:
             "Expected one variable, used once, as in y or log(y + 1). Give each response its own "
             "equation, compute ratios in the data, and put odd names in backticks."
         )
+    if any(map(is_condition, expr.walk())):
+        raise expr.at.error("A response cannot be a comparison. Make its result a column.")
     return uses[0].head
 
 
@@ -144,13 +148,19 @@ def _equation(parser: Parser) -> Equation | Part:
         response, extras["failures"] = response.args[0], check_arithmetic(response.args[1])
     while parser.take("|", "+"):
         call = parser.atom()
-        if not call.calls("trials", "weights"):
-            raise call.at.error("After '|' comes trials(n) or weights(w).")
+        if not call.calls("trials", "weights", *_KNOWN):
+            raise call.at.error(
+                "After '|' comes trials(n), weights(w), precision(w), se(s) or cens(c)."
+            )
         if call.head in extras or (call.head == "trials" and "failures" in extras):
-            raise call.at.error(f"The {call.head} are already given.")
+            raise call.at.error(
+                f"The {call.head} {'is' if call.head in _KNOWN else 'are'} already given."
+            )
         extras[call.head] = check_arithmetic(only_argument(call))
+        if call.head == "cens" and extras["cens"].kind != "name":
+            raise call.at.error("cens() takes a column that holds left, none or right.")
     parser.expect("~", "Expected '~'. A name with spaces needs backticks.")
     trials, failures, weights = map(extras.get, ("trials", "failures", "weights"))
-    return Equation(
-        _node_of(response), response, formula(parser.summands()), trials, failures, weights
-    )
+    node, right = _node_of(response), formula(parser.summands())
+    known = tuple((word, extras[word]) for word in _KNOWN if word in extras)
+    return Equation(node, response, right, trials, failures, weights, known=known)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from bayes_psem import limits
-from bayes_psem.spec.expressions import BINDING, SYNONYMS, Expr, number_text
+from bayes_psem.spec.expressions import BINDING, COMPARISONS, SYNONYMS, Expr, number_text
 from bayes_psem.spec.tokens import Span, Token
 
 
@@ -41,6 +41,7 @@ class Parser:
         token = self.next
         if token.kind == "symbol":
             hint = " Put random effects in brackets, as in (1 | site)." * (token.text == "|")
+            hint += " Put a comparison inside I(), as in I(x > 5)." * (token.text in COMPARISONS)
             raise token.at.error(f"Unexpected '{token.text}'.{hint}")
         if token.kind != "end":
             raise token.at.error(
@@ -64,6 +65,8 @@ class Parser:
             operator = self.next.text
             self._position += 1
             right = self.expression(BINDING[operator] + (operator != "**"))
+            if operator in ("==", "!=") and right.head in ("TRUE", "FALSE"):
+                right = _truth(right)
             left = _node("operator", operator, (left, right), left.at.to(right.at))
         self._nesting -= 1
         return left
@@ -74,6 +77,9 @@ class Parser:
         if sign := self.take("-"):
             inner = self.expression(BINDING["neg"])
             return _node("operator", "neg", (inner,), sign.at.to(inner.at))
+        if sign := self.take("!"):
+            inner = self.expression(BINDING["not"])
+            return _node("operator", "not", (inner,), sign.at.to(inner.at))
         if self.take("("):
             inner = self.expression()
             self._close(token)
@@ -98,6 +104,7 @@ class Parser:
             arg = self.expression()
             if arg.kind == "name" and self.take("="):
                 value = self.expression(BINDING["+"])
+                value = _truth(value) if arg.head in ("raw", "center", "scale") else value
                 arg = _node("keyword", arg.head, (value,), arg.at.to(value.at))
             args.append(arg)
             if not self.take(","):
@@ -109,6 +116,13 @@ class Parser:
         if self.next.kind == "end":
             raise opening.at.error("This bracket is never closed.")
         return self.expect(")", "Expected ')'. A name with spaces needs backticks.")
+
+
+def _truth(expr: Expr) -> Expr:
+    """R's or Python's word for true or false as that, and anything else as it is."""
+    if expr.kind == "name" and expr.head.upper() in ("TRUE", "FALSE", "T", "F"):
+        return Expr("truth", "TRUE" if expr.head[0] in "Tt" else "FALSE", at=expr.at)
+    return expr
 
 
 def _node(kind: str, head: str, args: tuple[Expr, ...], at: Span) -> Expr:

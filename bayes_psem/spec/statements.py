@@ -140,7 +140,10 @@ class Declaration:
 
 @dataclass(frozen=True)
 class Equation:
-    """All that is said about one modelled variable."""
+    """All that is said about one modelled variable.
+
+    `known` holds what else is known of each row: its `precision`, `se` or `cens`.
+    """
 
     node: str
     response: Expr
@@ -150,6 +153,7 @@ class Equation:
     weights: Expr | None = None
     parts: tuple[tuple[str, Formula], ...] = ()
     family: Declaration | None = None
+    known: tuple[tuple[str, Expr], ...] = ()
 
     @classmethod
     def without_causes(cls, node: str) -> Equation:
@@ -189,6 +193,7 @@ class Equation:
     def expressions(self) -> Iterator[Expr]:
         """Every expression that is evaluated on the data alone."""
         yield from filter(None, (self.response, self.trials, self.failures, self.weights))
+        yield from dict(self.known).values()
         for formula in self.formulas:
             yield from formula.factors()
             yield from formula.offsets
@@ -208,7 +213,7 @@ class Equation:
     def main_line(self) -> str:
         """The equation without its family and further formulas."""
         left = f"cbind({self.response}, {self.failures})" if self.failures else str(self.response)
-        extras = {"trials": self.trials, "weights": self.weights}
+        extras = {"trials": self.trials, "weights": self.weights, **dict(self.known)}
         if written := [f"{word}({expr})" for word, expr in extras.items() if expr]:
             left += " | " + " + ".join(written)
         return f"{left} ~ {self.formula}"
@@ -314,8 +319,13 @@ class Spec:
     @cached_property
     def factors(self) -> frozenset[str]:
         """The variables that some term wraps in `C()`."""
-        wrapped = (x for e in self.equations for x in e.expressions() if x.calls("C"))
-        return frozenset(names_in(wrapped))
+        parts = (part for e in self.equations for x in e.expressions() for part in x.walk())
+        return frozenset(names_in(part for part in parts if part.calls("C")))
+
+    def reference(self, name: str) -> str | None:
+        """The first level that a `relevel()` chooses for a factor."""
+        terms = (x for e in self.equations for x in e.expressions() if x.calls("relevel"))
+        return next((x.args[1].args[0].text for x in terms if x.names == (name,)), None)
 
     @cached_property
     def shared_effects(self) -> tuple[tuple[str, ...], ...]:

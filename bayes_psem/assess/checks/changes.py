@@ -31,7 +31,7 @@ def to_family(name: str) -> Change:
 def other_families(family: Family) -> tuple[Change, ...]:
     """Each of a family's alternatives whose likelihood can be compared with its own."""
     return tuple(
-        to_family(name) for name in family.alternatives if FAMILIES[name].atom == family.atom
+        to_family(name) for name in family.alternatives if FAMILIES[name].atoms == family.atoms
     )
 
 

@@ -52,7 +52,8 @@ def _dispersion(own: Residuals, drawn: Array) -> Finding:
         advice = f"{start} Its errors are then too small, and a true graph can be rejected."
         return _finding(own, "dispersion", ratio, p, ratio > 1.2, advice)
     advice = f"{start} Its errors are then too large, and its tests miss paths."
-    return Finding("dispersion", own.node, "", ratio, p, ratio < 0.7, advice, Scope.GRAPH)
+    offered = (to_family(family.narrower),) if family.narrower else ()
+    return Finding("dispersion", own.node, "", ratio, p, ratio < 0.7, advice, Scope.GRAPH, offered)
 
 
 def _zeros(own: Residuals, drawn: Array) -> Finding:
@@ -122,7 +123,7 @@ def _shape(own: Residuals) -> Iterator[Finding]:
 def check_distribution(own: Residuals) -> Iterator[Finding]:
     """Those of the four that the family can fail."""
     family = own.family
-    if family.discrete and not (family.binary or family.ordered):
+    if family.discrete and not (family.binary or family.ordered or "cens" in own.params):
         shape = int(np.clip(10_000 // len(own.y), 1, 400)), len(own.y)
         drawn = family.draw(own.params, shape, np.random.default_rng(0))
         each_row = any(block.size == len(own.y) for block in own.equation.blocks)

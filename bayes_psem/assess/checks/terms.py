@@ -18,7 +18,7 @@ from bayes_psem.assess.checks.residuals import Residuals
 from bayes_psem.data.arithmetic import evaluate, freeze
 from bayes_psem.data.design import is_factor
 from bayes_psem.numerics import Array
-from bayes_psem.spec.expressions import FUNCTIONS, Expr, variable
+from bayes_psem.spec.expressions import FUNCTIONS, SMOOTHS, Expr, variable
 
 _MOST_VIF = 10.0
 
@@ -52,7 +52,7 @@ def _view(own: Residuals, expr: Expr, x: Array, y: Array, title: str = "residual
 def _shape(own: Residuals, name: str, expr: Expr, x: Array) -> Iterator[Finding]:
     formulas = [equation.formula for equation in own.equations]
     if len(distinct := np.unique(x)) < 3 or any(
-        e.calls("s") and name in e.names for f in formulas for e in f.factors()
+        e.calls(*SMOOTHS) and name in e.names for f in formulas for e in f.factors()
     ):
         return
     z = (x - x.mean()) / x.std()

@@ -43,7 +43,7 @@ def check_comparable(models: Mapping[str, Sequence[District]]) -> None:
                     "in any model's columns."
                 )
             families = [d.margins[d.nodes.index(node)].family for d in (one, two)]
-            kinds = {(family.discrete, family.atom) for family in families}
+            kinds = {(family.discrete, family.atoms) for family in families}
             if len(kinds) > 1:
                 raise SpecError(
                     f"'{node}' is discrete in one of '{first_name}' and '{name}' and continuous in "

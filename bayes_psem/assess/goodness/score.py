@@ -31,7 +31,7 @@ from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import balanced, draw_noise
 from bayes_psem.effects.forward.row_keys import row_keys
-from bayes_psem.effects.prediction import with_failures
+from bayes_psem.effects.prediction import as_observed
 from bayes_psem.errors import FitError, SpecError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem
@@ -137,7 +137,7 @@ def _replicated(
     drawn = {node: np.where(np.isfinite(y), y, table.values[node]) for node, y in drawn.items()}
     within = {n: np.clip(y, table.values[n].min(), table.values[n].max()) for n, y in drawn.items()}
     causes, responses = (
-        replace(table, values={**table.values, **with_failures(problem, table, own)})
+        replace(table, values={**table.values, **as_observed(problem, table, own)})
         for own in (within, drawn)
     )
     found = on_rows(district, replace(problem, table=causes))

@@ -19,9 +19,10 @@ from scipy import linalg
 
 from bayes_psem.compiler.district import Channel, District
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.design import Column, is_factor
+from bayes_psem.data.design import is_factor, piece_terms
+from bayes_psem.data.pieces import Column
 from bayes_psem.numerics import Array, triangle
-from bayes_psem.spec.expressions import Expr
+from bayes_psem.spec.expressions import SMOOTHS, Expr
 from bayes_psem.spec.statements import Term
 
 _ROUNDING = 1e-8
@@ -92,7 +93,7 @@ class _Part(NamedTuple):
 
 def _powers(expr: Expr) -> Counter[Expr]:
     """An expression as a product of whole powers: `I(x**2 * z)` has x twice and z once."""
-    if expr.calls("I", "C"):
+    if expr.calls("I", "C", "relevel"):
         return _powers(expr.args[0])
     if expr.applies("*"):
         return _powers(expr.args[0]) + _powers(expr.args[1])
@@ -105,7 +106,9 @@ def _monomials(term: Term) -> list[Counter[Expr]]:
     """The products of powers that a term spans. A smooth spans its straight line."""
     choices = []
     for expr in term:
-        base = _powers(expr.args[0] if expr.calls("poly", "s") else expr)
+        inside = [expr.args[0] if expr.calls("poly", "ns", *SMOOTHS) else expr]
+        inside += [expr.args[1]] if expr.calls("te") else filter(None, [expr.setting("by")])
+        base = sum(map(_powers, inside), Counter[Expr]())
         degree = int(expr.args[1].number or 1) if expr.calls("poly") else 1
         choices.append([Counter({x: k * d for x, k in base.items()}) for d in {1, degree}])
     return [sum(chosen, Counter()) for chosen in product(*choices)]
@@ -116,7 +119,7 @@ def _term_of(column: Column, terms: Sequence[Term], district: District) -> int:
     own = {piece.term for piece in column.pieces}
     for k, term in enumerate(terms if own else ()):
         numbers = {expr.label for expr in term if not is_factor(expr, district.table)}
-        if numbers <= own <= {expr.label for expr in term}:
+        if numbers <= own <= {name for expr in term for name in piece_terms(expr)}:
             return k
     return -1
 
@@ -282,8 +285,7 @@ def _curves(part: _Part, ids: Array, own: Sequence[int], rows: Array) -> list[Cu
     alone = {own[int(j)] for j in np.flatnonzero((rows == 1).any(axis=0))}
     members: dict[str, dict[int, int]] = {}
     for j in np.flatnonzero(part.tested):
-        piece = part.channel.columns[j].pieces[0]
-        if piece.spline and ids[j] in alone:
-            members.setdefault(piece.term, {})[own.index(ids[j])] = int(j)
+        if (smooth := part.channel.columns[j].smooth) and ids[j] in alone:
+            members.setdefault(smooth, {})[own.index(ids[j])] = int(j)
     curved = np.array([column.penalised for column in part.channel.columns])
     return [Curve(np.array(list(at)), curved[list(at.values())]) for at in members.values()]

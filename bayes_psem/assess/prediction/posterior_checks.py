@@ -20,7 +20,7 @@ from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import group_systems, replicates
 from bayes_psem.effects.forward.noise import draw_noise, independent
-from bayes_psem.effects.prediction import with_failures
+from bayes_psem.effects.prediction import as_observed
 from bayes_psem.effects.residuals import normal_scores
 from bayes_psem.errors import SpecError
 from bayes_psem.numerics import Array
@@ -64,14 +64,15 @@ def standard_checks(
             margin, raw = system.margin(node), system.start[node]
             with np.errstate(all="ignore"):
                 p = system.params(node, system.start)
-                seen = normal_scores(margin.family, margin.response.apply(raw), p, rng)
+                recorded = {**p, **margin.known(system.start)}
+                seen = normal_scores(margin.family, margin.response.apply(raw), recorded, rng)
             kept = ~np.isnan(raw + p["mu"].eta[0])
             pairs[node] = [np.where(kept, z, np.nan) for z in (seen, system.noise.scores[node])]
             if margin.family.binary:
                 continue  # one trial has no shape to get wrong
             for check, statistic in _MARGINS.items():
                 yield head | _row(check, node, *map(statistic, pairs[node]))
-            if margin.family.censored and node not in table.levels:
+            if (margin.family.discrete or margin.family.atoms) and node not in table.levels:
                 with np.errstate(all="ignore"):
                     zeros = np.mean(system.draw(node, p)[:, kept] == 0, axis=1)
                 yield head | _row("zeros", node, np.mean(raw[kept] == 0), zeros)
@@ -105,7 +106,7 @@ def own_checks(
         raise SpecError("statistic is a function of a data frame, or a mapping of names to such.")
     table = unit_rows(problem)
     drawn = replicates(problem, all_draws, table, rng, "existing", forward)
-    drawn = with_failures(problem, table, drawn)
+    drawn = as_observed(problem, table, drawn)
     data, found = frame.iloc[table.rows], []
     each = [dict(zip(drawn, own, strict=True)) for own in zip(*drawn.values(), strict=True)]
     for values in [table.values, *each]:

@@ -161,7 +161,7 @@ def _is_scaled(point: Draws, margin: Margin) -> bool:
     if (extra := margin.family.dispersion) is None:
         return False
     district, c = point.district, margin.channels[extra.name]
-    if extra.runaway and np.min(point.etas(conditional=False)[c]) >= extra.runaway[0]:
+    if np.min(extra.beyond(point.etas(conditional=False)[c])) >= 0:
         return False
     return bool(np.any(district.source[district.channels[c].index] >= 0))
 

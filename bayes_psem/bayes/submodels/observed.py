@@ -14,6 +14,7 @@ from bayes_psem.bayes.submodels.inputs import OpenInputs, has_gaps, required
 from bayes_psem.bayes.submodels.symbolic import double_precision
 from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import District, Observed
+from bayes_psem.compiler.response import measured
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.errors import DataError
 from bayes_psem.likelihood.generate import draw_responses
@@ -54,10 +55,7 @@ class RowDistribution:
     @property
     def wide(self) -> bool:
         """Whether the parameters are too many for PyTensor to take one by one."""
-        inputs = (
-            bool(m.response.trials) + len(m.curve.variables if m.curve else ())
-            for m in self.part.margins
-        )
+        inputs = (bool(m.response.trials) + len(m.variables) for m in self.part.margins)
         return len(self.channels) + sum(inputs) > _MOST_PARAMETERS
 
     def pack(self, etas: Sequence[Value], values: Values) -> list[Value]:
@@ -76,7 +74,7 @@ class RowDistribution:
         for margin in self.part.margins:
             trials, names = (
                 next(rest) if margin.response.trials else None,
-                margin.curve.variables if margin.curve else (),
+                margin.variables,
             )
             inputs.append((trials, {name: next(rest) for name in names}))
         return etas, inputs
@@ -88,7 +86,7 @@ class RowDistribution:
         for margin, y, own in zip(self.part.margins, responses, inputs, strict=True):
             raw = y.astype("float64")
             observed.append(Observed(margin.response.apply(raw), *own))
-            jacobian += log_jacobian(observed[-1].y, raw)
+            jacobian += log_jacobian(observed[-1].y, raw) * measured(own[1])
         density = log_density(self.part, etas, observed) + jacobian
         return pt.switch(pt.isnan(density), -np.inf, density)
 

@@ -146,7 +146,8 @@ class EquationSystem:
             etas[effect.channel] = etas[effect.channel] + drawn * effect.column.evaluate(values)
         # Successes plus failures are the trials of the data, whatever the successes become.
         own = {node: self.data[node]} if node in self.data else {}
-        return margin.params(etas, *margin.inputs({**values, **own}))
+        found = margin.params(etas, *margin.inputs({**values, **own}))
+        return {name: p for name, p in found.items() if name != "cens"}  # true values are drawn
 
     def draw(self, node: str, p: Params) -> Array:
         """The variable itself."""

@@ -20,13 +20,15 @@ from numpy.typing import ArrayLike
 
 from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.arithmetic import evaluate
+from bayes_psem.data.arithmetic import evaluate, freeze
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
 from bayes_psem.effects.mediation import linear, simulation
 from bayes_psem.effects.mediation.g_computation import on_paths
 from bayes_psem.effects.mediation.population import Population, group_rows
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.numerics import Array
+from bayes_psem.spec.calls import is_condition
+from bayes_psem.spec.expressions import Expr
 
 Row = dict[str, Any]
 _PARTS = ("direct", "indirect", "total")
@@ -75,10 +77,30 @@ def _is_steep(problem: Problem, cause: str, nodes: Collection[str]) -> bool:
         for node in (n for x in (*curves, *equation.formula.factors()) for n in x.walk()):
             rooted = node.calls("sqrt") or (node.applies("**") and (node.args[1].number or 0) < 1)
             plain = rooted and not any(n.calls("scale", "center") for n in node.walk())
-            of_cause = plain and node.args[0].names == (cause,)
-            if of_cause and 0 in evaluate(node.args[0], problem.table.values):
+            if plain and node.args[0].names == (cause,) and 0 in _values(problem, node.args[0]):
                 return True
     return False
+
+
+def _values(problem: Problem, expr: Expr) -> Array:
+    table = problem.table
+    return np.asarray(evaluate(freeze(expr, table, np.ones(len(table))), table.values))
+
+
+def _across_step(problem: Problem, cause: str) -> Contrast | None:
+    """If a term compares the cause with a value, the move between its means on the two sides.
+
+    A step has no slope. If it comes later on a path, the sides are those of the cause's own mean.
+    """
+    terms = (x for s in problem.specs.values() for e in s.equations for x in e.expressions())
+    x, ancestors = problem.table.values[cause], problem.first.ancestors
+    steps = [n for t in terms for n in t.walk() if is_condition(n) and cause in ancestors(n.names)]
+    own = [_values(problem, step) for step in steps if step.names == (cause,)]
+    for holds in (*own, 1.0 * (x > np.nanmean(x)) + 0 * x) if steps else ():
+        if {0, 1} <= set(holds):
+            low, high = sorted(float(np.mean(x[holds == side])) for side in (0, 1))
+            return Contrast(f"{high:.4g} - {low:.4g}", low, high)
+    return None
 
 
 def contrasts_of(problem: Problem, cause: str, values: ArrayLike | None = None) -> list[Contrast]:
@@ -92,8 +114,12 @@ def contrasts_of(problem: Problem, cause: str, values: ArrayLike | None = None) 
     codes = table.codes(cause)
     factor = cause in table.levels or any(cause in s.factors for s in problem.specs.values())
     if factor or set(codes) == {0, 1}:
+        chosen = problem.first.reference(cause)
+        codes = np.array(sorted(codes, key=lambda code: table.level(cause, code) != chosen))
         first = table.level(cause, codes[0])
         return [Contrast(f"{table.level(cause, c)} - {first}", codes[0], c) for c in codes[1:]]
+    if step := _across_step(problem, cause):
+        return [step]
     counted = _is_steep(problem, cause, problem.first.equation_of) and not np.any(codes % 1)
     return [Contrast("one more", unit=True) if counted else Contrast("slope")]
 

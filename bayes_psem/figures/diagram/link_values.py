@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_psem.compiler.district import District, Margin
-from bayes_psem.data.design import Column
+from bayes_psem.data.pieces import Column
 from bayes_psem.figures.diagram.parts import Link
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
+from bayes_psem.spec.expressions import SMOOTHS
 from bayes_psem.spec.statements import names_in
 from bayes_psem.tables import coefficients
 from bayes_psem.tables.coefficients import Standardize
@@ -134,7 +135,8 @@ class LinkValues:
             doubts = [_in_doubt(row) for row in rows if row["lower"] == row["upper"]]
             link, doubts = replace(link, joint=True), [*doubts, test["p_adjusted"] > 0.05]
         equation = self.problem.specs[group].equation_of[b]
-        if any(x.calls("s") and a in x.names for x in equation.formula.factors()):
+        smooths = (x for x in equation.formula.factors() if x.calls(*SMOOTHS))
+        if a in names_in(arg for x in smooths for arg in x.args if arg.kind != "keyword"):
             path = Path(replace(link, label="curve"))
         elif curved:
             sign, doubt = self._trend(margin, a, group) if not terms else (0, False)

@@ -32,7 +32,7 @@ def log_density(district: District, etas: Sequence[Value], observed: Sequence[Ob
         if i in joined:
             scores[i] = family.interval(y, p) if family.censored else family.score(y, p)
         # Over a sliver the copula is as good as flat, and the margin gives its own probability.
-        sliver = i in joined and family.atom is not None
+        sliver = i in joined and family.mixed
         if i in joined and family.slivers:
             sliver = not ops.never(scores[i][1] - scores[i][0] < ops.SLIVER)
             scores[i] = ops.widened(*scores[i]) if sliver else scores[i]

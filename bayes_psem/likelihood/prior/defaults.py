@@ -179,8 +179,10 @@ class _Defaults:
         sd = self.sd(y)
         for extra in margin.family.extras:
             c = margin.channels[extra.name]
-            prior = extra.prior or Prior("HalfStudentT", nu=4, sigma=sd)
-            index = self.district.channels[c].index
+            index, offset = self.district.channels[c].index, self.district.channels[c].offset
+            prior = extra.prior or Prior(
+                "HalfStudentT", nu=4, sigma=sd * np.exp(-self.mean(offset))
+            )
             if len(index) and self.district.parameters[index[0]].is_coefficient:
                 middle = LINKS[extra.link].apply(prior.quantile(0.5)) if extra.prior else np.log(sd)
                 self.channel(c, float(middle), 1.0)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_psem.compiler.district import District
+from bayes_psem.data.design import anchored
 from bayes_psem.numerics import Array, Value, triangle
 
 
@@ -60,7 +61,8 @@ class Coordinates:
         for channel, own, unit in zip(district.channels, free, self.units, strict=True):
             if len(own):
                 columns = np.flatnonzero(block == block[own[0]])
-                design = channel.design @ district.selection[channel.index][:, columns]
+                design = anchored(channel.columns, channel.design)
+                design = design @ district.selection[channel.index][:, columns]
                 root = triangle(design) / (unit * np.sqrt(len(design)))
                 stacks.setdefault(block[own[0]], []).append(root)
         for first, roots in stacks.items():

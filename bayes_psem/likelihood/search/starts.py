@@ -128,7 +128,8 @@ class _Starter:
             index = self.district.channels[margin.channels[extra.name]].index
             if extra.runaway and not any(self.district.parameters[i].is_coefficient for i in index):
                 # At its end the likelihood is flat, so no search could come back from there.
-                self.known[index] = np.minimum(self.known[index], extra.runaway[0] - 2)
+                back = np.maximum(extra.beyond(self.known[index]) + 2, 0)
+                self.known[index] -= np.sign(np.diff(extra.runaway)) * back
             self.set_channel(margin.channels[extra.name], value if np.isfinite(value) else 0.0)
 
     def _curve(self, margin: Margin, fit: CurveFit) -> tuple[Array, dict[int, Array]]:

@@ -40,7 +40,8 @@ TAIL, MOST_SIGNAL = 6e4, 1e3
 def _splines(district: District, smooth: Smooth) -> list[Spline]:
     channel = district.channels[smooth.channel]
     own = (c for c, i in zip(channel.columns, channel.index, strict=True) if i in smooth.index)
-    return [piece.spline for column in own for piece in column.pieces if piece.spline]
+    first = (next(piece.spline for piece in column.pieces if piece.curved) for column in own)
+    return list(filter(None, dict.fromkeys(first)))
 
 
 def tail_factor(district: District, smooth: Smooth) -> float:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayes_psem.bayes.joined_rows import given_other_rows
 from bayes_psem.draws import Draws
 from bayes_psem.likelihood.marginal.row_density import cut, cut_observed, log_density
 from bayes_psem.numerics import Array, Value, ops
@@ -58,6 +59,8 @@ def log_likelihood_at(draws: Draws, rows: Array) -> Array:
         return np.concatenate(
             [_given_the_others(part, structure)[:, rows] for part in draws.chunks()]
         )
+    if district.correlated:
+        return np.concatenate([given_other_rows(part)[:, rows] for part in draws.chunks()])
     etas, observed = channels_at(draws, rows), cut_observed(district.observed, rows)
     if any(joint.copula.integrates_rows for joint in district.joints):
         # A vine keeps the leading axis for its quadrature, so draws and rows share the other.
@@ -73,6 +76,6 @@ def log_likelihood(draws: Draws) -> Iterator[Array]:
     district = draws.district
     heavy = any(joint.copula.integrates_rows for joint in district.joints)
     size = max(1, _CELLS // len(draws) // (50 if heavy else 1))
-    size = max(size, 10_000) if district.correlation else size
+    size = max(size, 10_000) if district.correlated else size
     for first in range(0, len(district.table), size):
         yield log_likelihood_at(draws, np.arange(first, min(first + size, len(district.table))))

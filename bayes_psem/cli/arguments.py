@@ -24,6 +24,7 @@ def _data(command: ArgumentParser) -> None:
     command.add_argument("data", metavar="DATA", help="a table, with one row per observation")
     command.add_argument("--group", metavar="COL", help="give each level of COL its own parameters")
     command.add_argument("--tree", metavar="FILE", help="a Newick or Nexus file, for phylo()")
+    command.add_argument("--neighbours", metavar="FILE", help="a table of from and to, for sar()")
     command.add_argument(
         "--missing", default="drop", metavar="HOW", help="drop (the default), district or impute"
     )

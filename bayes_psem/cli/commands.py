@@ -22,7 +22,14 @@ from bayes_psem.report.summaries import fit_summary
 
 
 def _model(options: Namespace, text: str, data: object) -> Model:
-    return Model(text, data, group=options.group, missing=options.missing, tree=options.tree)
+    return Model(
+        text,
+        data,
+        group=options.group,
+        missing=options.missing,
+        tree=options.tree,
+        neighbours=options.neighbours,
+    )
 
 
 def _only_model(options: Namespace) -> Model:

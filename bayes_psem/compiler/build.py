@@ -40,7 +40,7 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
         for node in nodes
     )
     random = random_terms(equations, margins, layout)
-    correlation, correlated = structures(equations, margins, random, layout, problem.tree)
+    correlations, correlated = structures(equations, margins, random, layout, problem)
     copulas = joints(problem.specs, margins, layout)
     source, fixed = problem.constraints.layout(layout.parameters)
     channels, parameters = tuple(layout.channels), tuple(layout.parameters)
@@ -54,7 +54,7 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
         fixed,
         layout.rows,
         smooths=tuple(layout.smooths),
-        correlation=correlation,
+        correlations=correlations,
     )
     points = max(problem.points.get(node, 1) for node in nodes)
     return with_points(centred(checked(district) if check else district), points)

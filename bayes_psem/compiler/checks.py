@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_psem.compiler.aliasing import without_aliased
 from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.structured import check_twins
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.errors import DataError, SpecError
 from bayes_psem.numerics import Array
@@ -26,6 +27,7 @@ def checked(district: District) -> District:
     for margin, observed in zip(district.margins, district.observed, strict=True):
         if not margin.family.logged:
             _check_size(f"The response '{margin.node}'", observed.y)
+    check_twins(district)
     return without_aliased(district)
 
 

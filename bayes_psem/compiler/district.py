@@ -297,8 +297,8 @@ class District:
     rows: Rows
     gaps: Mapping[str, Array] = field(default_factory=dict)
     smooths: tuple[Smooth, ...] = ()
-    correlation: Structure | None = None
-    """Among the residuals of a lone Gaussian response."""
+    correlations: Mapping[str, Structure] = field(default_factory=dict)
+    """Among the residuals of Gaussian responses, by name."""
     aliases: tuple[Alias, ...] = ()
     points: int = 1
     """Of the quadrature for a random effect. 1 is Laplace's method."""
@@ -330,10 +330,31 @@ class District:
         source[source >= 0] = np.unique(source[source >= 0], return_inverse=True)[1]
         return replace(self, source=source, fixed=np.where(source >= 0, 0.0, theta))
 
+    def correlation_of(self, margin: Margin) -> Structure | None:
+        """That among a response's residuals."""
+        return self.correlations.get(margin.node)
+
+    @property
+    def correlation(self) -> Structure | None:
+        """The same, if the district has just one response."""
+        return self.correlation_of(self.margins[0]) if len(self.margins) == 1 else None
+
+    @property
+    def correlated(self) -> bool:
+        """Whether any response's rows are correlated."""
+        return any(map(self.correlation_of, self.margins))
+
     @property
     def structures(self) -> list[Structure]:
         """The correlations among residuals or among the levels of random effects."""
-        return [s for s in (self.correlation, *(term.structure for term in self.random)) if s]
+        return [
+            s
+            for s in (
+                *map(self.correlation_of, self.margins),
+                *(term.structure for term in self.random),
+            )
+            if s
+        ]
 
     @cached_property
     def penalised(self) -> tuple[Array, Array]:
@@ -362,7 +383,7 @@ class District:
             channels=channels,
             random=tuple(replace(t, codes=t.codes[rows], z=t.z[:, rows]) for t in self.random),
             rows=self.rows.take(rows),
-            correlation=self.correlation and self.correlation.take(rows),
+            correlations={node: own.take(rows) for node, own in self.correlations.items()},
             gaps={node: mask[rows] for node, mask in self.gaps.items() if mask[rows].any()},
         )
 
@@ -422,12 +443,20 @@ class District:
             for m, own in zip(self.margins, self.observed, strict=True)
         )
 
+    def linear_etas(self, theta: Array) -> list[Value]:
+        """Each channel's fixed part, before anything spills over to neighbours."""
+        return [c.offset + theta[..., c.index] @ c.design.T for c in self.channels]
+
     def etas(self, theta: Array, effects: Sequence[Array] = ()) -> list[Value]:
         """Each channel's values. Leading axes of `theta` and `effects` run over draws.
 
         `effects` holds (..., level, effect) for each random term.
         """
-        etas = [c.offset + theta[..., c.index] @ c.design.T for c in self.channels]
+        etas = self.linear_etas(theta)
+        for margin in self.margins:
+            if (structure := self.correlation_of(margin)) and structure.spills:
+                mu = margin.channels["mu"]
+                etas[mu] = structure.spilled(structure.values(theta), etas[mu])
         for term, values in zip(self.random, effects, strict=False):
             for j, effect in enumerate(term.effects):
                 etas[effect.channel] = etas[effect.channel] + values[..., term.codes, j] * term.z[j]

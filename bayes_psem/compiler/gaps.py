@@ -53,6 +53,11 @@ def imputing_districts(problem: Problem) -> list[District]:
             middle = 0.0 if counted else np.quantile(values[node][~mask], 0.5, method="lower")
             values[node] = np.where(mask, middle, values[node])
         district = compile_district(replace(problem, table=replace(table, values=values)), nodes)
+        if gaps and district.correlated:
+            raise DataError(
+                f"Gaps in {listed(gaps)} cannot be imputed beside correlated residuals. Drop those "
+                "rows, or use missing='district'."
+            )
         found.append(replace(district, gaps=gaps))
         if len(found[-1].complete.table) < 2:
             raise DataError(f"Fewer than two rows are complete for {listed(nodes)}.")

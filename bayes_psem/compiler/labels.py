@@ -120,8 +120,8 @@ def resolve_constraints(
             _check_partial(p)
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise SpecError(f"fixed: '{p}' needs a finite number, not {value!r}.")
-            zero_allowed = p.link.name == "fold" and value == 0
-            if not (p.link.lower < float(value) < p.link.upper or zero_allowed):
+            closed = p.link.name in ("fold", "share") and value in (p.link.lower, p.link.upper)
+            if not (p.link.lower < float(value) < p.link.upper or closed):
                 raise SpecError(
                     f"fixed: '{p}' must lie between {p.link.lower:g} and {p.link.upper:g}, "
                     f"not at {value}."

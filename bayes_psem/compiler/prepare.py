@@ -21,6 +21,7 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, is_repeated
 from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes
 from bayes_psem.data.frames import Use, respell
+from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
@@ -45,6 +46,7 @@ class Options:
     fixed: Mapping[Any, float] | None = None
     missing: str = "drop"
     tree: Tree | None = None
+    neighbours: Neighbours | None = None
 
 
 @dataclass
@@ -93,7 +95,7 @@ def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options
         levels = _levels(table, group, specs)
         graphs = {level: graphs.get(level) or graphs[None] for level in levels}
         fitted = {level: fitted.get(level) or fitted[None] for level in levels}
-    problem = Problem(fitted, table, group, tree=options.tree)
+    problem = Problem(fitted, table, group, tree=options.tree, neighbours=options.neighbours)
     if options.group_equal or options.equal or options.fixed:
         labels = Labels(p for d in compile_all(problem, check=False) for p in d.parameters)
         constraints = resolve_constraints(
@@ -139,6 +141,10 @@ def _rows(
     if frame.empty:
         raise DataError("The data have no rows.")
     table = Table.from_frame(frame, uses, read)
+    for written in (e.formula.correlation for spec in specs.values() for e in spec.equations):
+        if options.neighbours and written and written.kind == "sar":
+            (name,) = written.variables
+            options.neighbours.check(name, {table.level(name, c) for c in table.codes(name)})
     warnings: list[str] = [*read]
     gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
     counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())

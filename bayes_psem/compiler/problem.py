@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayes_psem.compiler.constraints import Constraints
 from bayes_psem.data.arithmetic import Values
+from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.new_rows import like
 from bayes_psem.data.pieces import Piece
 from bayes_psem.data.table import Table
@@ -37,6 +38,7 @@ class Problem:
     constraints: Constraints = field(default_factory=Constraints)
     tree: Tree | None = None
     points: Mapping[str, int] = field(default_factory=dict)
+    neighbours: Neighbours | None = None
 
     @property
     def first(self) -> Spec:

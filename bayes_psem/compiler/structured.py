@@ -7,21 +7,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_psem import limits
-from bayes_psem.compiler.district import Effect, Margin, RandomTerm
+from bayes_psem.compiler.district import District, Effect, Margin, RandomTerm
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, strata
 from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
-from bayes_psem.data.trees import Tree
-from bayes_psem.errors import listed
+from bayes_psem.errors import DataError, listed
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Equation
 from bayes_psem.spec.statements import Correlation
 from bayes_psem.structures import STRUCTURES, Structure
-from bayes_psem.structures.base import Fields, Points
+from bayes_psem.structures.base import Fields, Points, row_codes
 
 
 def structures(
@@ -29,15 +29,15 @@ def structures(
     margins: Sequence[Margin],
     random: Sequence[RandomTerm],
     layout: Layout,
-    tree: Tree | None,
-) -> tuple[Structure | None, list[RandomTerm]]:
-    """A Gaussian response's residual correlation, and the other families' correlated effects."""
-    residual, terms, table = None, [], layout.table
+    problem: Problem,
+) -> tuple[dict[str, Structure], list[RandomTerm]]:
+    """The Gaussian responses' residual correlations, and the other families' correlated effects."""
+    residual, terms, table = {}, [], layout.table
     for equation, margin in zip(equations, margins, strict=True):
         if (written := equation.formula.correlation) is None:
             continue
         if margin.family.normal:
-            _check_alone(written, margin, margins, random, layout)
+            _check_residual(written, margin, random, layout)
             keys = np.column_stack([table.values[name] for name in written.columns])
             codes = np.arange(len(table))
         else:
@@ -47,9 +47,11 @@ def structures(
             units, unit_of = grouping(table, written.unit)
             groups, by_unit = strata(unit_of, len(units), layout)  # type: ignore[assignment]
             stratum[codes] = by_unit[unit_of]
-        found = _structure(written, margin.node, keys, groups, stratum, layout, tree)
+        found = _structure(written, margin.node, keys, groups, stratum, layout, problem)
+        if found.spills:
+            _check_spill(written, margin, found, layout)
         if margin.family.normal:
-            residual = found
+            residual[margin.node] = found.aligned() if len(margins) > 1 else found
             continue
         effect = Effect(margin.channels["mu"], Column(), f"{margin.node} ~ 1")
         label = f"sd({effect.label} | {written.kind})"
@@ -63,35 +65,67 @@ def structures(
     return residual, terms
 
 
-def _check_alone(
-    written: Correlation,
-    margin: Margin,
-    margins: Sequence[Margin],
-    random: Sequence[RandomTerm],
-    layout: Layout,
+def _check_residual(
+    written: Correlation, margin: Margin, random: Sequence[RandomTerm], layout: Layout
 ) -> None:
     start = f"The residuals of '{margin.node}' are correlated by {written.kind}(), so"
-    if len(margins) > 1:
-        raise written.at.error(
-            f"{start} it has no distribution row by row, and cannot be fitted together with "
-            f"{listed(m.node for m in margins if m is not margin)} through '~~', a shared effect, "
-            "an equality or imputed values."
-        )
     if layout.rows.weighted:
         raise written.at.error(f"{start} a row cannot stand for several. Remove the weights.")
-    added = all(e.channel == margin.channels["mu"] for term in random for e in term.effects)
-    if random and not (added and margin.least_squares):
+    own = {e.channel for term in random for e in term.effects} & {*margin.channels.values()}
+    if own and not (own == {margin.channels["mu"]} and margin.least_squares):
         raise written.at.error(
             f"{start} its random effects must add to a mean with the identity link."
         )
 
 
+def _check_spill(
+    written: Correlation, margin: Margin, structure: Structure, layout: Layout
+) -> None:
+    if not margin.least_squares or margin.curve:
+        raise written.at.error(
+            "type=lag makes a response depend on its neighbours' values, which is defined for a "
+            "linear Gaussian equation only. Use type=error."
+        )
+    group = sum(k * layout.rows.inside(g) for k, g in enumerate(layout.rows.groups))
+    if np.any(np.diff(np.asarray(group)[np.array(structure.pattern)], axis=0)):
+        raise written.at.error(
+            "With type=lag a cause in one group would act on another, so no group would have "
+            "effects of its own. Remove the links between groups, or use type=error."
+        )
+
+
+def check_twins(district: District) -> None:
+    """Refuse two points that would have to be equal, under the parameters that are fixed."""
+    table = district.table
+    rows = [(s, np.arange(len(table))) for s in district.correlations.values()]
+    for structure, codes in (
+        *rows,
+        *((t.structure, t.codes) for t in district.random if t.structure),
+    ):
+        pairs = zip(structure.extras, structure.index[0], strict=True)
+        fixed = {
+            extra.name: round(float(LINKS[extra.link].inverse(district.fixed[i])), 12)
+            for extra, i in pairs
+            if district.source[i] < 0
+        }
+        if (twins := structure.twins(fixed)) is not None:
+            places = dict.fromkeys(
+                ", ".join(map(table.level, structure.columns, structure.keys[k])) for k in twins
+            )
+            where = table.where(np.isin(codes, twins))
+            raise DataError(
+                f"For {listed(district.nodes)}, {where} share a place or tip ({listed(places)}), "
+                "and the correlation gives a row no variance of its own. Average those rows, or "
+                "use a correlation whose nugget or lambda is free."
+            )
+
+
 def _check_points(written: Correlation, table: Table, keys: Array) -> None:
     if STRUCTURES[written.kind].dense:
-        if len(keys) > limits.DENSE:
+        if (most := np.bincount(row_codes(keys[:, : len(written.unit)])).max()) > limits.DENSE:
             raise written.at.data_error(
-                f"{written.kind}() on {len(keys):,} points needs dense matrices of about "
-                f"{48 * len(keys) ** 2 / 2**30:,.1f} GB, and the limit is {limits.DENSE:,} "
+                f"{written.kind}() on {most:,} points needs dense matrices of about "
+                f"{48 * most**2 / 2**30:,.1f} GB, and the limit is {limits.DENSE:,} "
                 "points. Thin or average the rows, or use random effects for sites or clades."
             )
         if len(np.unique(keys, axis=0)) < 3:
@@ -112,7 +146,7 @@ def _structure(
     groups: Sequence[str | None],
     stratum: Array,
     layout: Layout,
-    tree: Tree | None,
+    problem: Problem,
 ) -> Structure:
     def fields(pairs: Sequence[tuple[Extra, float]]) -> Fields:
         extras = tuple(extra for extra, _ in pairs)
@@ -125,4 +159,5 @@ def _structure(
         return written.columns, keys, extras, starts, np.array(index), stratum
 
     _check_points(written, layout.table, keys)
-    return STRUCTURES[written.kind].on(Points(written, layout.table, keys, tree, fields))
+    kind = STRUCTURES.get(written.setting("model"), STRUCTURES[written.kind])
+    return kind.on(Points(written, layout.table, keys, problem.tree, problem.neighbours, fields))

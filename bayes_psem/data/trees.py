@@ -91,15 +91,20 @@ class Tree:
         uneven = _uneven(heights) and not self.equal_heights
         return np.sqrt(heights / heights.mean()) if uneven else None
 
+    def distances(self, species: Sequence[str]) -> Array:
+        """The length of the path between each two species."""
+        shared = self._shared(self._positions(species))
+        return np.maximum(np.add.outer(shared.diagonal(), shared.diagonal()) - 2 * shared, 0.0)
+
     def correlation(self, species: Sequence[str]) -> Array:
         """Under Brownian motion. `scales` gives the standard deviations that go with it."""
         shared = self._shared(at := self._positions(species))
         scale = np.sqrt(np.maximum(shared.diagonal(), 1e-300))
         found = shared / np.outer(scale, scale)
-        if shared.diagonal().min() <= 0 or np.linalg.eigvalsh(found)[0] < 1e-10:
+        if shared.diagonal().min() <= 0 or np.linalg.eigvalsh(found)[0] < -1e-8:
             i, j = divmod(int(np.argmax(np.abs(found) - 2 * np.eye(len(at)))), len(at))
             raise DataError(
-                "The tree's covariance is not positive definite. Look for branches of length 0, or "
+                "The tree's covariance is not positive definite. Look for a tip at the root, or "
                 f"at '{species[i]}' and '{species[j]}', whose correlation is {found[i, j]:.4g}."
             )
         return found

@@ -74,7 +74,7 @@ def point_r2(
 
 def _is_plain(district: District, margin: Margin, within: Array) -> bool:
     """Whether an equation is fitted to these rows alone, and is free to take any level."""
-    if district.correlation or len(district.margins) > 1:
+    if district.correlated or len(district.margins) > 1:
         return False
     channel = district.channels[margin.channels["mu"]]
     # A coefficient that is fixed at 0 is only a term that is left out.

@@ -41,7 +41,7 @@ def fitted(draws: Draws, margin: Margin) -> tuple[Array, Params]:
     """A margin's response, and its parameters as draws by rows, given the random effects."""
     district, etas = draws.district, draws.etas()
     y, *inputs = draws.observed(margin)
-    if structure := district.correlation:
+    if structure := district.correlation_of(margin):
         sigma = margin.channels["sigma"]
         etas[sigma] = etas[sigma] + np.log(structure.scales_at(district.table.values))
     return y, margin.params(etas, *inputs)

@@ -57,6 +57,8 @@ class Model:
         district's or claim's own. ``"impute"`` samples the gaps in modelled variables.
     tree : path or data frame, optional
         For ``phylo()``: a Newick or Nexus file, or a covariance frame labelled by species.
+    neighbours : path, data frame or libpysal weights, optional
+        For ``sar()``: the columns ``from``, ``to`` and perhaps ``weight``.
 
     Attributes
     ----------
@@ -93,6 +95,7 @@ class Model:
         fixed: Mapping[Any, float] | None = None,
         missing: str = "drop",
         tree: object = None,
+        neighbours: object = None,
     ) -> None:
         self._prepared = PreparedModel(
             text,
@@ -105,6 +108,7 @@ class Model:
             fixed=fixed,
             missing=missing,
             tree=tree,
+            neighbours=neighbours,
         )
         self.text, self.notes = self._prepared.text, self._prepared.notes
 

@@ -17,6 +17,7 @@ from bayes_psem.compiler.centring import origin_warnings
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
+from bayes_psem.data.neighbours import read_neighbours
 from bayes_psem.data.trees import read_tree
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.likelihood.prior.choices import resolve_priors
@@ -41,6 +42,7 @@ class PreparedModel:
         self.frame = own_frame(data)
         options = {name: rereadable(value) for name, value in options.items()}
         options["tree"] = read_tree(options.get("tree"))
+        options["neighbours"] = read_neighbours(options.get("neighbours"))
         self.options = copy.deepcopy(Options(**options))
         prepared = prepare(self.text, self.frame, self.options)
         self.graphs, self.problem = prepared.graphs, prepared.problem

@@ -28,6 +28,7 @@ from bayes_psem.likelihood.prior.penalty import Penalty
 from bayes_psem.likelihood.search.diagnosis import end_note, free_correlations
 from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
 from bayes_psem.likelihood.search.maximum import maximise_likelihood, with_residual_df
+from bayes_psem.likelihood.search.peaks import highest
 from bayes_psem.likelihood.search.starts import Start, find_start, start_dependence
 from bayes_psem.likelihood.search.two_stage import fit_margins, two_stage
 from bayes_psem.likelihood.smooths.penalised_fit import fit_smooths
@@ -203,7 +204,9 @@ def _joint(
     """The best of a few searches. A `warm` start comes from a smaller model's optimum."""
     if not district.joints:
         optimum = solve(district, start, restricted, with_errors)
-        if optimum.converged or not warm:
+        if not warm:
+            return highest(optimum, start, lambda s: solve(district, s, restricted, with_errors))
+        if optimum.converged:
             return optimum
         return solve(district, find_start(district), restricted, with_errors)
     theta, effects = start.theta, []

@@ -53,6 +53,7 @@ FEATURES: dict[str, Callable[[District], bool]] = {
     ),
     "correlated levels": lambda d: any(term.structure for term in d.random),
     "correlated rows": lambda d: d.correlation is not None,
+    "correlated rows beside other responses": lambda d: d.correlated and len(d.margins) > 1,
 }
 
 LINEAR_GAUSSIAN = {

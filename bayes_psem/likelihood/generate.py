@@ -6,7 +6,7 @@ copula's normal `scores`. Any other is drawn directly. The response's transform 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -33,11 +33,18 @@ def draw_responses(
     inputs: Sequence[tuple[Value, Values]],
     shape: tuple[int, ...],
     rng: np.random.Generator,
+    correlated: Mapping[str, Sequence[Array]] | None = None,
 ) -> list[Array]:
-    """Each margin's variable, on the data's own scale, given the channels."""
+    """Each margin's variable, on the data's own scale, given the channels.
+
+    `correlated` gives the parameters of the joined responses whose rows are correlated.
+    """
     drawn = []
     with np.errstate(all="ignore"):
         scores = dependent_scores(district, etas, shape, rng)
+        for node, values in (correlated or {}).items():
+            k = district.nodes.index(node)
+            scores[k] = district.correlations[node].colour(values, scores[k])
         for i, (margin, own) in enumerate(zip(district.margins, inputs, strict=True)):
             family, p = margin.family, margin.params(etas, *own)
             y = family.quantile(scores[i], p) if i in scores else family.draw(p, shape, rng)

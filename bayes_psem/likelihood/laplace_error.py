@@ -77,6 +77,8 @@ def _around(district: District, theta: Array) -> Coordinates:
 def _may_matter(optimum: Optimum) -> bool:
     """Whether one step towards the accurate optimum leaves the question open."""
     district = replace(optimum.district, points=15)
+    if district.correlated:
+        return True
     at = _around(district, optimum.theta)
     accurate = QuadratureLikelihood(at) if points_for(district) else PropagatedLikelihood(at, True)
     (value, slopes), (rough, own) = (f(np.zeros(at.size)) for f in (accurate, accurate.laplace))
@@ -92,7 +94,7 @@ def _accurate_fit(district: District, fit: Callable[[District], Optimum]) -> Opt
     """With as many points as it takes for more to change nothing."""
     found = fit(with_points(district, POINTS))
     more = with_points(district, MORE_POINTS)
-    if not found.failure and points_for(more) > POINTS:
+    if not found.failure and points_for(more) > POINTS and not district.correlated:
         at = _around(more, found.theta)
         if not abs(QuadratureLikelihood(at)(np.zeros(at.size))[0] - found.loglik) < 0.01:
             return fit(more)
@@ -117,7 +119,7 @@ def method_notes(before: District, found: Optimum) -> list[Note]:
         value = p.link.inverse(found.theta[before.parameters.index(p)])
         text, plural = (f"{own} held at {value:.0f}. {why}" for own in (f"'{p}' is", "{} are"))
         notes.append(Note(Kind.CONVENTION, str(p), text, plural))
-    if district.points > 1 and not points_for(district):
+    if district.points > 1 and not (points_for(district) or district.correlated):
         with np.errstate(all="ignore"):
             at = _around(district, found.theta)
             error, spread = PropagatedLikelihood(at).sampled_error(np.zeros(at.size))

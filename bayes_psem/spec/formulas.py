@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from bayes_psem import limits
+from bayes_psem.errors import listed
 from bayes_psem.spec.calls import check_arithmetic, checked_factor, only_argument
 from bayes_psem.spec.correlations import NOTATIONS
 from bayes_psem.spec.expressions import COMPARISONS, SMOOTHS, Expr
@@ -133,14 +134,30 @@ def _nonlinear(call: Expr) -> Nonlinear:
     return Nonlinear(expr, tuple((name, starts[name]) for name in expr.names if name in starts))
 
 
+def _settings(call: Expr) -> tuple[tuple[str, str], ...]:
+    """A correlation's keywords that are not at their defaults."""
+    choices, found = NOTATIONS[call.head].settings, dict[str, str]()
+    for arg in (arg for arg in call.args if arg.kind == "keyword"):
+        if arg.head not in choices or arg.head in found:
+            known = f"It takes {listed(choices)}, once each." if choices else "It takes none."
+            raise arg.at.error(f"{call.head}() has no further setting '{arg.head}'. {known}")
+        found[arg.head] = value = (arg.args[0].text or arg.args[0].label).lower()
+        if value not in choices[arg.head]:
+            raise arg.at.error(
+                f"No {arg.head} '{value}'. Choose from {listed(choices[arg.head], 9)}."
+            )
+    return tuple((n, found[n]) for n, own in choices.items() if found.get(n, own[0]) != own[0])
+
+
 def _correlation(call: Expr) -> Correlation:
-    notation, args, unit = NOTATIONS[call.head], list(call.args), []
-    if "|" in notation.usage and len(args) == 1 and args[0].applies("|"):
-        args, units = list(args[0].args[:1]), _expand(args[0].args[1])
+    notation, args, unit = NOTATIONS[call.head], [a for a in call.args if a.kind != "keyword"], []
+    if "|" in notation.usage and args and args[-1].applies("|"):
+        args[-1], units = args[-1].args[0], _expand(args[-1].args[1])
         unit = list(dict.fromkeys(x for term in units for x in term))
     if not 1 <= len(args) <= notation.most or any(x.kind != "name" for x in (*args, *unit)):
         raise call.at.error(f"Write {call.head}({notation.usage}), with the names of columns.")
-    return Correlation(call.head, tuple(x.head for x in args), tuple(x.head for x in unit), call.at)
+    variables, within = (tuple(x.head for x in own) for own in (args, unit))
+    return Correlation(call.head, variables, within, call.at, _settings(call))
 
 
 def formula(parts: Summands) -> Formula:
@@ -152,7 +169,7 @@ def formula(parts: Summands) -> Formula:
     for added, expr in parts:
         if added and expr.calls(*NOTATIONS):
             if correlation:
-                raise expr.at.error("An equation takes one of ar1(), spatial() and phylo().")
+                raise expr.at.error("An equation takes one correlation among its rows.")
             correlation = _correlation(expr)
         elif added and (over := _as_random(expr)):
             random += _random(over)

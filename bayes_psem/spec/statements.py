@@ -64,12 +64,17 @@ class Nonlinear:
 
 @dataclass(frozen=True)
 class Correlation:
-    """`ar1(time | unit)`, `spatial(east, north)` or `phylo(species)`."""
+    """A correlation among rows, such as `ar1(time | unit)`. `settings` omits the defaults."""
 
     kind: str
     variables: tuple[str, ...]
     unit: tuple[str, ...] = ()
     at: Span = field(default=Span(), compare=False, repr=False)
+    settings: tuple[tuple[str, str], ...] = ()
+
+    def setting(self, name: str) -> str:
+        """A keyword's value, or its default. It is empty for a keyword of another kind."""
+        return dict(self.settings).get(name, NOTATIONS[self.kind].settings.get(name, ("",))[0])
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -83,7 +88,8 @@ class Correlation:
 
     def __str__(self) -> str:
         unit = f" | {':'.join(map(quote, self.unit))}" if self.unit else ""
-        return f"{self.kind}({', '.join(map(quote, self.variables))}{unit})"
+        settings = "".join(f", {name}={value}" for name, value in self.settings)
+        return f"{self.kind}({', '.join(map(quote, self.variables))}{unit}{settings})"
 
 
 @dataclass(frozen=True)

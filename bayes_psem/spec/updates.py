@@ -34,6 +34,11 @@ def declared_in(text: str) -> set[str]:
     return {line.name for line in read_lines(text) if isinstance(line, Declaration)}
 
 
+def declared_words(text: str) -> set[str]:
+    """The families and roles that some statements declare."""
+    return {line.word for line in read_lines(text) if isinstance(line, Declaration)}
+
+
 def updated(text: str, changes: str, remove: str | Iterable[str] = ()) -> str:
     """`text` less the statements on the subjects of `remove`, with those of `changes`."""
     remove = [remove] if isinstance(remove, str) else list(remove)

@@ -11,10 +11,13 @@ import numpy as np
 
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.data.days import SavedRules
+from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.trees import Tree
-from bayes_psem.errors import DataError, PsemWarning
+from bayes_psem.errors import DataError, PsemWarning, SpecError
+from bayes_psem.families import RESERVED, find_family, registered
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.priors import Prior
+from bayes_psem.spec.updates import declared_words
 from bayes_psem.storage.frames import frame_from, frame_parts
 
 
@@ -50,10 +53,27 @@ def restored(value: Any) -> Any:
     return {restored(key): restored(item) for key, item in value["mapping"]}
 
 
+def _special(text: Any, family: Mapping[str, str] | None) -> set[str]:
+    """The built-in families that a model names, among those that a user's own could replace."""
+    texts = [*(text.values() if isinstance(text, Mapping) else [text])]
+    texts += [f"y: {own}" for own in (family or {}).values()]
+    words = {word for own in texts for word in declared_words(own)}
+    found = (own for own in map(find_family, words) if own and type(own) not in registered())
+    return {own.name for own in found} - {*RESERVED}
+
+
+def _check_families(record: Mapping[str, Any]) -> None:
+    """A family that was the user's own must not be taken for ours of the same name."""
+    now = _special(restored(record["text"]), restored(record["options"]["family"]))
+    for name in now ^ set(record.get("special_families", ())):
+        cure = "Register it again first" if name in now else "Yours is registered in its place"
+        raise SpecError(f"It was fitted with another family called '{name}'. {cure}.")
+
+
 def model_parts(model: PreparedModel) -> tuple[dict[str, Any], dict[str, Any]]:
     """The record and the members. The whole frame goes in, as `update` and `loo(by=)` need it."""
     options = dict(vars(model.options))
-    tree = options.pop("tree")
+    tree, neighbours = options.pop("tree"), options.pop("neighbours")
     try:
         record, raw = frame_parts(model.frame)
     except DataError as error:
@@ -65,8 +85,11 @@ def model_parts(model: PreparedModel) -> tuple[dict[str, Any], dict[str, Any]]:
         "text": plain(model.text),
         "options": {name: plain(value) for name, value in options.items()},
     }
+    record["special_families"] = sorted(_special(model.text, model.options.family))
     counted = [*model.problem.table.days]
     record["days"] = vars(SavedRules.of(model.frame)) | {"counted": counted}
+    if neighbours:
+        record["neighbours"] = [*map(list, neighbours.links)]
     if tree:
         record |= {"tips": list(tree.tips), "equal_heights": tree.equal_heights}
         members |= {
@@ -84,6 +107,10 @@ def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Prepare
     frame = frame_from(record, members["data.parquet"])
     SavedRules(**record["days"]).attach(frame)
     options = {name: restored(value) for name, value in record["options"].items()}
+    if "neighbours" in record:
+        links = ((str(a), str(b), float(weight)) for a, b, weight in record["neighbours"])
+        options["neighbours"] = Neighbours(tuple(links))
+    _check_families(record)
     if "tips" in record:
         options["tree"] = Tree(
             tuple(record["tips"]),

@@ -11,13 +11,14 @@ points, point i has the mean x[i] - (Q x)[i] / Q[i, i] and the variance 1 / Q[i,
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
+from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.families.base import Extra
@@ -44,6 +45,7 @@ class Points:
     table: Table
     keys: Array
     tree: Tree | None
+    neighbours: Neighbours | None
     fields: Callable[[Sequence[tuple[Extra, float]]], Fields]
 
 
@@ -63,6 +65,8 @@ class Structure(ABC):
         Strata by `extras`: positions in `theta`.
     stratum : Array
         Each point's row in `index`.
+    symmetric : bool
+        Whether W is the symmetric root, where a kind has a choice of roots.
     """
 
     kind: ClassVar[str]
@@ -76,6 +80,7 @@ class Structure(ABC):
     starts: tuple[float, ...]
     index: Array
     stratum: Array
+    symmetric: bool = field(default=False, kw_only=True)
 
     @classmethod
     @abstractmethod
@@ -86,6 +91,45 @@ class Structure(ABC):
     def outside(self) -> tuple[Array, ...]:
         """What it holds that comes from neither the model's text nor its data."""
         return ()
+
+    @property
+    def form(self) -> Hashable:
+        """What two structures must share to be one model, apart from their parameters."""
+        own = (getattr(self, f.name) for f in fields(self) if f.name != "symmetric")
+        return (
+            self.kind,
+            self.columns,
+            len(self.extras),
+            *(x for x in own if isinstance(x, str | int)),
+        )
+
+    @property
+    def block_codes(self) -> Array:
+        """Each point's block. Points of different blocks are independent."""
+        return np.zeros(len(self.keys), dtype=int)
+
+    @property
+    def spills(self) -> bool:
+        """Whether one point's predictor moves the others' means."""
+        return False
+
+    def spilled(
+        self, values: Sequence[Value], eta: Value, data: Mapping[str, Value] | None = None
+    ) -> Value:
+        """The means that some predictors give, at its own points or in the rows of `data`."""
+        return eta
+
+    def aligned(self) -> Self:
+        """With a W whose i-th result belongs to point i, whatever the order of the points."""
+        return replace(self, symmetric=True)
+
+    def scan(self) -> Array:
+        """Values of its first parameter's link, if the likelihood can have several peaks in it."""
+        return np.zeros(0)
+
+    def twins(self, fixed: Mapping[str, float]) -> tuple[int, int] | None:
+        """Two points that it cannot tell apart, with some parameters `fixed` at these values."""
+        return None
 
     def take(self, points: Array) -> Self:
         """Some of the points."""
@@ -144,6 +188,11 @@ class Structure(ABC):
             means.append(known[own] - covariance @ (rows @ known))
             roots.append(np.linalg.cholesky(covariance))
         return np.array(means), np.array(roots)
+
+
+def row_codes(keys: Array) -> Array:
+    """Each row's place among the distinct rows. With no columns, all are alike."""
+    return np.unique(np.pad(keys, ((0, 0), (0, 1))), axis=0, return_inverse=True)[1].ravel()
 
 
 def dense(x: Matrix) -> Array:

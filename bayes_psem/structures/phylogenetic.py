@@ -5,7 +5,7 @@
 R = U diag(d) U' is the Brownian correlation (`relatedness`, with d and U in `_axes`), and S is the
 diagonal of the tips' standard deviations (`scales`). That is the tree's own covariance with all but
 its diagonal multiplied by lambda, and in nlme it is ape's `corPagel` with `varFixed` on the tips'
-heights.
+heights. Brownian motion has no parameter, and lambda = 1. The symmetric root is U times that W.
 """
 
 from __future__ import annotations
@@ -17,9 +17,18 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from bayes_psem.data.trees import Tree
 from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures.base import Points, Structure
+
+
+def on_tree(points: Points) -> tuple[Tree, Array, list[str]]:
+    """The tree, and the distinct codes and names of the points' species."""
+    written, species = points.written, np.unique(points.keys)
+    if points.tree is None:
+        raise written.at.error("phylo() needs the tree. Pass a Newick or Nexus file as tree=.")
+    return points.tree, species, [points.table.level(written.variables[0], c) for c in species]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +47,21 @@ class Phylogenetic(Structure):
 
     @classmethod
     def on(cls, points: Points) -> Self:
-        written, tree, species = points.written, points.tree, np.unique(points.keys)
-        if tree is None:
-            raise written.at.error("phylo() needs the tree. Pass a Newick or Nexus file as tree=.")
-        names = [points.table.level(written.variables[0], code) for code in species]
-        fields = points.fields([(Extra("lambda", "share"), 0.5)])
+        tree, species, names = on_tree(points)
+        free = points.written.setting("model") == "lambda"
+        fields = points.fields([(Extra("lambda", "share"), 0.5)] * free)
         return cls(*fields, species, tree.correlation(names), tree.scales(names))
+
+    def twins(self, fixed: Mapping[str, float]) -> tuple[int, int] | None:
+        if fixed.get("lambda", not self.extras) != 1 or self._axes[0][0] > 1e-10:
+            return None
+        first, at = (
+            int(np.abs(self._axes[1][:, 0]).argmax()),
+            np.searchsorted(self.species, self.keys[:, 0]),
+        )
+        return first, int(
+            np.argmax(self.relatedness[at[first], at] - (np.arange(len(at)) == first))
+        )
 
     @property
     def outside(self) -> tuple[Array, ...]:
@@ -73,15 +91,20 @@ class Phylogenetic(Structure):
         return vectors / own, vectors * own, float(np.log(own).sum())
 
     def _spreads(self, values: Sequence[Value]) -> Value:
-        return ops.sqrt(values[0] * self._axes[0] + (1 - values[0]))
+        share = values[0] if len(values) else 1.0
+        return ops.sqrt(share * self._axes[0] + (1 - share))
 
     def whiten(self, values: Sequence[Value], x: Value) -> tuple[Value, Value]:
         spreads, (divided, _, log_det) = self._spreads(values), self._maps
-        return x.dot(divided) / spreads, -ops.log(spreads).sum(axis=-1) - log_det
+        white = x.dot(divided) / spreads
+        return white.dot(self._axes[1].T) if self.symmetric else white, -ops.log(spreads).sum(
+            axis=-1
+        ) - log_det
 
     def colour(self, values: Sequence[Value], z: Value) -> Value:
+        z = z.dot(self._axes[1]) if self.symmetric else z
         return (z * self._spreads(values)).dot(self._maps[1].T)
 
     def surprises(self, values: Sequence[Array], x: Array) -> tuple[Array, Array]:
-        inverse, divided = self._spreads(values) ** -2.0, self._maps[0]
+        inverse, divided = self._spreads(values) ** -2.0 + 0 * x, self._maps[0]
         return (x @ divided * inverse) @ divided.T, inverse @ divided.T**2

@@ -16,12 +16,11 @@ from typing import Self
 
 import numpy as np
 
-from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Matrix, Value, ops
 from bayes_psem.priors import Prior
 from bayes_psem.spec.statements import Correlation
-from bayes_psem.structures.base import Points, Structure, Whitener
+from bayes_psem.structures.base import Points, Structure, Whitener, row_codes
 
 
 def lags(keys: Array) -> tuple[Array, Array]:
@@ -35,9 +34,9 @@ def lags(keys: Array) -> tuple[Array, Array]:
     return before, keys[:, -1] - keys[before, -1]
 
 
-def _rho(written: Correlation, table: Table) -> tuple[Extra, float]:
-    keys = np.column_stack([table.values[name] for name in written.columns])
-    before, gaps = lags(keys)
+def gaps_in(points: Points) -> Array:
+    """The times between each unit's points, or an error if they make no series."""
+    (before, gaps), written, table = lags(keys := points.keys), points.written, points.table
     follows = before != np.arange(len(keys))
     if (twice := follows & (gaps == 0)).any():
         row = int(np.argmax(twice))
@@ -46,14 +45,18 @@ def _rho(written: Correlation, table: Table) -> tuple[Extra, float]:
         rows = table.where(np.all(keys == keys[row], axis=1))
         raise written.at.data_error(
             f"A time is repeated within a unit: {where}, in {rows}. Name the unit that is "
-            "measured once at each time, as in ar1(year | site:plot)."
+            f"measured once at each time, as in {written.kind}(year | site:plot)."
         )
     if not follows.any():
         raise written.at.data_error("No unit has two times, so there is no series.")
-    if gaps[follows].min() == 1 and not np.any(gaps % 1):
+    return np.asarray(gaps[follows])
+
+
+def _rho(written: Correlation, gaps: Array) -> tuple[Extra, float]:
+    if gaps.min() == 1 and not np.any(gaps % 1):
         return Extra("rho", "atanh", Prior("Uniform", lower=-1, upper=1)), 0.3
     # A negative rho has no fractional power. This prior is uniform over the typical gap.
-    typical = float(np.median(gaps[follows]))
+    typical = float(np.median(gaps))
     if not 0.01 < typical < 1e8:
         raise written.at.data_error(
             f"The typical gap in time is {typical:.3g}. Use a unit nearer to it."
@@ -70,7 +73,11 @@ class Temporal(Structure):
 
     @classmethod
     def on(cls, points: Points) -> Self:
-        return cls(*points.fields([_rho(points.written, points.table)]))
+        return cls(*points.fields([_rho(points.written, gaps_in(points))]))
+
+    @property
+    def block_codes(self) -> Array:
+        return row_codes(self.keys[:, :-1])
 
     @cached_property
     def _lags(self) -> tuple[Array, Array, Array]:

@@ -133,7 +133,13 @@ def _cluster_labels(model: PreparedModel, by: str | None, resized: bool) -> Arra
 def _candidates(truth: Truth, models: Mapping[str, PreparedModel | str]) -> dict[str, Candidate]:
     """The models to test, each of which must compile. A text gets no constraints or priors."""
     options = truth.options
-    plain = Options(options.family, group=options.group, missing=options.missing, tree=options.tree)
+    plain = Options(
+        options.family,
+        group=options.group,
+        missing=options.missing,
+        tree=options.tree,
+        neighbours=options.neighbours,
+    )
     candidates: dict[str, Candidate] = {
         name: (own.text, own.options) if isinstance(own, PreparedModel) else (own, plain)
         for name, own in models.items()

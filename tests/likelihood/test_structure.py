@@ -204,7 +204,8 @@ def test_a_familys_density_scores_quantiles_and_moments_agree(name):
     }
     p |= {
         e.name: Linked(
-            LINKS[e.link], np.array([0.3 if e.name == "sigma" else -0.8 if e.link == "logit" else 1.2])
+            LINKS[e.link],
+            np.array([0.3 if e.name == "sigma" else -0.8 if e.link == "logit" else 1.2]),
         )
         for e in family.extras
     }

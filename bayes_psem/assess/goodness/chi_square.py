@@ -33,6 +33,9 @@ from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.notes import Kind, Note, merged
 from bayes_psem.numerics.tails import log_p_chi_square
 
+_MOST_POINTS = 1000
+"""In a kernel's block that a saturated model joins to other responses."""
+
 _NEGLIGIBLE = 1.08
 """A correction below this is smaller than the error of a short simulation."""
 
@@ -169,6 +172,10 @@ def _is_costly(district: District) -> bool:
 
 
 def _check_integrable(larger: Sequence[District]) -> None:
+    for district in (d for d in larger if all(tie.added for j in d.joints for tie in j.ties)):
+        own = (s for s in district.correlations.values() if s.symmetric and len(s.scan()))
+        if (size := max((np.bincount(s.block_codes).max() for s in own), default=0)) > _MOST_POINTS:
+            raise FitError(f"Each step would need the symmetric root of {size:,} points' matrix.")
     for district in (d for d in larger if d.points > 1 and d.joints):
         if not points_for(district) or sum(len(term.effects) for term in district.random) > 2:
             raise FitError("Its random effects are too many to integrate out accurately.")

@@ -10,19 +10,25 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bayes_psem.compiler.district import District
+from bayes_psem.compiler.district import District, Margin
 from bayes_psem.numerics import Array
+from bayes_psem.structures import Structure
 
 _ZERO_IS_NOTHING = ("gaussian", "frank")
+
+
+def _structures(district: District, margin: Margin) -> list[Structure]:
+    own = (t.structure for t in district.random if t.effects[0].channel == margin.channels["mu"])
+    return [*filter(None, (district.correlation_of(margin), *own))]
 
 
 def _shape(districts: Sequence[District]) -> dict[str, Hashable]:
     """What must be the same in both models, by response."""
     return {
         m.node: (
-            type(m.family), m.link.name, m.response, m.curve and m.curve.expr,
+            m.family.name, m.link.name, m.response, m.curve and m.curve.expr,
             tuple(d.channels[c].offsets for c in m.channels.values()),
-            tuple((s.kind, s.columns) for s in d.structures),
+            tuple(s.form for s in _structures(d, m)),
         )
         for d in districts
         for m in d.margins

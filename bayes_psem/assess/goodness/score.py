@@ -223,6 +223,9 @@ def _block_statistic(
 def score_statistic(problem: Problem, optima: Sequence[Optimum], larger: Problem) -> float:
     """X² for the `optima` of `problem`."""
     blocks, total = _blocks(larger, optima), 0.0
+    correlated = {node for optimum in optima for node in optimum.district.correlations}
+    if any(tie.pair & correlated for spec in larger.specs.values() for tie in spec.ties):
+        raise SpecError("The score test cannot join correlated rows by '~~'. Use test='lr'.")
     home = {node: block for block in blocks for node in block}
     apart = larger.changing(
         lambda _, spec: replace(

@@ -40,7 +40,7 @@ class Units:
         inside = self._inside(district.table.rows, unit)
         if self.groups is None:
             return log_likelihood_at(draws, np.flatnonzero(inside))[:, 0]
-        if district.random or district.correlation:
+        if district.random or district.correlated:
             draws = draws.thinned(max(1000, _MOST_CELLS // len(district.table)))
         return group_log_likelihood(draws, inside, stream(self.settings.seed, district.name, unit))
 

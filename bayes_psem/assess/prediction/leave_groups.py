@@ -16,6 +16,7 @@ from bayes_psem.bayes.pointwise import channels_at, log_likelihood_at, standard_
 from bayes_psem.compiler.district import District
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.noise import balanced
+from bayes_psem.errors import SpecError, listed
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.marginal.row_density import cut, cut_observed, log_density
 from bayes_psem.numerics import Array, Value, ops
@@ -137,6 +138,11 @@ def _correlated(draws: Draws, structure: Structure, rows: Array, own: list[Array
 def group_log_likelihood(draws: Draws, inside: Array, rng: np.random.Generator) -> Array:
     """Each draw's log density of the rows in the mask `inside`, given other rows' effects."""
     district, rows = draws.district, np.flatnonzero(inside)
+    if district.correlated and not district.correlation:
+        raise SpecError(
+            f"Whole groups cannot be left out of {listed(district.nodes)}, which join correlated "
+            "rows. loo() leaves out one row at a time."
+        )
     own = [np.setdiff1d(term.codes[inside], term.codes[~inside]) for term in district.random]
     size = _dimensions(district, own)
     count, found = max(1, _CELLS // (len(rows) * max(size, 5))), []

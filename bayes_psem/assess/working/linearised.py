@@ -80,7 +80,7 @@ class Linearised:
 
     def whiten(self, columns: Matrix) -> Matrix:
         """Rows by columns, with each row counted as often as its weight, and made independent."""
-        if structure := self.point.district.correlation:
+        if structure := self.point.district.correlation_of(self.margin):
             return structure.whitener(structure.values(self.point.theta[0]))[0](columns)
         return columns * np.sqrt(self.counts)[:, None]
 
@@ -171,7 +171,7 @@ def _pearson(point: Draws, margin: Margin) -> tuple[Array, Array]:
     (y, p), family = fitted(point, margin), margin.family
     if margin.least_squares:
         left, sd, rise = family.observed_mean(y, None) - p["mu"].eta, p["sigma"].value, np.ones(1)
-        if structure := point.district.correlation:
+        if structure := point.district.correlation_of(margin):
             sd = sd / structure.scales_at(point.district.table.values)  # `whiten` removes these
     else:
         left, sd, rise = y - family.mean(p), np.sqrt(family.variance(p)), margin.mean_slope(p)
@@ -187,6 +187,8 @@ def linearise(point: Draws, margin: Margin) -> Linearised:
     with np.errstate(all="ignore"):
         (root, residual), slopes = _pearson(point, margin), predictor_slopes(point, margin)
     design, index = mean_design(district, margin, slopes)
+    if structure := district.correlation_of(margin):
+        design = structure.spilled(structure.values(theta), design.T).T
     by_channel = {margin.channels[name]: slope for name, slope in slopes.items()}
     etas: Sequence[Value] = district.etas(0 * theta, [effects[0] for effects in point.effects])
     effects = sum((etas[c] - district.channels[c].offset) * s for c, s in by_channel.items())
@@ -207,7 +209,7 @@ def apart(whole: Linearised, shared: bool = False) -> list[Array]:
     """
     district = whole.point.district
     parts = [district.rows.inside(group) for group in district.rows.groups]
-    if len(parts) > 1 and not district.correlation:
+    if len(parts) > 1 and not district.correlation_of(whole.margin):
         columns = np.sum([whole.design[rows].any(axis=0) for rows in parts], axis=0) * (not shared)
         blocks = [sum(block.values[rows].any() for rows in parts) for block in whole.blocks]
         if max([*columns, *blocks], default=0) <= 1:

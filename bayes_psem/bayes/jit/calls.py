@@ -12,7 +12,7 @@ from typing import Any
 import numba
 from numba import types
 
-from bayes_psem.numerics import kernels, spatial_kernels
+from bayes_psem.numerics import kernels, matrix_roots
 
 _SIGNATURE = types.int64(*[types.CPointer(types.float64)] * 2, types.int64)
 
@@ -35,9 +35,9 @@ def kernel_function(name: str, count: int) -> Any:
 
 
 @cache
-def spatial_function(name: str) -> Any:
-    """One of `numerics.spatial_kernels`."""
-    kernel = getattr(spatial_kernels, name)
+def root_function(name: str) -> Any:
+    """One of `numerics.matrix_roots`."""
+    kernel = getattr(matrix_roots, name)
 
     @numba.cfunc(_SIGNATURE)
     def call(source: Any, target: Any, size: int) -> int:

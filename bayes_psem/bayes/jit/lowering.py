@@ -16,7 +16,7 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import toposort
 
-from bayes_psem.bayes.jit.calls import kernel_function, spatial_function
+from bayes_psem.bayes.jit.calls import kernel_function, root_function
 from bayes_psem.bayes.jit.interpret import perform, root_value
 from bayes_psem.bayes.jit.program import SLOPES, Domain, Node, Program, Unsupported, indices
 from bayes_psem.bayes.tensors import Tensor, Tensors
@@ -129,8 +129,8 @@ class _Lowering:
             return program.custom(self.f("where", valid, value, -np.inf), [value], lambda a: [a])
         if kind == "Kernel":
             return self._kernel(apply)
-        if kind == "SpatialMap":
-            return self._spatial(apply)
+        if kind == "RootMap":
+            return self._root(apply)
         kept = kind in _UNCHANGED or (
             kind == "DimShuffle" and sorted(op.shuffle) == list(op.shuffle)
         )
@@ -233,20 +233,20 @@ class _Lowering:
         value, *slopes = program.call(function, inputs, [domain] * (len(rows) + 1))
         return program.custom(value, inputs, lambda a: [self.f("times", a, s) for s in slopes])
 
-    def _spatial(self, apply: Apply) -> Node:
+    def _root(self, apply: Apply) -> Node:
         program, op = self.program, apply.op
         given = [(self.node(x), self.domain(x)) for x in apply.inputs]
         domains = [*map(self.domain, apply.outputs)]
         inputs = [program.put(*own) for own in given]
-        found = program.call(spatial_function(op.kernel), inputs, domains)
+        found = program.call(root_function(op.kernel), inputs, domains)
 
         def pullback(adjoint: Node) -> list[Node]:
             known = [*given, *zip(found, domains, strict=True), (adjoint, domains[0])]
-            function = spatial_function(f"{op.kernel}_slopes")
-            wanted = [x.domain for x in inputs[:2]]
+            function = root_function(f"{op.kernel}_slopes")
+            wanted = [x.domain for x in inputs[1:]]
             return program.call(function, [program.put(*own) for own in known], wanted)
 
-        return program.custom(found[0], inputs[:2], pullback)
+        return program.custom(found[0], inputs[1:], pullback)
 
     def _in_python(self, apply: Apply) -> None:
         """Refuse an operation that only Python could run, one chain at a time."""

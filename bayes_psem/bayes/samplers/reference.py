@@ -20,7 +20,7 @@ from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.district import District
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.draws import Draws
-from bayes_psem.likelihood.marginal.row_density import log_density
+from bayes_psem.likelihood.marginal.row_density import joined_log_density, log_density
 from bayes_psem.numerics import Array, ops
 
 
@@ -101,6 +101,12 @@ def _log_likelihood(draw: Draws, parts: Sequence[District]) -> float:
         return float(ops.log_normal_density(white).sum() + log_det + log_slope.sum())
     etas, total = district.etas(theta, [effects[0] for effects in draw.effects]), 0.0
     for part in parts:
+        if part.correlated:
+            values = {node: own.values(theta) for node, own in part.correlations.items()}
+            total += joined_log_density(part, etas, part.observed, values) + np.sum(
+                part.log_jacobian
+            )
+            continue
         weights = part.rows.weights
         for node in part.gaps.keys() & set(part.nodes):
             weights = weights * ~part.gaps[node]

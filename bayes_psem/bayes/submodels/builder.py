@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from bayes_psem.bayes.submodels import nested
 from bayes_psem.bayes.submodels.container import Submodel
-from bayes_psem.bayes.submodels.correlated import Correlated, Whitened
+from bayes_psem.bayes.submodels.correlated import Correlated, JoinedRows, Whitened
 from bayes_psem.bayes.submodels.inputs import Inputs, OpenInputs
 from bayes_psem.bayes.submodels.matrix_copula import with_matrices
 from bayes_psem.bayes.submodels.observed import (
@@ -26,7 +26,7 @@ from bayes_psem.bayes.submodels.plan import Block, Plan
 from bayes_psem.bayes.submodels.symbolic import as_constants, double_precision, held
 from bayes_psem.bayes.submodels.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.bayes.tensors import Tensor
-from bayes_psem.compiler.district import Channel, District, RandomTerm
+from bayes_psem.compiler.district import Channel, District, Margin, RandomTerm
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.likelihood.estimate import posterior_mode
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
@@ -122,6 +122,10 @@ class Builder:
             self._variables = self._unsized(self._variables)
             self._impute()
             etas = [self._channel(channel) for channel in district.channels]
+            for margin in district.margins:
+                if (structure := district.correlation_of(margin)) and structure.spills:
+                    mu = margin.channels["mu"]
+                    etas[mu] = structure.spilled(self._structure_values(structure), etas[mu])
             for block in (block for block in plan.blocks if block.uncentred):
                 own = self._uncentred(district.representative[block.free])
                 dims = block.coordinate[0] if block.coordinate else None
@@ -133,10 +137,12 @@ class Builder:
                     self._add_effects(k, term, etas)
             if self.tiers:
                 self._integrated(etas)
-            elif district.correlation:
-                self._observe_correlated(district.correlation, etas)
-            else:
-                for part in independent_parts(district):
+            for part in () if self.tiers else independent_parts(district):
+                if part.correlation:
+                    self._observe_correlated(part.margins[0], part.correlation, etas)
+                elif part.correlated:
+                    self._observe_joined(part, etas)
+                else:
                     self._observe(with_matrices(part) if self._open else part, etas)
         return self.model
 
@@ -197,8 +203,20 @@ class Builder:
         )  # fmt: skip
         etas[channel] = etas[channel] + drawn[self.values.codes(k)]
 
-    def _observe_correlated(self, structure: Structure, etas: list[Value]) -> None:
-        margin, names, rows = self.district.margins[0], self.plan.names, self.plan.rows[0]
+    def _observe_joined(self, part: District, etas: list[Value]) -> None:
+        names, own = self.plan.names, (m for m in part.margins if part.correlation_of(m))
+        values = {m.node: self._structure_values(part.correlations[m.node]) for m in own}
+        name, rows = names("_".join(part.nodes), "copula"), JoinedRows(part, values, self._ones)
+        if not self._open:
+            y = [self.values[node] for node in part.nodes]
+            pm.Potential(name, rows.total(y, rows.pack(etas, self.values), values))
+            return
+        dims = self.plan.rows[0], names(f"{name}_response")
+        self.model.add_coord(dims[1], part.nodes)
+        rows.variable(name, dims, self.values.responses(name, part.nodes, dims), etas, self.values)
+
+    def _observe_correlated(self, margin: Margin, structure: Structure, etas: list[Value]) -> None:
+        names, rows = self.plan.names, self.plan.rows[0]
         p, name = margin.params(etas, *margin.inputs(self.values)), names(margin.node, "response")
         data, mean = self.values.responses(name, (margin.node,), (rows,)), p["mu"].value
         values = self._structure_values(structure)

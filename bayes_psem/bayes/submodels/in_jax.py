@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
-from bayes_psem.bayes.submodels.spatial import SpatialMap
+from bayes_psem.bayes.submodels.matrix_roots import RootMap
 from bayes_psem.bayes.submodels.symbolic import Kernel
-from bayes_psem.numerics import kernels
+from bayes_psem.numerics import kernels, matrix_roots
 
 
 def _called_back(function: Callable[..., Any], shape: tuple[int, ...], *inputs: jax.Array) -> Any:
@@ -39,14 +39,24 @@ def _kernel(op: Kernel, **_: Any) -> Callable[..., Any]:
     return kernel
 
 
-@jax_funcify.register(SpatialMap)
-def _spatial(op: SpatialMap, **_: Any) -> Callable[..., Any]:
-    def mapped(x: jax.Array, values: jax.Array, distances: jax.Array) -> Any:
-        n = op.points
-        near = (1 - values[1]) * jnp.exp(-distances.reshape(n, n) / values[0])
-        root = jnp.linalg.cholesky(jnp.where(jnp.eye(n, dtype=bool), 1.0, near))
-        solve = jax.scipy.linalg.solve_triangular
-        y = root @ x if op.kernel == "colour" else solve(root, x, lower=True)
-        return jnp.append(y, -jnp.log(root.diagonal()).sum()), root.ravel()
+@jax_funcify.register(RootMap)
+def _root(op: RootMap, **_: Any) -> Callable[..., Any]:
+    name, sizes = f"{op.kernel}_slopes", RootMap(f"{op.kernel}_slopes", op.blocks).sizes
 
+    def run(kernel: str, counts: tuple[int, int], *inputs: jax.Array) -> Any:
+        out = _called_back(getattr(matrix_roots, kernel), (sum(counts),), jnp.concatenate(inputs))
+        return out[: counts[0]], out[counts[0] :]
+
+    @jax.custom_vjp
+    def mapped(*inputs: jax.Array) -> Any:
+        return run(op.kernel, op.sizes, *inputs)
+
+    def forward(*inputs: jax.Array) -> Any:
+        found = mapped(*inputs)
+        return found, (*inputs, *found)
+
+    def backward(known: Any, cotangents: Any) -> Any:
+        return jnp.zeros_like(known[0]), *run(name, sizes, *known, cotangents[0])
+
+    mapped.defvjp(forward, backward)
     return mapped

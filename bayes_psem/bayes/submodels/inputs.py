@@ -124,7 +124,7 @@ class OpenInputs(Inputs):
 
     @property
     def count(self) -> Tensor:
-        count, structure = super().count, self.district.correlation
+        count, structure = super().count, next(iter(self.district.correlations.values()), None)
         if structure is None:
             return count
         return required(

@@ -81,14 +81,21 @@ class RowDistribution:
 
     def density(self, responses: Sequence[Tensor], packed: Sequence[Tensor]) -> Tensor:
         """Each row's log density; -inf where the parameters are out of range."""
+        etas, observed, jacobian = self._observed(responses, packed)
+        density = log_density(self.part, etas, observed) + jacobian
+        return pt.switch(pt.isnan(density), -np.inf, density)
+
+    def _observed(
+        self, responses: Sequence[Tensor], packed: Sequence[Tensor]
+    ) -> tuple[list[Value], list[Observed], Value]:
+        """The channels, each margin's data and the log Jacobian."""
         etas, inputs = self._unpack(packed)
         observed, jacobian = [], 0.0
         for margin, y, own in zip(self.part.margins, responses, inputs, strict=True):
             raw = y.astype("float64")
             observed.append(Observed(margin.response.apply(raw), *own))
             jacobian += log_jacobian(observed[-1].y, raw) * measured(own[1])
-        density = log_density(self.part, etas, observed) + jacobian
-        return pt.switch(pt.isnan(density), -np.inf, density)
+        return etas, observed, jacobian
 
     def _singly(self, parameters: Sequence[Value]) -> Sequence[Value]:
         """What `pack` gave, from the variable's parameters."""

@@ -93,7 +93,7 @@ class Plan:
 
     def reweighted(self, weights: Array) -> Plan:
         """The same variables and priors, with other weights on the rows."""
-        if self.district.correlation:
+        if self.district.correlated:
             district = self.district.take(weights > 0)
             rows = self.names("kept_row"), (district.table.rows + 1).tolist()
             return replace(self, priors=replace(self.priors, district=district), rows=rows)

@@ -19,7 +19,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayes_psem.bayes.submodels import rewrites  # noqa: F401
-from bayes_psem.bayes.submodels.spatial import spatial_map
+from bayes_psem.bayes.submodels.matrix_roots import root_map
 from bayes_psem.bayes.tensors import Tensor, Tensors
 from bayes_psem.numerics import Array, Value, kernels, ops
 
@@ -119,4 +119,4 @@ ops.SYMBOLIC |= {name: getattr(pt, name) for name in _SAME_NAME}
 ops.SYMBOLIC |= {name: partial(_kernel, name) for name in ("log_ndtr", "ndtri_exp")}
 ops.SYMBOLIC |= {"kernel": _kernel, "log_sum_points": _log_sum_points}
 
-ops.SYMBOLIC["spatial"] = spatial_map
+ops.SYMBOLIC["root"] = root_map

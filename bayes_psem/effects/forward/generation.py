@@ -139,8 +139,9 @@ class EquationSystem:
                 values[name] = self.data.get(before_intervention(name), self.data[name])
         for c in margin.channels.values():
             etas[c] = channels[c].predict(draws.theta, values, self.group)
-        if structure := draws.district.correlation:
-            sigma = margin.channels["sigma"]
+        if structure := draws.district.correlation_of(margin):
+            mu, sigma = margin.channels["mu"], margin.channels["sigma"]
+            etas[mu] = structure.spilled(structure.values(draws.theta), etas[mu], values)
             etas[sigma] = etas[sigma] + np.log(structure.scales_at(values))
         for effect, drawn in self.noise.effects[node]:
             etas[effect.channel] = etas[effect.channel] + drawn * effect.column.evaluate(values)

@@ -119,9 +119,10 @@ def draw_noise(
                 joined = joint.copula.correlate(own, joint.parameters(etas))
             for member, z in zip(joint.members, joined, strict=True):
                 scores[member] = z
-        if (structure := district.correlation) and not apart:
-            z = _correlated(problem, structure, draws.theta, values, scores[0], False)
-            scores[0] = z / structure.scales_at(values)  # which `params` puts back in sigma
+        for k, structure in enumerate(map(district.correlation_of, district.margins)):
+            if structure and not apart:
+                z = _correlated(problem, structure, draws.theta, values, scores[k], False)
+                scores[k] = z / structure.scales_at(values)  # which `params` puts back in sigma
         noise.scores |= dict(zip(district.nodes, scores, strict=True))
         noise.effects |= {node: [] for node in district.nodes}
         for k, term in enumerate(district.random):
@@ -150,11 +151,11 @@ def _correlated(
     points, codes = np.arange(len(rows)), np.arange(len(rows))
     if by_level:
         _, points, codes = np.unique(keys[rows], axis=0, return_index=True, return_inverse=True)
-    if structure.dense and len(points) > limits.DENSE:
-        raise DataError(f"{structure.kind}() can be simulated on at most {limits.DENSE:,} points.")
     groups = list(problem.members)[: len(structure.index)]
     stratum = sum(k * problem.inside(group, values, len(keys)) for k, group in enumerate(groups))
     placed = replace(structure, keys=keys[rows[points]], stratum=np.asarray(stratum)[rows[points]])
+    if placed.dense and np.bincount(placed.block_codes).max(initial=0) > limits.DENSE:
+        raise DataError(f"{structure.kind}() can be simulated on at most {limits.DENSE:,} points.")
     found = np.full((len(theta), len(keys)), np.nan)
     with np.errstate(all="ignore"):
         found[:, rows] = placed.colour(placed.values(theta), z[:, rows[points]])[:, codes.ravel()]

@@ -39,6 +39,8 @@ def coefficient(
             return None
         rise = 1.0 if ends is None else np.diff(piece.evaluate({cause: ends}))[0]
         total = total + rise * draws.theta[:, i]
+    if structure := draws.district.correlation_of(margin):
+        return np.ravel(structure.spilled(structure.values(draws.theta), total[:, None], {}))
     return total
 
 

@@ -104,13 +104,19 @@ class CorrelatedProfile(GaussianProfile):
         super().__init__(coordinates, restricted)
         self._covariance = Covariance(self.district)
         self._columns = np.column_stack([self._design.T @ self._merge, self._y[0]])
+        self._whole = normal_responses(self.district)[0][0]
 
     def _loglik(self, variances: Array) -> float:
         at, count = self.coordinates, len(self.mean)
         x = np.zeros(at.size)
         x[self.variance] = variances
         value = self._constant + self._covariance.set(at.theta(x), at.etas(x))
-        reduced = self._covariance.reduce(self._columns)
+        columns, structure = self._columns, self._covariance.structure
+        if structure.spills:
+            columns = np.vstack([columns.T[:-1], self._whole - columns[:, -1]])
+            columns = structure.spilled(structure.values(at.theta(x)), columns).T
+            columns[:, -1] = self._whole - columns[:, -1]
+        reduced = self._covariance.reduce(columns)
         root = np.linalg.cholesky(reduced.T @ reduced)
         inverse = np.linalg.inv(root[:count, :count])
         x[self.mean] = root[count, :count] @ inverse
@@ -142,10 +148,22 @@ class CorrelatedLikelihood:
     def _mean(self, etas: list[Value]) -> Value:
         return self.margin.link.inverse(self.margin.predictor(etas, self.variables))
 
+    def _spilled(self, x: Array, means: Array) -> Array:
+        structure = self._covariance.structure
+        return np.asarray(structure.spilled(structure.values(self.coordinates.theta(x)), means))
+
+    def value(self, x: Array) -> float:
+        """The log-likelihood alone."""
+        try:
+            return self._loglik(x)
+        except np.linalg.LinAlgError:
+            return -np.inf
+
     def _loglik(self, x: Array) -> float:
         etas = self.coordinates.etas(x)
         value = self._constant + self._covariance.set(self.coordinates.theta(x), etas)
-        self._reduced = self._covariance.reduce((self._y - self._mean(etas))[:, None])[:, 0]
+        left = self._y - self._spilled(x, self._mean(etas))
+        self._reduced = self._covariance.reduce(left[:, None])[:, 0]
         return float(value - 0.5 * self._reduced @ self._reduced)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -157,7 +175,7 @@ class CorrelatedLikelihood:
         rises, moves = differentiate(self._mean, at.etas(x))[1], np.zeros((len(self._y), len(x)))
         for c, columns, design in zip(at.active, at.columns, at.designs, strict=True):
             moves[:, columns] += np.reshape(rises[c], (-1, 1)) * design
-        gradient = self._reduced @ self._covariance.reduce(moves)
+        gradient = self._reduced @ self._covariance.reduce(self._spilled(x, moves.T).T)
         gradient[self._others] = others
         return value if np.isfinite(value + gradient.sum()) else -np.inf, gradient
 

@@ -55,7 +55,7 @@ class GaussianProfile:
         self._means = [margin.channels["mu"] for margin in district.margins]
         self.system = RandomSystem(district, self._means) if district.random else None
         y, self._constant = normal_responses(district)
-        base = district.etas(at.origin)
+        base = district.linear_etas(at.origin)
         self._y = y - np.array([np.broadcast_to(base[c], y.shape[1]) for c in self._means])
         self._weights = district.rows.weights
         self._constant -= len(y) * district.rows.count * ops.LOG_ROOT_2PI

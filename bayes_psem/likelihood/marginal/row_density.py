@@ -7,7 +7,7 @@ that interval's probability given the continuous margins, in place of the margin
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -20,15 +20,26 @@ CHUNK = 20_000
 """Rows per pass, which keeps a tape in the processor's cache and its memory small."""
 
 
-def log_density(district: District, etas: Sequence[Value], observed: Sequence[Observed]) -> Value:
+def log_density(
+    district: District,
+    etas: Sequence[Value],
+    observed: Sequence[Observed],
+    white: Mapping[int, Value] | None = None,
+) -> Value:
     """Each row's log density given its random effects, less any Jacobian.
 
-    The optimiser and the PyMC submodel of a copula district both call this.
+    The optimiser and the PyMC submodel of a copula district both call this. `white` holds, by
+    margin, the whitened scores of those whose rows are correlated.
     """
     joined = {member for joint in district.joints for member in joint.members}
     terms, scores = [], {}
     for i, (margin, (y, *inputs)) in enumerate(zip(district.margins, observed, strict=True)):
         family, p = margin.family, margin.params(etas, *inputs)
+        if white and i in white:
+            slope = -p["sigma"].log - (ops.log(y) if family.logged else 0.0)
+            terms.append(ops.log_normal_density(white[i]) + slope)
+            scores[i] = white[i]
+            continue
         if i in joined:
             scores[i] = family.interval(y, p) if family.censored else family.score(y, p)
         # Over a sliver the copula is as good as flat, and the margin gives its own probability.
@@ -44,6 +55,22 @@ def log_density(district: District, etas: Sequence[Value], observed: Sequence[Ob
         own = [scores[member] for member in joint.members]
         terms.append(joint.copula.log_density(own, joint.parameters(etas)))
     return sum(terms[1:], terms[0])
+
+
+def joined_log_density(
+    district: District,
+    etas: Sequence[Value],
+    observed: Sequence[Observed],
+    values: Mapping[str, Sequence[Value]],
+) -> Value:
+    """The same in total, for correlated rows whose structures have these `values`, by response."""
+    white, total = {}, 0.0
+    for i, (margin, (y, *inputs)) in enumerate(zip(district.margins, observed, strict=True)):
+        if structure := district.correlation_of(margin):
+            z = margin.family.score(y, margin.params(etas, *inputs))
+            white[i], log_det = structure.whiten(values[margin.node], z)
+            total = total + log_det
+    return total + log_density(district, etas, observed, white).sum()
 
 
 def cut(value: Value, rows: slice | Array) -> Value:

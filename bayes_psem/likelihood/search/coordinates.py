@@ -44,7 +44,7 @@ class Coordinates:
             block = self.basis[channel.index]
             self.columns.append(np.flatnonzero(block.any(axis=0)))
             self.designs.append(channel.design @ block[:, self.columns[-1]])
-        self._base = district.etas(origin)
+        self._base = district.linear_etas(origin)
 
     def _whitening(self, free: Sequence[Array]) -> Array:
         district = self.district

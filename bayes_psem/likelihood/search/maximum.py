@@ -20,6 +20,7 @@ from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood
 from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
 from bayes_psem.likelihood.marginal.gaussian import GaussianProfile
+from bayes_psem.likelihood.marginal.joined import JoinedLikelihood
 from bayes_psem.likelihood.marginal.laplace import LaplaceLikelihood
 from bayes_psem.likelihood.marginal.propagation import PropagatedLikelihood
 from bayes_psem.likelihood.marginal.quadrature import QuadratureLikelihood, points_for
@@ -40,12 +41,18 @@ _SMALL = 0.03
 """A random effect's standard deviation, in its channel's units, that may really be zero."""
 
 
-Mixed = LaplaceLikelihood | QuadratureLikelihood | PropagatedLikelihood | CorrelatedLikelihood
+Mixed = (
+    LaplaceLikelihood
+    | QuadratureLikelihood
+    | PropagatedLikelihood
+    | CorrelatedLikelihood
+    | JoinedLikelihood
+)
 
 
 def marginal_likelihood(at: Coordinates) -> FixedLikelihood | Mixed:
     """The log-likelihood in all coordinates, with any random effects integrated out."""
-    if at.district.correlation or at.district.random:
+    if at.district.correlated or at.district.random:
         return mixed_likelihood(at)
     return FixedLikelihood(at)
 
@@ -54,6 +61,8 @@ def mixed_likelihood(at: Coordinates) -> Mixed:
     """The same, for a district whose rows are not independent."""
     if at.district.correlation:
         return CorrelatedLikelihood(at)
+    if at.district.correlated:
+        return JoinedLikelihood(at, marginal_likelihood)
     if at.district.points == 1:
         return LaplaceLikelihood(at)
     return QuadratureLikelihood(at) if points_for(at.district) else PropagatedLikelihood(at)

@@ -202,7 +202,7 @@ def constrain(district: District, theta: Array, units: Array) -> Array:
     counts = district.selection.sum(axis=0)
     origin = district.fixed + district.selection @ (theta @ district.selection / counts)
     at = Coordinates(district, origin, units)
-    wanted, found = district.etas(theta), district.etas(origin)
+    wanted, found = district.linear_etas(theta), district.linear_etas(origin)
     gaps = [(wanted[c] - found[c]) / (units[c] ** 2 * len(wanted[c] - found[c])) for c in at.active]
     return at.theta(at.gradient(gaps))
 

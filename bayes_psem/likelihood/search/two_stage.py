@@ -7,12 +7,14 @@ stage maximises the first sum over a, and the second the whole over d (Joe & Xu 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bayes_psem.compiler.district import District
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.search.peaks import highest
 from bayes_psem.likelihood.search.starts import Start, start_dependence
 from bayes_psem.likelihood.solvers import solve
 from bayes_psem.numerics import Array
@@ -39,7 +41,8 @@ def fit_margins(district: District, start: Start, with_errors: bool) -> Optimum:
             joints=(),
             random=tuple(district.random[k] for k in terms),
         )
-        parts.append(solve(part, Start(theta, start.units), with_errors=with_errors))
+        climb, begin = partial(solve, part, with_errors=with_errors), Start(theta, start.units)
+        parts.append(highest(climb(begin), begin, climb))
         theta = parts[-1].theta
         for k, values in zip(terms, parts[-1].effects, strict=False):
             effects[k] = values

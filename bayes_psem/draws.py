@@ -50,7 +50,7 @@ class Draws:
 
     def observed(self, margin: Margin) -> Observed:
         """The data of one of the district's responses."""
-        return self.district.observed[self.district.margins.index(margin)]
+        return self.district.observed[self.district.nodes.index(margin.node)]
 
     def params(self, margin: Margin) -> Params:
         """A response's distribution as draws by rows, given the random effects."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.cli import reading
 from bayes_psem.data.read import read_model
+from bayes_psem.data.trees import tree_inside
 from bayes_psem.errors import FitError, PsemError, warn
 from bayes_psem.fronts.graph import Graph
 from bayes_psem.fronts.model import Model
@@ -22,12 +23,13 @@ from bayes_psem.report.summaries import fit_summary
 
 
 def _model(options: Namespace, text: str, data: object) -> Model:
+    beside = "phylo" in text and not options.tree
     return Model(
         text,
         data,
         group=options.group,
         missing=options.missing,
-        tree=options.tree,
+        tree=tree_inside(options.data) if beside else options.tree,
         neighbours=options.neighbours,
     )
 

@@ -73,6 +73,8 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
     family, response = with_known(equation, family, response, layout.rows)
     extras = {extra.name: extra for extra in family.extras}
     further = [*(curve.parameters if curve else ()), *extras]
+    if curve and family.nominal:
+        raise curve.expr.at.error("A categorical response has several predictors, and nl() is one.")
     if curve:
         if clash := set(curve.parameters) & {"mu", *extras}:
             raise curve.expr.at.error(
@@ -82,22 +84,33 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
         own = replace(layout.table, levels=levels)
         curve = replace(curve, expr=freeze(curve.expr, own, layout.rows.weights))
     for name in (name for name, _ in equation.parts if name not in further):
-        known = f"It has {listed(further)}." if further else "It has only its mean."
+        known = (
+            f"It has {listed(further)}."
+            if further and not family.nominal
+            else "It has only its mean."
+        )
         raise equation.response.at.error(f"'{node}' has no parameter '{name}'. {known}")
-    formulas = {group: e.formula for group, e in by_group.items()}
-    channels = {"mu": layout.predicted(node, "mu", formulas, _coefficient_kind)}
-    for name in further:
+    codes = layout.table.codes(node) if family.nominal else ()
+    margin = Margin(
+        response, family, link, {}, curve, tuple(layout.table.level(node, c) for c in codes)
+    )
+    written = {
+        g: {name: (head, f) for name, head, f in margin.formulas(e)} for g, e in by_group.items()
+    }
+    first, channels = next(iter(written.values())), {}
+    for name in ("mu", *further):
         extra = extras.get(name)
-        if name in dict(equation.parts):
-            formulas = {group: dict(e.parts)[name] for group, e in by_group.items()}
-            kind = _coefficient_kind if extra is None else lambda _: "dispersions"
-            channels[name] = layout.predicted(node, name, formulas, kind, extra)
+        if name in first:
+            formulas = {group: own[name][1] for group, own in written.items()}
+            in_mean = extra is None or name in margin.predictors
+            kind = _coefficient_kind if in_mean else lambda _: "dispersions"
+            channels[name] = layout.predicted(node, name, formulas, kind, first[name][0], extra)
         elif extra is None:
             channels[name] = layout.constant(node, name, f"{node} ~ {name}", "slopes", None)
         else:
             channels[name] = layout.constant(node, name, f"{node}[{name}]", "dispersions", extra)
         layout.channels[-1] = with_precision(layout.channels[-1], equation, layout.rows)
-    return Margin(response, family, link, channels, curve)
+    return replace(margin, channels=channels, curve=curve)
 
 
 def on_rows(district: District, problem: Problem) -> District:

@@ -26,11 +26,12 @@ from bayes_psem.data.arithmetic import Values, evaluate
 from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra, Family, Params
+from bayes_psem.families.categorical import Categorical, OneLevel
 from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.polar import polar, polar_root
 from bayes_psem.spec.expressions import Expr
-from bayes_psem.spec.statements import Nonlinear, Tie, names_in
+from bayes_psem.spec.statements import Equation, Formula, Nonlinear, Tie, names_in
 from bayes_psem.structures import Structure
 
 
@@ -71,7 +72,8 @@ class Observed(NamedTuple):
 class Margin:
     """One response. `channels` gives the position of each of its channels by name.
 
-    With a `curve`, the predictor is the curve plus the `mu` channel.
+    With a `curve`, the predictor is the curve plus the `mu` channel. A categorical response has
+    `levels`, and a predictor for each but the first.
     """
 
     response: Response
@@ -79,6 +81,40 @@ class Margin:
     link: Link
     channels: Mapping[str, int]
     curve: Nonlinear | None = None
+    levels: tuple[str, ...] = ()
+
+    @property
+    def predictors(self) -> dict[str, str]:
+        """The channels that the main formula makes, each with how its labels start."""
+        names = ("mu", *(extra.name for extra in self.family.extras))
+        own = dict(zip(names, (f"{self.node}[{level}]" for level in self.levels[1:]), strict=False))
+        return own or {"mu": self.node}
+
+    def formulas(self, equation: Equation) -> list[tuple[str, str, Formula]]:
+        """Each channel that has a formula: its name, how its labels start, and that formula."""
+        own = {name: (head, equation.formula) for name, head in self.predictors.items()}
+        own |= {name: (f"{self.node}[{name}]", formula) for name, formula in equation.parts}
+        return [(name, *rest) for name, rest in own.items()]
+
+    def focused(self, level: int) -> Family:
+        """Its family, whose mean is the probability of this level if it is categorical."""
+        if not isinstance(family := self.family, Categorical):
+            return family
+        return Categorical(family.values, min(level, len(self.levels) - 1))
+
+    @cached_property
+    def views(self) -> list[Margin]:
+        """Margins with one predictor each: itself, or each level against the rest."""
+        if not isinstance(family := self.family, Categorical):
+            return [self]
+        found, names = [], [*self.predictors]
+        for k in range(len(names)):
+            order = [k, *(j for j in range(len(names)) if j != k)]
+            own = OneLevel((family.values[0], *(family.values[j + 1] for j in order)))
+            channels = {name: self.channels[names[j]] for name, j in zip(names, order, strict=True)}
+            levels = self.levels[0], self.levels[k + 1]
+            found.append(replace(self, family=own, channels=channels, levels=levels))
+        return found
 
     @property
     def node(self) -> str:
@@ -391,6 +427,11 @@ class District:
     def complete(self) -> District:
         """The district on its rows with no gap."""
         return self.take(~np.any([*self.gaps.values()], axis=0)) if self.gaps else self
+
+    @property
+    def views(self) -> list[Margin]:
+        """Every margin's `views`."""
+        return [view for margin in self.margins for view in margin.views]
 
     @property
     def nodes(self) -> tuple[str, ...]:

@@ -38,6 +38,11 @@ def joints(
         channels = tuple(_channels(tie, groups[tie.pair], layout) for tie in own)
         links = tuple(LINKS[p.link] for tie in own for p in PAIR_FAMILIES[tie.copula].parameters)
         members = tuple(position[node] for node in nodes)
+        for node in (node for node in nodes if margins[position[node]].family.nominal):
+            raise next(tie for tie in own if node in tie.pair).at.error(
+                f"The levels of '{node}' have no order, so it has no error that could be high or "
+                "low with another's. Use an arrow, or declare it ordinal if they have one."
+            )
         copula = _copula([margins[i] for i in members], own, layout)
         found.append(Joint(members, copula, own, channels, links))
     return tuple(found)

@@ -87,7 +87,7 @@ def with_known(
             )
         family, known["se"] = KnownErrors(family), _checked("se", expr, rows)
     if expr := written.get("cens"):
-        if family.binary or family.ordered:
+        if family.binary or family.ordered or family.nominal:
             raise expr.at.error(f"A {family.name} response has levels, and cannot be censored.")
         family, known["cens"] = Censored(family), _sides(expr, response, rows.table)
     return family, replace(response, known=tuple(known.items()))

@@ -63,11 +63,11 @@ class Layout:
         name: str,
         formulas: Mapping[str | None, Formula],
         kind: Callable[[Column], str],
+        head: str,
         extra: Extra | None = None,
     ) -> int:
-        """A channel with each group's formula."""
+        """A channel with each group's formula. `head` starts its labels."""
         columns = tuple(c for group, f in formulas.items() for c in self._columns(f, group))
-        head = owner if name == "mu" else f"{owner}[{name}]"
 
         def parameter(column: Column) -> Parameter:
             own_kind = "smooth" if column.penalised else kind(column)

@@ -67,12 +67,12 @@ def _families_for(y: Array) -> str:
 
 def _check_text(equation: Equation, family: Family, table: Table) -> None:
     levels = table.levels[equation.node]
-    if family.ordered or (family.binary and len(levels) <= 2):
+    if family.ordered or family.nominal or (family.binary and len(levels) <= 2):
         return
     cure = (
         f"Declare it binary, with {quote(equation.node)}: bernoulli"
         if len(levels) <= 2
-        else f"If they are ordered, declare {quote(equation.node)}: ordinal"
+        else f"Declare {quote(equation.node)}: ordinal if they are ordered, or else categorical."
     )
     message = f"The response '{equation.node}' is a factor, with levels {listed(levels)}. {cure}"
     raise equation.response.at.data_error(message)

@@ -19,7 +19,7 @@ from bayes_psem.compiler.known import censored_causes
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, is_repeated
-from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes
+from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes, with_levels
 from bayes_psem.data.frames import Use, respell
 from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.table import Table
@@ -140,7 +140,7 @@ def _rows(
             )
     if frame.empty:
         raise DataError("The data have no rows.")
-    table = Table.from_frame(frame, uses, read)
+    table = with_levels(specs, Table.from_frame(frame, uses, read))
     for written in (e.formula.correlation for spec in specs.values() for e in spec.equations):
         if options.neighbours and written and written.kind == "sar":
             (name,) = written.variables

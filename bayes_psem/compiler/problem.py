@@ -39,6 +39,8 @@ class Problem:
     tree: Tree | None = None
     points: Mapping[str, int] = field(default_factory=dict)
     neighbours: Neighbours | None = None
+    focus: int = 1
+    """The level of a categorical response whose probability is taken as its mean."""
 
     @property
     def first(self) -> Spec:

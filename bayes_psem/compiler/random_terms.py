@@ -47,8 +47,7 @@ def random_terms(
     gathered: dict[object, tuple[Random, list[Effect]]] = {}
     seen: set[tuple[str, frozenset[str]]] = set()
     for equation, margin in zip(equations, margins, strict=True):
-        for name, formula in (("mu", equation.formula), *equation.parts):
-            head = margin.node if name == "mu" else f"{margin.node}[{name}]"
+        for name, head, formula in margin.formulas(equation):
             for random in formula.random:
                 columns = expand(random.terms, random.intercept, layout.table, layout.rows.weights)
                 for column in columns:

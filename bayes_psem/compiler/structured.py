@@ -33,7 +33,9 @@ def structures(
 ) -> tuple[dict[str, Structure], list[RandomTerm]]:
     """The Gaussian responses' residual correlations, and the other families' correlated effects."""
     residual, terms, table = {}, [], layout.table
-    for equation, margin in zip(equations, margins, strict=True):
+    for equation, margin in (
+        (e, v) for e, m in zip(equations, margins, strict=True) for v in m.views
+    ):
         if (written := equation.formula.correlation) is None:
             continue
         if margin.family.normal:
@@ -47,13 +49,13 @@ def structures(
             units, unit_of = grouping(table, written.unit)
             groups, by_unit = strata(unit_of, len(units), layout)  # type: ignore[assignment]
             stratum[codes] = by_unit[unit_of]
-        found = _structure(written, margin.node, keys, groups, stratum, layout, problem)
+        found = _structure(written, margin, keys, groups, stratum, layout, problem)
         if found.spills:
             _check_spill(written, margin, found, layout)
         if margin.family.normal:
             residual[margin.node] = found.aligned() if len(margins) > 1 else found
             continue
-        effect = Effect(margin.channels["mu"], Column(), f"{margin.node} ~ 1")
+        effect = Effect(margin.channels["mu"], Column(), f"{margin.predictors['mu']} ~ 1")
         label = f"sd({effect.label} | {written.kind})"
         sd = layout.add([Parameter(label, g, "random", margin.node, LINKS["fold"]) for g in groups])
         levels = tuple(":".join(map(table.level, written.columns, key)) for key in keys)
@@ -141,17 +143,19 @@ def _check_points(written: Correlation, table: Table, keys: Array) -> None:
 
 def _structure(
     written: Correlation,
-    node: str,
+    margin: Margin,
     keys: Array,
     groups: Sequence[str | None],
     stratum: Array,
     layout: Layout,
     problem: Problem,
 ) -> Structure:
+    node, head = margin.node, margin.predictors["mu"]
+
     def fields(pairs: Sequence[tuple[Extra, float]]) -> Fields:
         extras = tuple(extra for extra, _ in pairs)
         starts = tuple(float(LINKS[extra.link].apply(value)) for extra, value in pairs)
-        named = [(f"{node}[{extra.name}]", LINKS[extra.link]) for extra in extras]
+        named = [(f"{head}[{extra.name}]", LINKS[extra.link]) for extra in extras]
         index = [
             layout.add([Parameter(label, group, "structure", node, link) for label, link in named])
             for group in groups

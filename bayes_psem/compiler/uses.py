@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,9 @@ def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
     numeric += [offset for formula in formulas for offset in formula.offsets]
     for word, expr in equation.known:
         yield from _in_term(expr, Use.LABELS if word == "cens" else Use.NUMBERS)
-    if equation.response.kind == "name" and (family.ordered or family.binary):
+    if equation.response.kind == "name" and family.nominal:
+        yield equation.node, Use.LABELS
+    elif equation.response.kind == "name" and (family.ordered or family.binary):
         yield equation.node, Use.RANKS if family.ordered else Use.BINARY
     else:
         numeric.append(equation.response)
@@ -76,6 +79,17 @@ def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
     if (own := equation.formula.correlation) and own.holds != "labels":
         use = Use.TIME if own.holds == "time" else Use.NUMBERS
         yield from ((name, use) for name in own.variables)
+
+
+def with_levels(specs: Specs, table: Table) -> Table:
+    """The table, with each categorical response a factor even if its levels are numbers."""
+    values, levels = dict(table.values), dict(table.levels)
+    for node in {
+        e.node for e in _equations(specs) if family_of(e)[0].nominal
+    } & values.keys() - levels.keys():
+        levels[node] = tuple(table.level(node, code) for code in table.codes(node))
+        values[node] = np.searchsorted(table.codes(node), values[node]) + 0 * values[node]
+    return replace(table, values=values, levels=levels)
 
 
 def _ordinal(specs: Specs, table: Table) -> list[str]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from bayes_psem.data.cells import cell_text
 from bayes_psem.data.files.decoding import decode, load
+from bayes_psem.data.files.r_objects import is_from_r, read_frame
 from bayes_psem.data.files.settings import Settings, spellings
 from bayes_psem.data.foreign import as_frame
 from bayes_psem.errors import DataError, SpecError, warn
@@ -34,7 +35,7 @@ def read_data(
     case: str | None = None,
     rename: Mapping[int, str] | None = None,
 ) -> pd.DataFrame:
-    """Read a table from delimited text, a workbook or a Parquet file.
+    """Read a table from delimited text, a workbook, a Parquet file or one of R's files.
 
     An ordinary file needs no option. Where a file could be read in two ways, a warning or an
     error names the option that settles it.
@@ -46,6 +47,7 @@ def read_data(
         and `rename` can settle its columns.
     sheet : str or int, optional
         A workbook's sheet, by name or counted from 1. By default, the one with the most numbers.
+        In an ``.RData`` file it chooses the data frame.
     header : int, optional
         The line that holds the columns' names, counted from 1. By default it is searched for.
     separator : str, optional
@@ -120,6 +122,9 @@ def _from_file(path: str | os.PathLike[str], settings: Settings) -> pd.DataFrame
 
         settings.refuse("Parquet", "sheet", "header", "separator", "encoding")
         return _settled(read_parquet(raw), settings)
+    if is_from_r(raw):
+        settings.refuse("one of R's files", "header", "separator", "encoding")
+        return _settled(read_frame(raw, settings.sheet), settings)
     if raw.startswith(_WORKBOOKS):
         settings.refuse("a workbook", "separator", "encoding")
         grid = read_sheet(raw, path, settings.sheet, settings.decimal)

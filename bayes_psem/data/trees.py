@@ -12,11 +12,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bayes_psem.data.files.decoding import load
+from bayes_psem.data.files.r_objects import is_from_r, read_phylo
 from bayes_psem.data.frames import level_name
 from bayes_psem.data.newick import read_newick
 from bayes_psem.data.read import read_model
 from bayes_psem.errors import DataError, PsemError, listed, nearest
 from bayes_psem.numerics import Array
+
+_FROM_R = (".rds", ".rdata", ".rda")
 
 _ROUNDING = 1e-4
 """Tips whose heights differ by less than this share are level, but for rounded lengths."""
@@ -138,8 +142,19 @@ def _is_text(source: str) -> bool:
     return bool(opens and re.search("[,:;]", source)) and not os.path.isfile(source)
 
 
+def tree_inside(source: object) -> Tree | None:
+    """The tree in one of R's files. Anything else has none."""
+    if not isinstance(source, str | os.PathLike) or not str(source).lower().endswith(_FROM_R):
+        return None
+    try:
+        text = read_phylo(raw) if is_from_r(raw := load(source)) else None
+    except DataError as error:
+        raise DataError(f"Cannot read the tree '{source}': {error}") from None
+    return _from_text(text, f"'{source}'") if text else None
+
+
 def read_tree(source: object) -> Tree | None:
-    """From Newick or Nexus, as a file or as text, or from a labelled covariance frame."""
+    """From Newick or Nexus (a file or text), one of R's files, or a labelled covariance frame."""
     if source is None or isinstance(source, Tree):
         return source
     if isinstance(source, pd.DataFrame):
@@ -148,6 +163,10 @@ def read_tree(source: object) -> Tree | None:
         return _from_text(source, "text")
     if not isinstance(source, str | os.PathLike):
         raise DataError(f"tree is a file or a covariance frame, not {type(source).__name__}.")
+    if str(source).lower().endswith(_FROM_R):
+        if (found := tree_inside(source)) is None:
+            raise DataError(f"'{source}' holds no tree of ape's class phylo.")
+        return found
     try:
         text = read_model(source)
     except PsemError as error:

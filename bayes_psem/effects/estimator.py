@@ -62,6 +62,15 @@ class Estimator:
         """Whether some coefficient is missing or infinite."""
         return bool(self.finite) or any(point.district.aliases for point in self.points)
 
+    def focused(self, level: int) -> Estimator:
+        """The same, with each categorical response's mean the probability of one level."""
+        return replace(self, problem=replace(self.problem, focus=level))
+
+    @property
+    def categories(self) -> dict[str, tuple[str, ...]]:
+        """Each categorical response's levels."""
+        return {m.node: m.levels for p in self.points for m in p.district.margins if m.levels}
+
     def stacked(self, count: int) -> list[Draws]:
         """The points, followed by up to `count` draws.
 

@@ -195,7 +195,30 @@ def predict(
 ) -> tuple[dict[str, Array], list[str]]:
     """Columns of each variable's mean and the interval of that or of a new `observation`, and
     notes on those that rest on a missing or infinite coefficient.
+
+    A categorical variable gets the probability of each level, with the interval of that.
     """
+    found, notes = _predict(inference, table, held, groups, forward, observation)
+    levels = {node: own for node, own in inference.categories.items() if node not in held}
+    count, ends = max(map(len, levels.values()), default=0), ("", "_lower", "_upper")
+    each = [
+        _predict(inference.focused(k), table, held, groups, forward, False)[0] for k in range(count)
+    ]
+    for node, own in levels.items():
+        found = {name: x for name, x in found.items() if name not in (node + end for end in ends)}
+        for level, columns in zip(own, each, strict=False):
+            found |= {f"{node}[{level}]{end}": columns[node + end] for end in ends}
+    return found, notes
+
+
+def _predict(
+    inference: Estimator,
+    table: Table,
+    held: Collection[str],
+    groups: str,
+    forward: bool,
+    observation: bool,
+) -> tuple[dict[str, Array], list[str]]:
     problem, parts, caveats = inference.problem, [], dict[str, list[Array]]()
     margins = {m.node: m for point in inference.points for m in point.district.margins}
     mediated = forward and any(
@@ -311,4 +334,6 @@ def response_curve(
     inference: Estimator, table: Table, cause: str, outcome: str, grid: Array
 ) -> dict[str, Array]:
     """The outcome's mean over one group's rows, with the cause set to each value in turn."""
+    if levels := inference.categories.get(outcome):
+        warn(f"The curve is the probability that '{outcome}' is '{levels[1]}'.")
     return simulation.response_curve(Population(inference, table, {}), cause, outcome, grid)

@@ -63,7 +63,7 @@ def point_r2(
     district = point.district
     _, trials, variables = point.observed(margin)
     p = margin.params(district.etas(point.theta[0]), trials, variables)
-    if is_mixed(district, margin):
+    if is_mixed(district, margin) and not margin.family.nominal:
         return (*_nakagawa(point, margin, p, within), "Nakagawa")
     if margin.family.normal:
         value, method = _gaussian(point, margin, p, within)
@@ -146,7 +146,9 @@ def _nagelkerke(point: Draws, margin: Margin, within: Array, spec: Spec) -> tupl
     """1 - exp(2 (l0 - l)), over its largest possible value, for mean log densities l and l0."""
     district, equation = point.district, spec.equation_of[margin.node]
     y, trials, variables = point.observed(margin)
-    etas = district.etas(point.theta[0], [e[0] for e in point.effects])
+    # A categorical response has no one variance on the link's scale, so its fixed part is scored.
+    effects = [] if margin.family.nominal else [e[0] for e in point.effects]
+    etas = district.etas(point.theta[0], effects)
     p, table = margin.params(etas, trials, variables), district.table.take(within > 0)
     bare = replace(equation, formula=Formula(offsets=equation.formula.offsets), parts=())
     if margin.family.discrete and np.ptp(y[within > 0]) == 0 and trials is None:
@@ -217,10 +219,11 @@ def bayesian_r2(draws: Draws, margin: Margin, within: Array) -> tuple[Array, Arr
     for chunk in draws.chunks():
         p = chunk.params(margin)
         if margin.least_squares:
-            mean, noise = p["mu"].eta, p["sigma"].value ** 2
+            means, noise = [p["mu"].eta], p["sigma"].value ** 2
         else:
-            mean, noise = margin.family.mean(p), margin.family.variance(p)
-        explained = _spread(district, mean, within)
+            each = [margin.focused(k) for k in range(len(margin.levels) or 1)]
+            means, noise = [own.mean(p) for own in each], sum(own.variance(p) for own in each)
+        explained = sum(_spread(district, mean, within) for mean in means)
         conditional.append(explained / (explained + row_mean(district, noise, within)))
         share = 1.0
         if mixed:

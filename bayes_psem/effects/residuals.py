@@ -86,7 +86,7 @@ def residuals(point: Draws, margin: Margin, kind: str, rng: np.random.Generator)
     if kind == "quantile":
         return quantile_residuals(point, margin, rng)
     y, p = fitted(point, margin)
-    left = y - margin.family.mean(p)
+    left = margin.family.outcome(y) - margin.family.mean(p)
     if kind == "pearson":
         # A row that is predicted with certainty has no variance, and nothing left over.
         left = left / np.sqrt(np.where(left == 0, 1.0, margin.family.variance(p)))
@@ -99,7 +99,11 @@ def added_variable(
     """The rows that some slopes act on, and there their column and the response, each less what the
     equation's other terms explain. The response is on the link's scale, linearised at the fit.
     """
-    district, (y, p) = point.district, fitted(point, margin)
+    district = point.district
+    margin = next(
+        (v for v in margin.views if index[0] in district.channels[v.channels["mu"]].index), margin
+    )
+    y, p = fitted(point, margin)
     channel, ones = district.channels[margin.channels["mu"]], np.ones(len(district.table))
     if margin.least_squares:
         working = margin.family.observed_mean(y, None) - p["mu"].eta
@@ -107,7 +111,10 @@ def added_variable(
     else:
         rise = margin.mean_slope(p)
         with np.errstate(all="ignore"):
-            found = (y - margin.family.mean(p)) / rise, rise**2 / margin.family.variance(p)
+            found = (
+                (margin.family.outcome(y) - margin.family.mean(p)) / rise,
+                rise**2 / margin.family.variance(p),
+            )
         # A row that is predicted with certainty has no weight.
         working, precision = (np.where(np.isfinite(found[1]) & (rise != 0), x, 0) for x in found)
     root = np.sqrt(np.ravel(precision * ones) * district.rows.weights)

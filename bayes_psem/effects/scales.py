@@ -25,7 +25,7 @@ class Scale:
     event : str
         For a binary response, the level whose probability is modelled.
     levels : tuple of str
-        A binary or ordinal response's levels, from the lowest up.
+        A binary, ordinal or categorical response's levels, from the first on.
     """
 
     response: str
@@ -34,6 +34,11 @@ class Scale:
     transformed: str
     event: str
     levels: tuple[str, ...]
+
+    @property
+    def nominal(self) -> bool:
+        """Whether its levels have no order."""
+        return bool((family := find_family(self.family)) and family.nominal)
 
     @property
     def fitted_as(self) -> str:
@@ -46,7 +51,7 @@ class Scale:
 def _scale(district: District, margin: Margin) -> Scale:
     node, table, binary = margin.node, district.table, margin.family.binary
     levels: tuple[str, ...] = ()
-    if binary or margin.family.ordered:
+    if binary or margin.family.ordered or margin.family.nominal:
         y = district.observed[district.margins.index(margin)].y
         codes = table.values[node][np.unique(y, return_index=True)[1]]
         levels = tuple(table.level(node, code) for code in codes)

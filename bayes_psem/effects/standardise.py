@@ -74,7 +74,7 @@ def response_sd(draws: Draws, margin: Margin, method: str, within: Value) -> tup
     binary = family.binary or family.ordered or (family.has_trials and method == "latent-linear")
     latent = binary and method != "menard" and margin.link.name in LATENT_VARIANCE
     size = 1 if trials is None else np.maximum(trials, 1)
-    y, found = y / size, []
+    y, found = family.outcome(y) / size, []
     for chunk in draws.chunks():
         p = chunk.params(margin)
         mu, mean = p["mu"], family.mean(p) / size
@@ -93,7 +93,7 @@ def factors(draws: Draws, method: str, ranges: Ranges) -> tuple[Array, dict[int,
     """Draws by parameters, NaN where there is no standardised value, and each one's method."""
     district = draws.district
     found, names = np.full(draws.theta.shape, np.nan), {}
-    for margin in district.margins if method != "none" else ():
+    for margin in district.views if method != "none" else ():
         channel = district.channels[margin.channels["mu"]]
         scales: dict[str | None, tuple[Value, str]] = {}
         for j, (column, i) in enumerate(zip(channel.columns, channel.index, strict=True)):

@@ -133,6 +133,8 @@ class Family(ABC):
         Whether the response is one of two levels, so that it may be a factor.
     ordered : bool, default False
         Whether the response is one of several levels, cut from a latent variable.
+    nominal : bool, default False
+        Whether it is one of several levels that have no order.
     power_tails : bool, default False
         Whether its tails are so heavy that undoing a transformation leaves no finite mean.
     alternatives : tuple of str, default ()
@@ -183,6 +185,7 @@ class Family(ABC):
     logged: ClassVar[bool] = False
     binary: ClassVar[bool] = False
     ordered: ClassVar[bool] = False
+    nominal: ClassVar[bool] = False
     power_tails: ClassVar[bool] = False
     alternatives: ClassVar[tuple[str, ...]] = ()
     narrower: ClassVar[str | None] = None
@@ -360,6 +363,21 @@ class Family(ABC):
             Each row's mean. By default, ``mu``.
         """
         return p["mu"].value
+
+    def outcome(self, y: Array) -> Array:
+        """Give the number whose expected value `mean` is.
+
+        Parameters
+        ----------
+        y : numpy.ndarray
+            Each row's response.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default, `y`. For a level that is no number, whether it is the one in question.
+        """
+        return y
 
     def observed_mean(self, y: Array, trials: Array | None) -> Array:
         """Turn each observation into a rough estimate of ``mu``, for starting values.

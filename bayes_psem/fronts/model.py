@@ -56,7 +56,8 @@ class Model:
         ``"drop"`` uses the rows that are complete on the model's columns, and ``"district"`` each
         district's or claim's own. ``"impute"`` samples the gaps in modelled variables.
     tree : path or data frame, optional
-        For ``phylo()``: a Newick or Nexus file, or a covariance frame labelled by species.
+        For ``phylo()``: a Newick, Nexus, ``.rds`` or ``.RData`` file, or a covariance frame
+        labelled by species. A tree in the data's own ``.RData`` file is the default.
     neighbours : path, data frame or libpysal weights, optional
         For ``sar()``: the columns ``from``, ``to`` and perhaps ``weight``.
 

@@ -18,7 +18,7 @@ from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
 from bayes_psem.data.frames import own_frame
 from bayes_psem.data.neighbours import read_neighbours
-from bayes_psem.data.trees import read_tree
+from bayes_psem.data.trees import read_tree, tree_inside
 from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.likelihood.prior.choices import resolve_priors
 from bayes_psem.likelihood.prior.defaults import as_priors_read
@@ -42,6 +42,8 @@ class PreparedModel:
         self.frame = own_frame(data)
         options = {name: rereadable(value) for name, value in options.items()}
         options["tree"] = read_tree(options.get("tree"))
+        if options["tree"] is None and "phylo" in str(text):
+            options["tree"] = tree_inside(data)
         options["neighbours"] = read_neighbours(options.get("neighbours"))
         self.options = copy.deepcopy(Options(**options))
         prepared = prepare(self.text, self.frame, self.options)

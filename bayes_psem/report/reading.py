@@ -16,6 +16,8 @@ def scale_sentence(scale: Scale) -> str:
     on = f" Coefficients are on the {link} scale." if link else ""
     if scale.event:
         return f"{name}: the event is '{scale.event}', against '{scale.levels[0]}'.{on}"
+    if scale.nominal:
+        return f"{name}: each level is set against '{scale.levels[0]}'.{on}"
     if scale.levels:
         return f"{name}: positive means higher in {' < '.join(scale.levels)}.{on}"
     if scale.fitted_as:

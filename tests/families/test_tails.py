@@ -35,7 +35,9 @@ def check(function, inputs, directions, expected, slopes):
 
 
 def test_every_family_has_a_reference():
-    assert set(MARGINS) == {n for n, f in FAMILIES.items() if type(f) not in registered()}
+    assert set(MARGINS) == {n for n, f in FAMILIES.items() if type(f) not in registered()} - {
+        "categorical"
+    }
 
 
 @pytest.mark.parametrize("joined", [False, True], ids=["alone", "joined"])

@@ -195,7 +195,7 @@ def test_a_cause_of_zeros_alone_has_an_effect_on_the_mean():
     )
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", [n for n, f in FAMILIES.items() if not f.nominal])
 def test_a_familys_density_scores_quantiles_and_moments_agree(name):
     family = FAMILIES[name].suited_to(np.array([1.0, 2, 4, 7]))
     p = {

@@ -21,6 +21,7 @@ from scipy import special
 
 from bayes_psem.assess.working.covariance import RowCovariance
 from bayes_psem.assess.working.linearised import linearise
+from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.draws import Draws
@@ -43,7 +44,7 @@ def in_unit_rows(problem: Problem, point: Draws) -> Draws:
 
 
 class Residuals:
-    """For margin `k` of a point `in_unit_rows`.
+    """For one of the `views` of a point `in_unit_rows`.
 
     Attributes
     ----------
@@ -55,8 +56,8 @@ class Residuals:
         B, where M = V⁻¹ - B B'. The square of its row is how far that row moves the coefficients.
     """
 
-    def __init__(self, problem: Problem, point: Draws, k: int) -> None:
-        self.point, self.margin, self.table = point, point.district.margins[k], point.district.table
+    def __init__(self, problem: Problem, point: Draws, margin: Margin) -> None:
+        self.point, self.margin, self.table = point, margin, point.district.table
         self.node, self.family = self.margin.node, self.margin.family
         self.equations = [spec.equation_of[self.node] for spec in problem.specs.values()]
         self.y, self.params = fitted(point, self.margin)
@@ -67,7 +68,7 @@ class Residuals:
                 np.ravel(self.family.variance(self.params)) if self.family.discrete else 1e300
             )
             root = equation.root * np.sqrt(variance / (variance + 1 / 7))
-            equation = replace(equation, root=root, residual=self._scores(k))
+            equation = replace(equation, root=root, residual=self._scores(margin))
         self.equation, self.covariance = equation, RowCovariance(equation, equation.blocks)
         self.fixed, used = self._projection(problem)
         response = equation.whiten(equation.response[:, None])
@@ -80,8 +81,7 @@ class Residuals:
             np.where(self.usable, self.kept * self.scale, np.inf)
         )
 
-    def _scores(self, k: int) -> Array:
-        margin = self.point.district.margins[k]
+    def _scores(self, margin: Margin) -> Array:
         rng = np.random.default_rng([0, len(np.unique(self.point.observed(margin).y))])
         scores = normal_scores(margin.family, *fitted(self.point, margin), rng)
         return np.clip(np.nan_to_num(scores.ravel()), -40, 40)
@@ -93,7 +93,7 @@ class Residuals:
         """
         equation, district = self.equation, self.point.district
         causes = {n for spec in problem.specs.values() for n in spec.ancestors([self.node])}
-        mates = [self._scores(k) for k, n in enumerate(district.nodes) if n in causes - {self.node}]
+        mates = [self._scores(m) for m in district.margins if m.node in causes - {self.node}]
         design = equation.whiten(
             np.column_stack([equation.design * equation.root[:, None], *mates])
         )

@@ -62,7 +62,7 @@ def run_checks(
     residuals = {}
     with np.errstate(all="ignore"):
         for point in (in_unit_rows(problem, point) for point in points):
-            for own in (Residuals(problem, point, k) for k in range(len(point.district.margins))):
+            for own in (Residuals(problem, point, view) for view in point.district.views):
                 residuals[own.node] = (
                     own.predictor,
                     own.studentised * np.sqrt(own.scale if not own.equation.scaled else 1),

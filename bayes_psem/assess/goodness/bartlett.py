@@ -155,7 +155,7 @@ def by_formula(
     optima: Sequence[Optimum], larger: Sequence[District], problem: Problem, score: bool = False
 ) -> Correction:
     """For the test of `optima`, which are those of `problem`, against `larger`."""
-    equations = [linearise(p, m) for p in map(finite_point, optima) for m in p.district.margins]
+    equations = [linearise(p, m) for p in map(finite_point, optima) for m in p.district.views]
     homes = {node: district for district in larger for node in district.nodes}
     before, after = _pairs([optimum.district for optimum in optima]), _pairs(larger)
     earlier: dict[str, Linearised] = {}
@@ -164,7 +164,7 @@ def by_formula(
     for whole in sorted(equations, key=lambda e: (place(e.margin.node), e.counts @ e.residual**4)):
         node, slopes = whole.margin.node, predictor_slopes(whole.point, whole.margin)
         wide = homes[node]
-        margin = wide.margins[wide.nodes.index(node)]
+        margin = next(m for m in wide.views if (m.node, m.levels) == (node, whole.margin.levels))
         with np.errstate(all="ignore"):
             shared = {name: slope for name, slope in slopes.items() if name in margin.channels}
             design = mean_design(wide, margin, shared)[0]
@@ -182,7 +182,7 @@ def formula_holds(optima: Sequence[Optimum], larger: Sequence[District]) -> bool
         """The free parameters outside the means and the `~~`."""
         total = 0
         for d in districts:
-            means = [i for m in d.margins for c in m.mean_channels for i in d.channels[c].index]
+            means = [i for m in d.views for c in m.mean_channels for i in d.channels[c].index]
             total += d.n_free - len(set(d.source[means]) - {-1})
         return total - len(_pairs(districts))
 

@@ -45,16 +45,17 @@ def _by_depth(spec: Spec) -> list[str]:
 
 
 def saturate(problem: Problem, directed: bool) -> Problem:
-    """Join each pair with no edge: by `~~` if both are modelled, unless `directed`."""
+    """Join each pair with no edge: by `~~` if both are modelled and ordered, unless `directed`."""
 
     def change(_: str | None, spec: Spec) -> Spec:
         tied, ties = {tie.pair for tie in spec.ties}, []
         parents = {e.node: {*spec.parents(e.node), *e.predictors} for e in spec.equations}
+        nominal = {e.node for e in spec.equations if family_of(e)[0].nominal}
         added: dict[str, list[str]] = {node: [] for node in spec.equation_of}
         for a, b in combinations(_by_depth(spec), 2):
             if b not in parents or a in parents[b] or frozenset((a, b)) in tied:
                 continue
-            if a in parents and not directed:
+            if a in parents and not (directed or {a, b} & nominal):
                 ties.append(Tie(a, b, added=True))
             else:
                 added[b].append(a)

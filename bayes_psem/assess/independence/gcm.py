@@ -23,6 +23,7 @@ from bayes_psem.assess.independence.regressions import (
     widened,
 )
 from bayes_psem.compiler.build import compile_district
+from bayes_psem.compiler.margins import family_of
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.design import expand, matrix
@@ -52,6 +53,8 @@ def _own_residuals(
         raise FitError(
             f"The gcm test needs independent rows, and those of '{node}' are correlated."
         )
+    if family_of(problem.first.equation_of[node])[0].nominal:
+        raise FitError(f"test='gcm' needs residuals, which the levels of '{node}' do not have.")
     wide = _given_all(problem, node, given, inherit)
     optimum = estimate(compile_district(wide, list(wide.first.equation_of)), with_errors=False)
     if not optimum.converged:

@@ -133,8 +133,9 @@ def _compile(problem: Problem) -> District:
 
 
 def _tested(district: District, tested: str, group: str | None) -> Array:
-    channel = district.channels[district.margins[0].channels["mu"]]
-    index = channel.index[[(c.added_for, c.group) == (tested, group) for c in channel.columns]]
+    channels = [district.channels[view.channels["mu"]] for view in district.margins[0].views]
+    chosen = [(c.added_for, c.group) == (tested, group) for c in channels[0].columns]
+    index = np.concatenate([channel.index[chosen] for channel in channels])
     return np.asarray(index[~district.aliased[index]])
 
 

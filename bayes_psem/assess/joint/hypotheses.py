@@ -133,12 +133,13 @@ def term_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesis
     source = problem.constraints.layout(district.parameters)[0]
     for margin, (group, spec) in product(district.margins, problem.specs.items()):
         equation = spec.equation_of[margin.node]
-        for name, formula in (("mu", equation.formula), *equation.parts):
+        found: dict[tuple[str, str], list[_Part]] = {}
+        for name, head, formula in margin.formulas(equation):
             channel, terms = district.channels[margin.channels[name]], formula.terms
             inside = _in_group(channel, group)
             made_by = np.array([_term_of(c, terms, district) for c in channel.columns], dtype=int)
             spans = [_monomials(term) for term in terms]
-            head = margin.node if name == "mu" else f"{margin.node}[{name}]"
+            head = margin.node if name in margin.predictors else head
             for k, term in enumerate(terms):
                 above = [
                     j
@@ -156,7 +157,9 @@ def term_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesis
                 sharing = np.array([column.group in groups for column in channel.columns])
                 part = _Part(channel, tested, sharing & np.isin(made_by, above), means)
                 text = ":".join(expr.label for expr in term)
-                yield _hypothesis(f"{head} ~ {text}", text, group, [part], district, source)
+                found.setdefault((head, text), []).append(part)
+        for (head, text), parts in found.items():
+            yield _hypothesis(f"{head} ~ {text}", text, group, parts, district, source)
 
 
 def arrow_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesis]:

@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.response import measured
 from bayes_psem.compiler.rows import weights_of
 from bayes_psem.data.arithmetic import finite
 from bayes_psem.data.table import Table
@@ -69,6 +70,8 @@ def held_out(inference: Estimator, frame: pd.DataFrame) -> pd.DataFrame:
             "r2": 1 - square / spread if spread else np.nan,
             "coverage": np.average(covered, weights=weights),
         }
+        if node in inference.categories:
+            rows[node] = {name: rows[node][name] for name in ("n", "log_density")}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("response")
 
 
@@ -85,10 +88,13 @@ def _rows(
             margin, raw = system.margin(node), system.start[node]
             with np.errstate(all="ignore"):
                 p = system.params(node, system.start)
-                density = margin.family.logpdf(margin.response.apply(raw), p)
+                recorded = {**p, **margin.known(system.start)}
+                density = margin.family.logpdf(margin.response.apply(raw), recorded)
                 density = logsumexp(np.nan_to_num(density, nan=-np.inf), axis=0) - np.log(count)
                 low, high = np.nanquantile(system.draw(node, p), [0.025, 0.975], axis=0)
                 error = np.nanmean(system.mean(node, p), axis=0) - raw
-            density = density + margin.response.log_jacobian(raw)
+            density = density + margin.response.log_jacobian(raw) * measured(
+                margin.response.known_in(system.start)
+            )
             found[node][:, rows] = density, error, (low <= raw) & (raw <= high)
     return found

@@ -68,7 +68,7 @@ def standard_checks(
                 seen = normal_scores(margin.family, margin.response.apply(raw), recorded, rng)
             kept = ~np.isnan(raw + p["mu"].eta[0])
             pairs[node] = [np.where(kept, z, np.nan) for z in (seen, system.noise.scores[node])]
-            if margin.family.binary:
+            if margin.family.binary or margin.family.nominal:
                 continue  # one trial has no shape to get wrong
             for check, statistic in _MARGINS.items():
                 yield head | _row(check, node, *map(statistic, pairs[node]))

@@ -174,7 +174,11 @@ def _pearson(point: Draws, margin: Margin) -> tuple[Array, Array]:
         if structure := point.district.correlation_of(margin):
             sd = sd / structure.scales_at(point.district.table.values)  # `whiten` removes these
     else:
-        left, sd, rise = y - family.mean(p), np.sqrt(family.variance(p)), margin.mean_slope(p)
+        left, sd, rise = (
+            family.outcome(y) - family.mean(p),
+            np.sqrt(family.variance(p)),
+            margin.mean_slope(p),
+        )
     root, residual = np.broadcast_arrays(np.abs(rise) / sd, np.sign(rise) * left / sd)
     informs = np.isfinite(root + residual) & (root > 0)
     informs &= np.asarray(sd > 1e-6) if family.discrete else True

@@ -83,7 +83,7 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
     point = finite_point(optimum)
     district, theta, change = point.district, optimum.theta.copy(), np.eye(len(optimum.theta))
     slopes, done = [np.zeros((2, 0, len(theta), len(theta)))], np.zeros(len(theta), dtype=bool)
-    for margin in district.margins:
+    for margin in district.views:
         whole = linearise(point, margin)
         if not (whole.scaled or whole.blocks):
             continue
@@ -109,9 +109,7 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
     if keep_df and (exact := optimum.covariance_slopes) is not None:
         return replace(optimum, root=root, covariance_slopes=change @ exact @ change.T)
     # The coefficients of a dispersion or of extra zeros get the rows' residual df.
-    means = [
-        i for m in district.margins for c in m.mean_channels for i in district.channels[c].index
-    ]
+    means = [i for m in district.views for c in m.mean_channels for i in district.channels[c].index]
     others = np.array([p.is_coefficient for p in district.parameters])
     others[means] = False
     if others.any():

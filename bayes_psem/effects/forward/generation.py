@@ -162,7 +162,7 @@ class EquationSystem:
         """Its expected value."""
         margin = self.margin(node)
         if not margin.response.transformed:
-            return margin.family.mean(p)
+            return margin.focused(self._problem.focus).mean(p)
         if node not in self.medians:
             self.medians[node] = _has_no_mean(*self.by_response[node])
         if self.medians[node]:

@@ -21,6 +21,7 @@ from numpy.typing import ArrayLike
 from bayes_psem import limits
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import evaluate, freeze
+from bayes_psem.data.table import Table
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
 from bayes_psem.effects.mediation import linear, simulation
 from bayes_psem.effects.mediation.g_computation import on_paths
@@ -221,6 +222,17 @@ def _effects(
             yield node, _simulated(rows, cause, node, contrast)
 
 
+def _by_level(
+    rows: Population, outcomes: list[str], table: Table, held: Mapping[str, float]
+) -> Iterator[tuple[Population, list[str], str]]:
+    """The ordinary outcomes, and then each level of each categorical one, with its mark."""
+    categories = rows.inference.categories
+    yield rows, [node for node in outcomes if node not in categories], ""
+    for node in (node for node in outcomes if node in categories):
+        for k, level in enumerate(categories[node]):
+            yield Population(rows.inference.focused(k), table, held), [node], f"[{level}]"
+
+
 def effect_rows(
     inference: Estimator,
     cause: str | None,
@@ -244,9 +256,11 @@ def effect_rows(
             outcomes = [node for node in own.system.descendants([x]) if outcome in (None, node)]
             for contrast in contrasts_of(problem, x, values):
                 named = head | {"cause": x, "contrast": contrast.name, "note": ""}
-                for node, row in _effects(own, x, outcomes, contrast):
-                    scale = _scale(own, x, node, contrast) if standardize else 1.0
-                    yield named | row | {"outcome": node} | {k: row[k] * scale for k in NUMBERS}
+                for rows, nodes, level in _by_level(own, outcomes, table, held):
+                    for node, row in _effects(rows, x, nodes, contrast):
+                        scale = _scale(rows, x, node, contrast) if standardize else 1.0
+                        numbers = {k: row[k] * scale for k in NUMBERS}
+                        yield named | row | {"outcome": node + level} | numbers
                 if cause and outcome and not outcomes:
                     zeros = dict.fromkeys(NUMBERS, 0.0)
                     yield named | {"outcome": outcome, "method": "no path"} | zeros

@@ -93,4 +93,7 @@ class Population:
     def sd(self, name: str, outcome: str) -> float:
         """A variable's observed standard deviation, with the outcome's weights."""
         table = self.observed.complete([name])
-        return moments(table.values[name], self.weights(outcome, table))[1]
+        x = table.values[name]
+        if name in self.inference.categories:
+            x = self.system.margin(name).focused(self.inference.problem.focus).outcome(x)
+        return moments(x, self.weights(outcome, table))[1]

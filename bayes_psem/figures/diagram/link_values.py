@@ -122,7 +122,7 @@ class LinkValues:
         district = self.fitted.central[self.home[b]].district
         margin = district.margins[district.nodes.index(b)]
         terms = list(self._terms(district, a, b, group))
-        main = [term for term in terms if term.channel == "mu"]
+        main = [term for term in terms if term.channel in margin.predictors]
         rows = [term.row for term in terms if term.row is not None]
         test, link = self.tests.get((a, b, group)), Link(a, b)
         curved = margin.curve is not None and a in margin.curve.variables
@@ -144,6 +144,8 @@ class LinkValues:
             note = f"Curve {UP}, {DOWN}: rises, falls." if sign else UNTESTED
             path = Path(replace(link, label=label, sign=sign), None, (note,))
             doubts.append(doubt)
+        elif main and len(margin.predictors) > 1:
+            path = Path(replace(link, label="by level"))
         elif main:
             path = self._linear(link, main)
         elif terms or a in equation.predictors:
@@ -151,7 +153,9 @@ class LinkValues:
         else:
             in_offset = a in names_in(x for f in equation.formulas for x in f.offsets)
             path = Path(replace(link, label="offset" if in_offset else "trials"))
-        if others := ", ".join(dict.fromkeys(t.channel for t in terms if t.channel != "mu")):
+        if others := ", ".join(
+            dict.fromkeys(t.channel for t in terms if t.channel not in margin.predictors)
+        ):
             path = _with_text(path, f"\non {others}")
         odd = [row for row in rows if not math.isfinite(row["estimate"])]
         if odd and len(terms) > 1:

@@ -12,13 +12,18 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from bayes_psem.compiler.aliasing import free_design
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.errors import FitError, listed
 from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.infinite.separation import Separation, channel_link
-from bayes_psem.likelihood.infinite.thresholds import ThresholdSeparation, thresholds_design
+from bayes_psem.likelihood.infinite.thresholds import (
+    ThresholdSeparation,
+    logits_design,
+    thresholds_design,
+)
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.penalty import Penalised, PenaltyTerm
 from bayes_psem.likelihood.search.coordinates import Coordinates
@@ -69,16 +74,24 @@ class _Jeffreys(PenaltyTerm):
         return float(value), leverage * (ahead - behind) / (4 * _STEP) @ self.design, flat
 
 
-class _OrdinalJeffreys(PenaltyTerm):
-    """The same for an ordinal equation, whose information sums (dp)(dp)' / p over the levels."""
+class _LevelsJeffreys(PenaltyTerm):
+    """The same for a response with levels, whose information sums (dp)(dp)' / p over them."""
 
     def __init__(self, district: District, margin: Margin, start: Start) -> None:
         self.district, self.margin = district, margin
         self.steps = 1e-4 * Coordinates(district, start.theta, start.units).basis
-        self.design = thresholds_design(district, margin) @ district.selection
+        design = logits_design if margin.family.nominal else thresholds_design
+        self.design = design(district, margin) @ district.selection
         self.chain = np.linalg.inv(self.steps[district.representative])
 
-    def _value(self, theta: Array) -> float:
+    def _unordered(self, theta: Array) -> tuple[Array, Array]:
+        """Each level's probability in each row, and its slopes."""
+        etas, ones = self.district.etas(theta), np.ones(len(self.district.table))
+        logits = [0 * ones, *(etas[c] * ones for c in self.margin.channels.values())]
+        chances = softmax(logits, axis=0)[..., None]
+        return chances[..., 0], chances * (self.design - np.sum(chances * self.design, axis=0))
+
+    def _ordered(self, theta: Array) -> tuple[Array, Array]:
         district, margin = self.district, self.margin
         p, ones = margin.params(district.etas(theta), None, {}), np.ones(len(district.table))
         widths = [p[extra.name].value * ones for extra in margin.family.extras]
@@ -89,7 +102,11 @@ class _OrdinalJeffreys(PenaltyTerm):
         # Each level's probability, from its nearer tail.
         lower = np.diff(cdf(past), axis=0, prepend=1, append=0)
         upper = np.diff(cdf(-past), axis=0, prepend=0, append=1)
-        chances = np.where(np.vstack([past, -ones]) > 0, upper, -lower)
+        return np.where(np.vstack([past, -ones]) > 0, upper, -lower), slopes
+
+    def _value(self, theta: Array) -> float:
+        district = self.district
+        chances, slopes = (self._unordered if self.margin.family.nominal else self._ordered)(theta)
         weights = district.rows.weights / (chances + 1e-300)
         root = triangle((slopes * np.sqrt(weights)[..., None]).reshape(-1, district.n_free))
         return float(np.log(np.abs(root.diagonal())).sum())
@@ -110,15 +127,15 @@ def jeffreys_fit(
     own = np.concatenate([district.channels[c].index for c in separation.targets])
     kinds = np.array([parameter.kind for parameter in district.parameters])
     free = np.isin(district.source, district.source[own]) & (kinds != "smooth")
-    if ordinal := isinstance(separation, ThresholdSeparation):
+    if levels := isinstance(separation, ThresholdSeparation):
         free = separation.steps.any(axis=1)
     held = replace(district.holding(separation.from_limit(optimum.theta), free), smooths=())
     with np.errstate(all="ignore"):
         start = find_start(district)
         start = Start(constrain(held, start.theta, start.units), start.units)
-        if ordinal:
+        if levels:
             margin = district.margins[district.nodes.index(district.parameters[own[0]].owner)]
-            penalty: PenaltyTerm = _OrdinalJeffreys(held, margin, start)
+            penalty: PenaltyTerm = _LevelsJeffreys(held, margin, start)
         else:
             penalty = _Jeffreys(held, [*separation.targets])
         found = maximise_likelihood(held, start, penalty=penalty)

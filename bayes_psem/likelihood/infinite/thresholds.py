@@ -1,10 +1,11 @@
-"""Separation at an inner threshold of an ordinal response, where a width is infinite too.
+"""Separation between the levels of an ordinal or a categorical response.
 
 If untreated plots score at most 2 and treated ones at least 2, the treatment's coefficient and the
 width of level 2 grow without end. Each row lies between two thresholds, and each of those is linear
 in the coefficients and the widths. So the geometry is that of `separation`, on twice the rows.
 
 For the predictor η and the widths w, `thresholds_design` gives η - (w₁ + ... + wₖ) at threshold k.
+A categorical row has an edge for each rival level: its own logit less the rival's.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import numpy as np
 from bayes_psem.compiler.aliasing import undetermined
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.data.design import aliased_columns
+from bayes_psem.families.categorical import Categorical
 from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.likelihood.infinite.separation import (
     Separation,
@@ -69,6 +71,9 @@ class ThresholdSeparation(Separation):
 
     def reason(self, owner: str) -> str:
         node = self.district.channels[next(iter(self.targets))].owner
+        if self.district.margins[self.district.nodes.index(node)].family.nominal:
+            rows = self.district.table.where(next(iter(self.targets.values())) != 0)
+            return f"the causes of '{node}' rule out one of its levels in {rows}"
         return f"the causes of '{node}' split its lower levels perfectly from its higher ones"
 
     def certain(self, margin: Margin) -> Array:
@@ -91,6 +96,41 @@ def _widths(district: District, margin: Margin) -> Array:
     return found & all(district.parameters[i].link.name == "log" for i in np.flatnonzero(found))
 
 
+def _at_edges(
+    district: District, margin: Margin, own: Array, edges: Array, rows: Array, offsets: Array
+) -> ThresholdSeparation | None:
+    """The limit at which some `edges @ theta` are infinite and none is minus infinity.
+
+    `own` marks the entries of `theta` that may move, and `rows` gives each edge's row.
+    """
+    free, count = np.unique(district.source[own & (district.source >= 0)]), len(district.table)
+    logs = own & [parameter.link.name == "log" for parameter in district.parameters]
+    spanned = district.selection[:, free]
+    gone = cones.separated(design := edges @ spanned, np.ones(len(edges)))
+    loose = aliased_columns(design[~gone]) if gone.any() else {}
+    steps = spanned @ np.reshape([*loose.values()], (-1, len(free))).T
+    if not steps[logs if logs.any() else own].any():
+        return None
+    if (found := cones.limit(edges[gone] @ steps, steps)) is None:
+        return None
+    direction, ends = found
+    finite = find_start(district).theta
+    linear = np.where(logs, np.exp(finite), finite)
+    short = _FAR[margin.link.name] + offsets[rows[gone]] - edges[gone] @ linear
+    linear = linear + np.max(short / (edges[gone] @ direction)) * direction
+    distant = np.where(logs, np.log(np.abs(linear) + 1e-300), linear)
+    sure = ~np.isin(np.arange(count), rows[~gone])
+    silent = silent_copulas(district, {margin.node: sure})
+    unread = [int(i) for index, _ in undetermined(district, silent) for i in index]
+    unread += idle_parameters(district, dict.fromkeys(margin.channels.values(), sure))
+    ends[unread], distant[unread] = np.nan, 0.0
+    targets = {margin.channels["mu"]: 1.0 * np.isin(np.arange(count), rows[gone])}
+    pivots = [np.flatnonzero(district.source == free[j]) for j in loose]
+    return ThresholdSeparation(
+        district, targets, pivots, spanned, direction, ends, unread, distant, finite, sure
+    )
+
+
 def _at_a_threshold(district: District, margin: Margin, y: Array) -> ThresholdSeparation | None:
     assert isinstance(margin.family, Ordinal)
     widths, mu = _widths(district, margin), district.channels[margin.channels["mu"]]
@@ -104,38 +144,40 @@ def _at_a_threshold(district: District, margin: Margin, y: Array) -> ThresholdSe
     rank, by_cut = margin.family.positions(y), thresholds_design(district, margin)
     below, above = np.flatnonzero(rank > 0), np.flatnonzero(rank < len(by_cut))
     edges = np.vstack([by_cut[rank[below] - 1, below], -by_cut[rank[above], above]])
-    rows, design = np.concatenate([below, above]), edges @ district.selection[:, free]
-    gone = cones.separated(design, np.ones(len(design)))
-    loose = aliased_columns(design[~gone]) if gone.any() else {}
-    steps = district.selection[:, free] @ np.reshape([*loose.values()], (-1, len(free))).T
-    if not steps[widths].any() or (found := cones.limit(edges[gone] @ steps, steps)) is None:
-        return None
-    direction, ends = found
-    finite = find_start(district).theta
-    linear = np.where(widths, np.exp(finite), finite)
-    offsets = np.abs(mu.offset * np.ones(len(y)))[rows[gone]]
-    needed = (_FAR[margin.link.name] + offsets - edges[gone] @ linear) / (edges[gone] @ direction)
-    linear = linear + needed.max() * direction
-    distant = np.where(widths, np.log(np.abs(linear) + 1e-300), linear)
-    sure = ~np.isin(np.arange(len(y)), rows[~gone])
-    silent = silent_copulas(district, {margin.node: sure})
-    unread = [int(i) for index, _ in undetermined(district, silent) for i in index]
-    unread += idle_parameters(district, dict.fromkeys(margin.channels.values(), sure))
-    ends[unread], distant[unread] = np.nan, 0.0
-    targets = {margin.channels["mu"]: 1.0 * np.isin(np.arange(len(y)), rows[gone])}
-    pivots = [np.flatnonzero(district.source == free[j]) for j in loose]
-    spanned = district.selection[:, free]
-    return ThresholdSeparation(
-        district, targets, pivots, spanned, direction, ends, unread, distant, finite, sure
-    )
+    offsets = np.abs(mu.offset * np.ones(len(y)))
+    return _at_edges(district, margin, own, edges, np.concatenate([below, above]), offsets)
+
+
+def logits_design(district: District, margin: Margin) -> Array:
+    """Levels by rows by `theta`: each level's logit against the first."""
+    found = np.zeros((len(margin.channels) + 1, len(district.table), len(district.parameters)))
+    for k, c in enumerate(margin.channels.values(), start=1):
+        found[k][:, district.channels[c].index] = district.channels[c].design
+    return found
+
+
+def _between_levels(district: District, margin: Margin, y: Array) -> ThresholdSeparation | None:
+    """Each row's own level should rise above each of its rivals."""
+    assert isinstance(margin.family, Categorical)
+    own, offsets = np.zeros(len(district.parameters), dtype=bool), np.zeros(len(y))
+    for channel in (district.channels[c] for c in margin.channels.values()):
+        own[channel.index] = [not column.penalised for column in channel.columns]
+        offsets = offsets + np.abs(channel.offset)
+    rank, logits = np.searchsorted(margin.family.values, y), logits_design(district, margin)
+    rivals, rows = np.nonzero(np.arange(len(logits))[:, None] != rank)
+    edges = logits[rank[rows], rows] - logits[rivals, rows]
+    return _at_edges(district, margin, own, edges, rows, offsets)
 
 
 def separation_of(district: District) -> Separation | None:
-    """The district's separation of either kind, if it has any."""
+    """The district's separation of any kind, if it has one."""
     found = find_separation(district)
     separated = {district.channels[c].owner for c in found.targets} if found else set()
     for margin, observed in zip(district.margins, district.observed, strict=True):
         ordinal = margin.family.ordered and margin.family.extras and separated <= {margin.node}
         if ordinal and (own := _at_a_threshold(district, margin, observed.y)):
+            return own
+        unordered = isinstance(margin.family, Categorical)
+        if unordered and (own := _between_levels(district, margin, observed.y)):
             return own
     return found

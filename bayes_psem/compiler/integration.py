@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -28,26 +28,37 @@ def is_approximated(district: District) -> bool:
 def _latent_intercepts(district: District) -> Iterator[tuple[RandomTerm, int]]:
     """The random intercepts of responses that are cut from a latent variable."""
     cut = {m.channels["mu"] for m in district.margins if m.family.binary or m.family.ordered}
+    cut |= {c for m in district.margins if m.family.nominal for c in m.channels.values()}
     for term in district.random:
         for j, effect in enumerate(term.effects):
             if effect.channel in cut and not effect.column.pieces:
                 yield term, j
 
 
-def nuggets(district: District) -> dict[int, float]:
-    """The entries of `theta` that only the link's shape could tell from the link's own noise.
+def _nuggets_of(district: District, terms: Iterable[RandomTerm]) -> dict[int, float]:
+    """The entries of `theta` that set the share of a correlated effect that is one row's alone.
 
-    They set the share of a correlated effect that is one row's alone. Each comes with the value at
-    which there is none.
+    Each comes with the value at which there is none.
     """
     found: dict[int, float] = {}
-    for term, _ in _latent_intercepts(district):
+    for term in terms:
         if (structure := term.structure) and len(term.levels) == district.rows.count:
             for extra, index in zip(structure.extras, structure.index.T, strict=True):
                 if extra.name in structure.no_nugget:
                     value = float(LINKS[extra.link].apply(structure.no_nugget[extra.name]))
                     found |= {int(i): value for i in index if district.source[i] >= 0}
     return found
+
+
+def nuggets(district: District) -> dict[int, float]:
+    """The nuggets that only the link's shape could tell from the link's own noise."""
+    return _nuggets_of(district, (term for term, _ in _latent_intercepts(district)))
+
+
+def spare_nuggets(district: District) -> dict[int, float]:
+    """The nuggets that do the same job as the dispersion of their response's family."""
+    spread = {m.channels["mu"] for m in district.margins if m.family.extras}
+    return _nuggets_of(district, (t for t in district.random if t.effects[0].channel in spread))
 
 
 def with_points(district: District, points: int) -> District:

@@ -72,7 +72,7 @@ def _check_text(equation: Equation, family: Family, table: Table) -> None:
     cure = (
         f"Declare it binary, with {quote(equation.node)}: bernoulli"
         if len(levels) <= 2
-        else f"Declare {quote(equation.node)}: ordinal if they are ordered, or else categorical."
+        else f"If they are ordered, declare {quote(equation.node)}: ordinal, or else categorical."
     )
     message = f"The response '{equation.node}' is a factor, with levels {listed(levels)}. {cure}"
     raise equation.response.at.data_error(message)

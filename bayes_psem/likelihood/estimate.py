@@ -15,8 +15,9 @@ import numpy as np
 
 from bayes_psem import parallel
 from bayes_psem.compiler.district import District
-from bayes_psem.compiler.integration import with_points
+from bayes_psem.compiler.integration import spare_nuggets, with_points
 from bayes_psem.compiler.parameters import Key
+from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.errors import FitError
 from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.infinite.thresholds import separation_of
@@ -33,7 +34,7 @@ from bayes_psem.likelihood.search.starts import Start, find_start, start_depende
 from bayes_psem.likelihood.search.two_stage import fit_margins, two_stage
 from bayes_psem.likelihood.smooths.penalised_fit import fit_smooths
 from bayes_psem.likelihood.solvers import solve, solver_for
-from bayes_psem.notes import Kind
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 
 METHODS = ("ml", "map", "reml", "ifm")
@@ -68,12 +69,47 @@ def estimate(
             found = two_stage(fit_margins(district, start, with_errors), start.units, with_errors)
         else:
             found = _joint(district, start, method == "reml", known is not None, with_errors)
+            if found.failure and (spare := spare_nuggets(district)):
+                found = _one_source_of_noise(found, start, spare, with_errors)
             found = _finished(found, start, with_errors, fall_back)
         if separation is None:
             return found
         theta = separation.to_limit(found.theta, found.effects)
     found = replace(found, theta=theta, notes=(*separation.notes(), *found.notes))
     return replace(found, district=separation.district, separation=separation)
+
+
+def _one_source_of_noise(
+    failed: Optimum, start: Start, spare: dict[int, float], with_errors: bool
+) -> Optimum:
+    """The optimum without the `spare` nuggets, or else without the dispersion that ran off."""
+    district, parameters = failed.district, failed.district.parameters
+    moved = failed.theta - start.theta
+    gone = {
+        i: start.theta[i] + 5 * np.sign(moved[i])
+        for i, p in enumerate(parameters)
+        if p.link.name == "log" and abs(moved[i]) > 5 and district.source[i] >= 0
+        if any(i in channel.index for channel in district.channels)
+    }
+    for ends in filter(None, (spare, gone)):
+        theta = start.theta.copy()
+        theta[list(ends)] = list(ends.values())
+        held = district.holding(theta, ~np.isin(np.arange(len(theta)), list(ends)))
+        found = _joint(held, Start(theta, start.units), False, False, with_errors)
+        if not found.failure:
+            notes = (*(_held_note(parameters[i], theta[i]) for i in ends), *found.notes)
+            unsettled = (*found.unsettled, *ends)
+            return replace(found, district=district, unsettled=unsettled, notes=notes)
+    return failed
+
+
+def _held_note(parameter: Parameter, value: float) -> Note:
+    text = (
+        f"'{parameter}' is held at {round(float(parameter.link.inverse(value)), 3):.3g}. With one "
+        "row at each point, the data cannot tell a point's own variance from the family's "
+        "dispersion, so only one of the two is estimated."
+    )
+    return Note(Kind.FALLBACK, str(parameter), text)
 
 
 def _finished(optimum: Optimum, start: Start, with_errors: bool, fall_back: bool) -> Optimum:

@@ -56,7 +56,7 @@ def is_exposed(optimum: Optimum) -> bool:
     district = optimum.district
     if district.points > 1 or not is_approximated(district) or not optimum.effects:
         return False
-    return not _exposure(optimum) < _SAFE
+    return bool(optimum.failure and district.structures) or not _exposure(optimum) < _SAFE
 
 
 def _moves(district: District, before: Array, after: Array, errors: Array) -> Array:
@@ -113,7 +113,7 @@ def method_notes(before: District, found: Optimum) -> list[Note]:
     notes, district = [], found.district
     for p in (before.parameters[i] for i in nuggets(before)):
         why = (
-            "With one binary or ordinal row at each point, variance that a point does not share "
+            "With one observed category at each point, variance that a point does not share "
             "cannot be told from the link's own."
         )
         value = p.link.inverse(found.theta[before.parameters.index(p)])

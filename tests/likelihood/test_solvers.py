@@ -53,17 +53,22 @@ GENERAL = {
     ),
     "other copula": ("serial ~ x; fan ~ z; serial ~~ fan: frank", {}),
     "random effects outside the mean": ("fan ~ x; fan[sigma] ~ (1 | unit)", {}),
+    "correlated rows beside other responses": (
+        "serial ~ x + ar1(time | unit); fan ~ z; serial ~~ fan",
+        {},
+    ),
     "correlated levels": ("c_serial ~ x + ar1(time | unit); c_serial: poisson", {}),
 }
 
 # The fields that FEATURES was written for. Those that no feature reads are labels, or act only
 # through a channel's design and offset, or through `source` and `fixed`. Every solver takes the
-# stand-ins in `gaps` as data, since such a district is fitted only to start a sampler.
+# stand-ins in `gaps` as data, since such a district is fitted only to start a sampler. A response's
+# `known` acts through its family.
 DESCRIBED = {
     District: "margins joints channels random parameters source fixed rows gaps smooths "
-    "correlation aliases points",
-    Margin: "response family link channels curve",
-    Response: "node transform label trials",
+    "correlations aliases points",
+    Margin: "response family link channels curve levels",
+    Response: "node transform label trials known",
     Rows: "table weights groups",
     Channel: "owner name columns design index offsets offset extra",
     Joint: "members copula ties channels links",

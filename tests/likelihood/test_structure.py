@@ -132,10 +132,11 @@ def test_simulated_rows_are_correlated(term):
     )
 
 
-def test_the_chi_square_of_correlated_residuals_is_labelled_as_directed():
-    fit = model("serial ~ x + ar1(time | unit); fan ~ x").fit()
-    with pytest.warns(bp.PsemWarning, match="arrows were added"):
-        assert fit.chi_square().saturated == "directed"
+def test_the_chi_square_of_correlated_residuals_frees_their_correlation():
+    text = "serial ~ x + ar1(time | unit); fan ~ x"
+    fit, joined = model(text).fit(), model(f"{text}; serial ~~ fan").fit()
+    assert fit.chi_square().saturated == "copula"
+    assert fit.chi_square().statistic == pytest.approx(2 * (joined.loglik - fit.loglik), abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -152,7 +153,7 @@ def test_the_chi_square_of_correlated_residuals_is_labelled_as_directed():
         (
             "trait ~ phylo(species)",
             D,
-            pd.DataFrame(1.0, D.species, D.species),
+            pd.DataFrame(2 - np.eye(len(D)), D.species, D.species),
             "not positive definite",
         ),
         ("serial ~ ar1(time | half)", D, None, "repeated within a unit: half l, time"),

@@ -168,6 +168,8 @@ class _Starter:
                     means = np.bincount(term.codes, self.weights * residual) / counts
                     within = np.sum(self.weights * (residual - means[term.codes]) ** 2)
                     noise = within / max(counts.sum() - len(counts), 1) / counts + 1e-4 * unit**2
+                    if len(counts) == len(residual):  # one row a level: share the variance out
+                        noise = np.mean(means**2) / 2 + 1e-4 * unit**2
                     sd = np.sqrt(max(np.mean(means**2 - noise), 0.0))
                     residual = residual - (means * sd**2 / (sd**2 + noise))[term.codes]
                 # Zero is always a stationary point, so no search may start there.

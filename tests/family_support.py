@@ -12,12 +12,12 @@ from bayes_psem.families import FAMILIES
 N = 72
 TERMS = {
     "random effects": "x + (1 | site)",
-    "`s()`, `te()`": "f + s(x, by=f, k=4) + te(z, east, k=3)",
+    "smooths": "f + s(x, by=f, k=4) + te(z, east, k=3)",
     "`nl()`": "nl(p + q * x)",
-    "`ar1`, `arma`": "x + arma(year | site, q=1)",
+    "`arma`": "x + arma(year | site, q=1)",
     "`spatial`": "x + spatial(east, north | f, kernel=matern)",
     "`sar`": "x + sar(place)",
-    "`sar(type=lag)`": "x + sar(place, type=lag)",
+    "`type=lag`": "x + sar(place, type=lag)",
     "`phylo`": "x + phylo(place, model=ou)",
 }
 SIDES = {"weights": "times", "precision": "w", "se": "s", "cens": "limit"}
@@ -84,10 +84,8 @@ def build(name, feature="", more=""):
     sides += [f"{side}({column})" for side, column in SIDES.items() if feature == f"`{side}()`"]
     if feature == "imputed":
         frame["y"] = frame.y.where(frame.index != 5)
-    if feature == "`sar(type=lag)`" or (feature == "`sar`" and name in ("gaussian", "lognormal")):
-        frame = frame[::3]
-    if feature == "`phylo`" and name in ("gaussian", "lognormal"):
-        frame = frame[::3]
+    if family.normal and feature in ("`sar`", "`type=lag`", "`phylo`"):
+        frame = frame[::3]  # correlated residuals take one row at each place
     left = " | ".join(["y", " + ".join(sides)]) if sides else "y"
     rest = {"`~~`": "other ~ x; y ~~ other", "imputed": "other ~ y"}.get(feature, "")
     text = f"{left} ~ {TERMS.get(feature, 'x')}; y: {name}(link={family.links[0]}); {rest}; {more}"

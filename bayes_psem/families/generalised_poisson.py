@@ -3,7 +3,8 @@
     P(y) = a (a + b y)^(y - 1) exp(-a - b y) / y!,  a = mu / sqrt(phi),  b = 1 - 1 / sqrt(phi)
 
 The variance is phi mu. Below phi = 1 the counts end where a + b y reaches 0. Those terms add up to
-a little more or less than 1, so each is divided by their total.
+a little more or less than 1, so each is divided by their total. First the last one is multiplied
+by a smooth step in (a + b y) / -b, which leaves the density with three derivatives.
 """
 
 from __future__ import annotations

@@ -16,8 +16,7 @@ import numpy as np
 from bayes_psem import parallel
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.integration import spare_nuggets, with_points
-from bayes_psem.compiler.parameters import Key
-from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.parameters import Key, Parameter
 from bayes_psem.errors import FitError
 from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.infinite.thresholds import separation_of

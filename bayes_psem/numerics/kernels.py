@@ -553,7 +553,13 @@ def _consul_term(log_a: float, b: float, y: float) -> tuple[float, float, float]
     if not at > 0:
         return -np.inf, 0.0, 0.0
     value = log_a + (y - 1) * math.log(at) - at - math.lgamma(y + 1)
-    return value, 1 + (y - 1) * a / at - a, y * ((y - 1) / at - 1)
+    by_a, by_b = 1 + (y - 1) * a / at - a, y * ((y - 1) / at - 1)
+    if at < -b:  # the last count fades in smoothly, since Laplace's method fails at a kink
+        u = at / -b
+        fade = u**4 * (35 + u * (u * (70 - 20 * u) - 84))
+        rise = 140 * (u * (1 - u)) ** 3 / fade
+        return value + math.log(fade), by_a - rise * a / b, by_b + rise * a / (b * b)
+    return value, by_a, by_b
 
 
 @compiled

@@ -38,7 +38,9 @@ def count(value: float) -> str:
 
 
 def _df(value: float) -> str:
-    return "" if not np.isfinite(value) else f"{value:.1f}".removesuffix(".0")
+    if not np.isfinite(value):
+        return ""
+    return f"{value:.1f}".removesuffix(".0") if value < 1e5 else ">99999"
 
 
 def grid(table: pd.DataFrame, formats: Formats, title: str = "") -> list[Grid]:
@@ -171,7 +173,7 @@ def claims_section(msep: MSep) -> Section:
 def estimate_sections(
     fitted: Fitted, coefs: Formats, others: Formats, ties: Formats, smooths: bool = True
 ) -> list[Section]:
-    """Coefficients, joint tests, dependence, variances and R²."""
+    """Coefficients, joint tests, dependence, variances and R², with or without the `smooths`."""
     table, parameters = coefficients.coefs(fitted), coefficients.parameters(fitted)
     pairs = coefficients.dependence(fitted)
     methods = list(dict.fromkeys(table["std_method"][table["std_estimate"].notna()]))
@@ -179,7 +181,8 @@ def estimate_sections(
     labels = [
         f"{a} ~~ {b}"
         + (f" | {', '.join(given)}" if given else "")
-        + f" ({copula})" * (copula != "gaussian")
+        + f" ({'both given' if copula == coefficients.NO_COPULA else copula})"
+        * (copula != "gaussian")
         for a, b, given, copula in zip(
             *(pairs[c] for c in ("a", "b", "given", "copula")), strict=True
         )
@@ -187,7 +190,7 @@ def estimate_sections(
     names = parameters.index.get_level_values("label")
     rest = parameters[
         ~parameters.index.isin(table.index)
-        & (parameters["kind"] != "slopes")
+        & ~parameters["kind"].isin(["slopes", *["smoothness"] * (not smooths)])
         & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
     ]
     r2 = coefficients.r2(fitted)

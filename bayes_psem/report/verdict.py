@@ -40,7 +40,8 @@ def _mending(nodes: list[str], rejected: bool) -> str:
     what = f"the equation{'s' * (len(nodes) > 1)} for {listed(nodes)}"
     if rejected:
         return f"Mend {what} first (see the checks): a wrong equation also rejects a true graph."
-    return f"But the checks flag {what}, so mend that before you rely on the tests."
+    those = "them" if nodes[1:] else "that"
+    return f"But the checks flag {what}, so mend {those} before you rely on the tests."
 
 
 def _worth(tests: Tests) -> str:

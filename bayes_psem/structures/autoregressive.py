@@ -100,8 +100,9 @@ class Autoregressive(Structure):
 
         rho, power = values[0], self._near.toarray().T if ops.is_symbolic(z, *values) else None
         if power is not None:
-            for _ in range(_DOUBLINGS):
-                z, rho, power = z + rho * z.dot(power), rho * rho, power @ power
+            # Repeated squaring of rho would make PyTensor's rewrites expand it factor by factor.
+            for k in range(_DOUBLINGS):
+                z, power = z + rho ** float(2**k) * z.dot(power), power @ power
             return z
         if len(rho) == 1 or not np.ptp(rho):
             z = np.broadcast_to(z, (max(len(z), len(rho)), z.shape[1]))

@@ -25,6 +25,8 @@ from bayes_psem.tables import frames
 Standardize = str | Mapping[str, tuple[float, float]] | None
 """A way to standardise slopes, or each variable's relevant range."""
 
+NO_COPULA = "none (both given)"
+
 
 def coefs(fitted: Fitted, standardize: Standardize = "scale", level: float = 0.95) -> pd.DataFrame:
     """The path coefficients and intercepts, with their standardised values."""
@@ -98,7 +100,7 @@ def _given_correlations(problem: Problem, level: float) -> Iterator[Row]:
                 "group": group,
                 "a": tie.a,
                 "b": tie.b,
-                "copula": "none (both given)",
+                "copula": NO_COPULA,
                 "given": (),
             }
             yield row | _pearson(problem, group, tie, level)

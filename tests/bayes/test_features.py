@@ -1,4 +1,4 @@
-"""Every cell of the manual's table of features, and the submodels of its rows."""
+"""Every cell of the manual's table of terms, and the submodels of its rows."""
 
 import numpy as np
 import pytest
@@ -12,10 +12,10 @@ from bayes_psem.assess.prediction.leave_groups import group_log_likelihood
 from bayes_psem.bayes.pointwise import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
-PAGE = (EXAMPLES.parent / "docs" / "structure.md").read_text(encoding="utf-8")
+PAGE = (EXAMPLES.parent / "docs" / "combinations.md").read_text(encoding="utf-8")
 HEAD, _, *BODY = (
     [cell.strip() for cell in line.split("|")[1:-1]]
-    for line in PAGE.split("## What combines")[1].split("## ")[0].splitlines()
+    for line in PAGE.split("## Terms together")[1].split("## ")[0].splitlines()
     if line.startswith("|")
 )
 TERMS = {"ar1": "ar1(time | unit)", "spatial": "spatial(east, north)", "phylo": "phylo(species)"}
@@ -32,6 +32,8 @@ ROWS = {
 for (kind, term), column in zip(TERMS.items(), ("serial", "placed", "trait"), strict=True):
     ROWS[f"`{kind}`, Gaussian"] = column, f" + {term}", ""
     ROWS[f"`{kind}`, counts"] = f"c_{column}", f" + {term}", "y: poisson"
+TERMS |= {"arma": "arma(time | unit, p=1, q=1)"}
+ROWS["`arma`, Gaussian"] = "serial", f" + {TERMS['arma']}", ""
 
 
 def build(row, feature="", rows=slice(40, 120)):
@@ -61,7 +63,7 @@ def build(row, feature="", rows=slice(40, 120)):
 )
 def test_cell(row, feature, works):
     if works == "no":
-        with pytest.raises(bp.PsemError, match="'y'.*(correlated by|discrete)"):
+        with pytest.raises(bp.PsemError, match="'y'.*(correlated|discrete)"):
             build(row, feature)
         return
     fit = build(row, feature).fit()
@@ -94,7 +96,7 @@ def test_the_likelihood_is_the_optimisers(row, feature):
 
 
 @pytest.mark.bayes
-@pytest.mark.parametrize("kind", TERMS)
+@pytest.mark.parametrize("kind", ["ar1", "spatial", "phylo"])
 def test_correlated_rows_have_their_joint_and_conditional_densities(kind):
     model = build(f"`{kind}`, Gaussian", "random effects", slice(0, 40))
     fit = model.fit("map")

@@ -80,6 +80,21 @@ def test_a_level_that_one_treatment_lacks_is_infinite(level, end):
     assert "rule out one of its levels" in fit.summary()
 
 
+@pytest.mark.parametrize("family", ["gaussian", "gamma"])
+@pytest.mark.parametrize(("side", "end"), [("left", -np.inf), ("right", np.inf)])
+def test_a_treatment_that_is_censored_throughout_is_infinite(family, side, end):
+    d = oracle_data("parity").assign(limit=lambda d: d.limit.where(d.f != "b", side))
+    text = f"dose | cens(limit) ~ f + z; dose: {family}"
+    fit, rest = bp.Model(text, d).fit(), bp.Model(text, d[d.f != "b"]).fit()
+    assert fit.loglik == pytest.approx(rest.loglik, abs=1e-5)
+    assert_allclose(
+        fit.coefs()["estimate"][rest.coefs().index], rest.coefs()["estimate"], atol=1e-4
+    )
+    row = fit.coefs().loc["dose ~ f[b]"]
+    assert row["estimate"] == end and np.isfinite(row["upper" if side == "left" else "lower"])
+    assert "is censored in all the rows" in fit.summary()
+
+
 def test_simulated_values_are_censored_at_the_studys_limits():
     fit = bp.Model("log(dose) | cens(limit) ~ z", oracle_data("parity")).fit()
     drawn = fit.simulate(random_seed=1)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import ndtr, softmax
 
 from bayes_psem.compiler.aliasing import free_design
 from bayes_psem.compiler.district import District, Margin
@@ -21,6 +21,7 @@ from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.infinite.separation import Separation, channel_link
 from bayes_psem.likelihood.infinite.thresholds import (
     ThresholdSeparation,
+    censoring,
     logits_design,
     thresholds_design,
 )
@@ -80,9 +81,37 @@ class _LevelsJeffreys(PenaltyTerm):
     def __init__(self, district: District, margin: Margin, start: Start) -> None:
         self.district, self.margin = district, margin
         self.steps = 1e-4 * Coordinates(district, start.theta, start.units).basis
-        design = logits_design if margin.family.nominal else thresholds_design
+        self.unit, self.chances, design = (
+            start.units[margin.channels["mu"]],
+            self._cut,
+            logits_design,
+        )
+        if margin.family.ordered:
+            self.chances, design = self._ordered, thresholds_design
+        elif margin.family.nominal:
+            self.chances = self._unordered
         self.design = design(district, margin) @ district.selection
         self.chain = np.linalg.inv(self.steps[district.representative])
+
+    def _cut(self, theta: Array) -> tuple[Array, Array]:
+        """Each row's chances of being censored or not, and their slopes.
+
+        A measured row has a constant information.
+        """
+        district, margin = self.district, self.margin
+        y, trials, variables = district.observed[district.nodes.index(margin.node)]
+        side, p = (
+            censoring(district, margin),
+            margin.params(district.etas(theta), trials, variables),
+        )
+        step, found = _STEP * self.unit, list[Array]()
+        for shift in (-step, 0.0, step):
+            ends = margin.family.interval(y, {**p, "mu": Linked(margin.link, p["mu"].eta + shift)})
+            found.append(np.where(side < 0, ends[1], ends[0]))
+        behind, z, ahead = found
+        rise = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) * (ahead - behind) / (2 * step)
+        slopes = np.where(side == 0, 1 / self.unit, rise)[:, None] * self.design[1]
+        return np.where(side == 0, 2.0, ndtr([z, -z])), np.array([slopes, -slopes])
 
     def _unordered(self, theta: Array) -> tuple[Array, Array]:
         """Each level's probability in each row, and its slopes."""
@@ -106,7 +135,7 @@ class _LevelsJeffreys(PenaltyTerm):
 
     def _value(self, theta: Array) -> float:
         district = self.district
-        chances, slopes = (self._unordered if self.margin.family.nominal else self._ordered)(theta)
+        chances, slopes = self.chances(theta)
         weights = district.rows.weights / (chances + 1e-300)
         root = triangle((slopes * np.sqrt(weights)[..., None]).reshape(-1, district.n_free))
         return float(np.log(np.abs(root.diagonal())).sum())

@@ -1,11 +1,12 @@
-"""Separation between the levels of an ordinal or a categorical response.
+"""Separation between the levels of a response, or at the limits of a censored one.
 
 If untreated plots score at most 2 and treated ones at least 2, the treatment's coefficient and the
 width of level 2 grow without end. Each row lies between two thresholds, and each of those is linear
 in the coefficients and the widths. So the geometry is that of `separation`, on twice the rows.
 
 For the predictor η and the widths w, `thresholds_design` gives η - (w₁ + ... + wₖ) at threshold k.
-A categorical row has an edge for each rival level: its own logit less the rival's.
+A categorical row has an edge for each rival level: its own logit less the rival's. A
+censored row has one, which is its predictor in the direction of the censoring.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_psem.compiler.aliasing import undetermined
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District, Margin, Observed
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.families.categorical import Categorical
 from bayes_psem.families.ordinal import Ordinal
@@ -25,7 +26,7 @@ from bayes_psem.likelihood.infinite.separation import (
     idle_parameters,
     silent_copulas,
 )
-from bayes_psem.likelihood.search.starts import Start, find_start
+from bayes_psem.likelihood.search.starts import Start, find_start, working_response
 from bayes_psem.numerics import Array, cones
 
 _FAR = {"logit": 60.0, "probit": 20.0}
@@ -71,8 +72,11 @@ class ThresholdSeparation(Separation):
 
     def reason(self, owner: str) -> str:
         node = self.district.channels[next(iter(self.targets))].owner
-        if self.district.margins[self.district.nodes.index(node)].family.nominal:
-            rows = self.district.table.where(next(iter(self.targets.values())) != 0)
+        family = self.district.margins[self.district.nodes.index(node)].family
+        rows = self.district.table.where(next(iter(self.targets.values())) != 0)
+        if not (family.nominal or family.ordered):
+            return f"'{node}' is censored in all the rows that its causes set apart ({rows})"
+        if family.nominal:
             return f"the causes of '{node}' rule out one of its levels in {rows}"
         return f"the causes of '{node}' split its lower levels perfectly from its higher ones"
 
@@ -97,11 +101,12 @@ def _widths(district: District, margin: Margin) -> Array:
 
 
 def _at_edges(
-    district: District, margin: Margin, own: Array, edges: Array, rows: Array, offsets: Array
+    district: District, margin: Margin, own: Array, edges: Array, rows: Array, far: Array
 ) -> ThresholdSeparation | None:
     """The limit at which some `edges @ theta` are infinite and none is minus infinity.
 
-    `own` marks the entries of `theta` that may move, and `rows` gives each edge's row.
+    `own` marks the entries of `theta` that may move, and `rows` gives each edge's row. `far` is,
+    for each row, the size of an edge that counts as infinite.
     """
     free, count = np.unique(district.source[own & (district.source >= 0)]), len(district.table)
     logs = own & [parameter.link.name == "log" for parameter in district.parameters]
@@ -116,7 +121,7 @@ def _at_edges(
     direction, ends = found
     finite = find_start(district).theta
     linear = np.where(logs, np.exp(finite), finite)
-    short = _FAR[margin.link.name] + offsets[rows[gone]] - edges[gone] @ linear
+    short = far[rows[gone]] - edges[gone] @ linear
     linear = linear + np.max(short / (edges[gone] @ direction)) * direction
     distant = np.where(logs, np.log(np.abs(linear) + 1e-300), linear)
     sure = ~np.isin(np.arange(count), rows[~gone])
@@ -144,8 +149,8 @@ def _at_a_threshold(district: District, margin: Margin, y: Array) -> ThresholdSe
     rank, by_cut = margin.family.positions(y), thresholds_design(district, margin)
     below, above = np.flatnonzero(rank > 0), np.flatnonzero(rank < len(by_cut))
     edges = np.vstack([by_cut[rank[below] - 1, below], -by_cut[rank[above], above]])
-    offsets = np.abs(mu.offset * np.ones(len(y)))
-    return _at_edges(district, margin, own, edges, np.concatenate([below, above]), offsets)
+    far = _FAR[margin.link.name] + np.abs(mu.offset * np.ones(len(y)))
+    return _at_edges(district, margin, own, edges, np.concatenate([below, above]), far)
 
 
 def logits_design(district: District, margin: Margin) -> Array:
@@ -159,14 +164,39 @@ def logits_design(district: District, margin: Margin) -> Array:
 def _between_levels(district: District, margin: Margin, y: Array) -> ThresholdSeparation | None:
     """Each row's own level should rise above each of its rivals."""
     assert isinstance(margin.family, Categorical)
-    own, offsets = np.zeros(len(district.parameters), dtype=bool), np.zeros(len(y))
+    own, far = np.zeros(len(district.parameters), dtype=bool), np.full(len(y), _FAR["logit"])
     for channel in (district.channels[c] for c in margin.channels.values()):
         own[channel.index] = [not column.penalised for column in channel.columns]
-        offsets = offsets + np.abs(channel.offset)
+        far = far + np.abs(channel.offset)
     rank, logits = np.searchsorted(margin.family.values, y), logits_design(district, margin)
     rivals, rows = np.nonzero(np.arange(len(logits))[:, None] != rank)
     edges = logits[rank[rows], rows] - logits[rivals, rows]
-    return _at_edges(district, margin, own, edges, rows, offsets)
+    return _at_edges(district, margin, own, edges, rows, far)
+
+
+def censoring(district: District, margin: Margin) -> Array:
+    """For each row, -1 if it is censored on the left, 1 if on the right, and otherwise 0."""
+    known = margin.known(district.table.values)
+    return (known["cens"].value if "cens" in known else 0.0) * np.ones(len(district.table))
+
+
+def _past_the_limits(
+    district: District, margin: Margin, observed: Observed
+) -> ThresholdSeparation | None:
+    """A censored row should move beyond its limit, and a measured one neither up nor down."""
+    side, mu = censoring(district, margin), district.channels[margin.channels["mu"]]
+    if not side.any() or margin.curve or margin.link.name not in ("identity", "log", "logit"):
+        return None
+    own = np.zeros(len(district.parameters), dtype=bool)
+    own[mu.index] = [not column.penalised for column in mu.columns]
+    design = np.zeros((len(side), len(own)))
+    design[:, mu.index] = mu.design
+    up, down = np.flatnonzero(side >= 0), np.flatnonzero(side <= 0)
+    target = working_response(margin, observed) - mu.offset
+    spread = np.std(target) if margin.link.name == "identity" else 1.0
+    far = np.abs(target) + (1e5 if margin.family.power_tails else 60) * spread
+    edges, rows = np.vstack([design[up], -design[down]]), np.concatenate([up, down])
+    return _at_edges(district, margin, own, edges, rows, far)
 
 
 def separation_of(district: District) -> Separation | None:
@@ -179,5 +209,7 @@ def separation_of(district: District) -> Separation | None:
             return own
         unordered = isinstance(margin.family, Categorical)
         if unordered and (own := _between_levels(district, margin, observed.y)):
+            return own
+        if not found and (own := _past_the_limits(district, margin, observed)):
             return own
     return found

@@ -107,7 +107,7 @@ class _LevelsJeffreys(PenaltyTerm):
         step, found = _STEP * self.unit, list[Array]()
         for shift in (-step, 0.0, step):
             ends = margin.family.interval(y, {**p, "mu": Linked(margin.link, p["mu"].eta + shift)})
-            found.append(np.where(side < 0, ends[1], ends[0]))
+            found.append(np.where(side < 0, np.asarray(ends[1]), np.asarray(ends[0])))
         behind, z, ahead = found
         rise = np.exp(-z * z / 2) / np.sqrt(2 * np.pi) * (ahead - behind) / (2 * step)
         slopes = np.where(side == 0, 1 / self.unit, rise)[:, None] * self.design[1]

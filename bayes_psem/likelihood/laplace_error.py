@@ -67,7 +67,7 @@ def _moves(district: District, before: Array, after: Array, errors: Array) -> Ar
     ]
     change = np.abs(district.natural(after) - district.natural(before))
     known = (errors > 0) & (district.source >= 0)
-    return np.where(known, change / np.where(known, errors * allowed, 1.0), 0.0)
+    return np.where(known, change / np.where(known, errors, 1.0) / allowed, 0.0)
 
 
 def _around(district: District, theta: Array) -> Coordinates:

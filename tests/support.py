@@ -22,6 +22,17 @@ def oracle_answers(name="fixed"):
     return json.loads((ORACLES / f"{name}.json").read_text(encoding="utf-8"))
 
 
+def combinations_table(heading):
+    """The head and the rows of one table in the manual's page of what combines."""
+    page = (EXAMPLES.parent / "docs" / "combinations.md").read_text(encoding="utf-8")
+    head, _, *body = (
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in page.split(f"## {heading}")[1].split("## ")[0].splitlines()
+        if line.startswith("|")
+    )
+    return head, body
+
+
 def claims_of(text):
     """The basis set, as conditioning sets by sorted pair."""
     return {tuple(sorted((c.a, c.b))): set(c.given) for c in bp.Graph(text).basis_set()}

@@ -11,7 +11,7 @@ The full vector, always called `theta`, holds each parameter on its link's scale
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -365,6 +365,15 @@ class District:
         source = np.where(free, self.source, -1)
         source[source >= 0] = np.unique(source[source >= 0], return_inverse=True)[1]
         return replace(self, source=source, fixed=np.where(source >= 0, 0.0, theta))
+
+    def holding_only(self, theta: Array, held: Iterable[int]) -> District:
+        """The district with the parameters at these positions held too."""
+        return self.holding(theta, ~np.isin(np.arange(len(theta)), [*held]))
+
+    @property
+    def mean_index(self) -> list[int]:
+        """The positions in `theta` of the coefficients that make the means."""
+        return [i for m in self.views for c in m.mean_channels for i in self.channels[c].index]
 
     def correlation_of(self, margin: Margin) -> Structure | None:
         """That among a response's residuals."""

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from bayes_psem.compiler.district import District, RandomTerm
 from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.families.links import LINKS
@@ -67,7 +65,7 @@ def with_points(district: District, points: int) -> District:
         return district
     held, theta = nuggets(district), district.fixed.copy()
     theta[list(held)] = list(held.values())
-    return replace(district.holding(theta, ~np.isin(np.arange(len(theta)), [*held])), points=points)
+    return replace(district.holding_only(theta, held), points=points)
 
 
 def sd_limits(district: District) -> dict[int, float]:

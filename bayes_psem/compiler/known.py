@@ -17,13 +17,9 @@ from bayes_psem.families.adapted import Censored, KnownErrors
 from bayes_psem.families.base import Family
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Equation
-from bayes_psem.spec.expressions import Expr, number_text
+from bayes_psem.spec.expressions import Expr, constant
 
 _SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
-
-
-def _number(value: float) -> Expr:
-    return Expr("number", number_text(value))
 
 
 def _checked(word: str, expr: Expr, rows: Rows) -> Expr:
@@ -57,15 +53,15 @@ def _side_codes(column: Expr, table: Table) -> dict[float, float]:
 
 def _sides(column: Expr, response: Response, table: Table) -> Expr:
     """-1, 0 or 1 on the family's scale, which a falling transformation turns round."""
-    raw, codes, total = table.values[response.node], _side_codes(column, table), _number(0)
+    raw, codes, total = table.values[response.node], _side_codes(column, table), constant(0)
     if 0 not in codes:
         raise column.at.data_error(
             f"Every value of '{response.node}' is censored, so none has a size."
         )
     turn = np.sign(response.apply(raw.max()) - response.apply(raw.min()))
     for side, code in codes.items():
-        rows = Expr("operator", "==", (column, _number(code)))
-        total = Expr("operator", "+", (total, Expr("operator", "*", (rows, _number(side * turn)))))
+        rows = Expr("operator", "==", (column, constant(code)))
+        total = Expr("operator", "+", (total, Expr("operator", "*", (rows, constant(side * turn)))))
     return total
 
 
@@ -99,7 +95,7 @@ def with_precision(channel: Channel, equation: Equation, rows: Rows) -> Channel:
     if not (expr and channel.extra and channel.extra.precision):
         return channel
     log = Expr("call", "log", (_checked("precision", expr, rows),))
-    offset = Expr("operator", "*", (_number(channel.extra.precision), log))
+    offset = Expr("operator", "*", (constant(channel.extra.precision), log))
     total = channel.offset + finite(offset, rows.table)
     return replace(channel, offsets=(*channel.offsets, offset), offset=total)
 

@@ -13,7 +13,7 @@ from bayes_psem.errors import listed, suggest
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import differentiate, plain
 from bayes_psem.spec.calls import function_settings
-from bayes_psem.spec.expressions import Expr, number_text
+from bayes_psem.spec.expressions import Expr, constant
 
 Values = Mapping[str, Value]
 
@@ -109,10 +109,6 @@ def level_code(table: Table, name: str, value: Expr) -> float:
     )
 
 
-def _number(value: float) -> Expr:
-    return Expr("number", number_text(value))
-
-
 def _comparison(expr: Expr, table: Table, weights: Array) -> Expr:
     """`==`, `!=` or `%in%`, with levels as their codes."""
     left, right = expr.args
@@ -120,7 +116,7 @@ def _comparison(expr: Expr, table: Table, weights: Array) -> Expr:
     if left.kind == "name" and not right.names and (left.head in table.levels or values[0].text):
         if left.head not in table.values:
             raise expr.at.error("Text is compared with data, not with a parameter.")
-        values = tuple(_number(level_code(table, left.head, value)) for value in values)
+        values = tuple(constant(level_code(table, left.head, value)) for value in values)
     else:
         left, values = (
             freeze(left, table, weights),
@@ -139,13 +135,13 @@ def _scaled(call: Expr, inner: Expr, table: Table, weights: Array) -> Expr:
     centre, scale = (given.get(name, Expr("truth", "TRUE")) for name in ("center", "scale"))
     mean, sd = moments(x, weights)
     origin = mean if centre.head == "TRUE" else centre.number or 0.0
-    centred = Expr("operator", "-", (inner, _number(origin)), call.at)
+    centred = Expr("operator", "-", (inner, constant(origin)), call.at)
     if call.head == "center" or scale.head == "FALSE":
         return centred
     offset = (mean - origin) * np.sqrt(weights.sum() / max(weights.sum() - 1, 1e-300))
     if not (sd := scale.number or float(np.hypot(sd, offset))):
         raise call.at.data_error(f"'{call.args[0].label}' is constant, so it has no scale.")
-    return Expr("operator", "/", (centred, _number(sd)), call.at)
+    return Expr("operator", "/", (centred, constant(sd)), call.at)
 
 
 def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
@@ -156,7 +152,7 @@ def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
             "so it cannot be used in arithmetic."
         )
     if expr.kind == "truth":
-        return _number(expr.head == "TRUE")
+        return constant(expr.head == "TRUE")
     if expr.kind == "text":
         raise expr.at.data_error("Numbers cannot be compared with text.")
     if expr.applies("==", "!=", "%in%"):
@@ -169,7 +165,7 @@ def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
         return _scaled(expr, inner, table, weights)
     call = Expr("call", expr.head, (inner,), expr.at)
     if base := function_settings(expr).get("base"):
-        return Expr("operator", "/", (call, _number(np.log(base.number or 0))), expr.at)
+        return Expr("operator", "/", (call, constant(np.log(base.number or 0))), expr.at)
     return call
 
 

@@ -93,7 +93,7 @@ def _one_source_of_noise(
     for ends in filter(None, (spare, gone)):
         theta = start.theta.copy()
         theta[list(ends)] = list(ends.values())
-        held = district.holding(theta, ~np.isin(np.arange(len(theta)), list(ends)))
+        held = district.holding_only(theta, ends)
         found = _joint(held, Start(theta, start.units), False, False, with_errors)
         if not found.failure:
             notes = (*(_held_note(parameters[i], theta[i]) for i in ends), *found.notes)
@@ -139,7 +139,7 @@ def _at_the_ends(optimum: Optimum, start: Start, with_errors: bool) -> Optimum:
                 theta[i], ends[i] = extra.runaway[1], extra
     if not ends or not np.isfinite(optimum.loglik):
         return optimum
-    held = district.holding(theta, ~np.isin(np.arange(len(theta)), list(ends)))
+    held = district.holding_only(theta, ends)
     found = solve(held, Start(theta, start.units), with_errors=with_errors)
     if not found.converged or found.loglik < optimum.loglik - 1e-5:
         return optimum

@@ -119,6 +119,11 @@ def variable(name: str) -> Expr:
     return Expr("name", name)
 
 
+def constant(value: float) -> Expr:
+    """The expression that is just this number."""
+    return Expr("number", number_text(value))
+
+
 def number_text(value: float) -> str:
     """One spelling for each number, so that `2` and `2.0` give the same label."""
     return repr(float(value)).removesuffix(".0")

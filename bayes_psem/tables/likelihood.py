@@ -33,7 +33,7 @@ def modification_indices(fit: Optima) -> pd.DataFrame:
     table = frames.frame(
         problem, rows, ("kind", "statistic", "df", "p", "estimate", "note"), "label"
     )
-    return _as_observed(table.sort_values("statistic", ascending=False, kind="stable"))
+    return _with_failures(table.sort_values("statistic", ascending=False, kind="stable"))
 
 
 def group_differences(fit: Optima, correction: str) -> pd.DataFrame:
@@ -44,10 +44,10 @@ def group_differences(fit: Optima, correction: str) -> pd.DataFrame:
     rows = modification.test_changes(optima, list(modification.paths_equalised(problem, optima)))
     table = pd.DataFrame(rows, columns=["label", "statistic", "df", "p", "note"]).set_index("label")
     table.insert(3, "p_adjusted", modification.corrected(table["p"].to_numpy(float), correction))
-    return _as_observed(table)
+    return _with_failures(table)
 
 
-def _as_observed(table: pd.DataFrame) -> pd.DataFrame:
+def _with_failures(table: pd.DataFrame) -> pd.DataFrame:
     if len(failed := table.index[table["statistic"].isna()]):
         warn(f"The refit failed for {listed(failed.get_level_values(-1))}; see the column 'note'.")
     return table

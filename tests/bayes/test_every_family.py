@@ -6,18 +6,13 @@ import pymc as pm
 import pytest
 from bayes_support import at_values, check_compiled, check_submodel, pymc_loglik, sample
 from family_support import FEATURES, build
-from support import EXAMPLES
+from support import combinations_table
 
 import bayes_psem as bp
 from bayes_psem.families import FAMILIES, registered
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
-PAGE = (EXAMPLES.parent / "docs" / "combinations.md").read_text(encoding="utf-8")
-HEAD, _, *BODY = (
-    [cell.strip() for cell in line.split("|")[1:-1]]
-    for line in PAGE.split("## Families")[1].split("## ")[0].splitlines()
-    if line.startswith("|")
-)
+HEAD, BODY = combinations_table("Families")
 REFUSED = {
     name.strip("`"): {head for head, cell in zip(HEAD, line, strict=True) if cell == "no"}
     for line in BODY

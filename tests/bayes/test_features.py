@@ -5,19 +5,14 @@ import pytest
 from bayes_support import at_values, check_submodel, pymc_loglik, sample
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import EXAMPLES, ORACLES, oracle_data
+from support import ORACLES, combinations_table, oracle_data
 
 import bayes_psem as bp
 from bayes_psem.assess.prediction.leave_groups import group_log_likelihood
 from bayes_psem.bayes.pointwise import log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
-PAGE = (EXAMPLES.parent / "docs" / "combinations.md").read_text(encoding="utf-8")
-HEAD, _, *BODY = (
-    [cell.strip() for cell in line.split("|")[1:-1]]
-    for line in PAGE.split("## Terms together")[1].split("## ")[0].splitlines()
-    if line.startswith("|")
-)
+HEAD, BODY = combinations_table("Terms together")
 TERMS = {"ar1": "ar1(time | unit)", "spatial": "spatial(east, north)", "phylo": "phylo(species)"}
 ROWS = {
     "`student_t`": ("heavy", "", "y: student_t"),

@@ -182,8 +182,7 @@ def formula_holds(optima: Sequence[Optimum], larger: Sequence[District]) -> bool
         """The free parameters outside the means and the `~~`."""
         total = 0
         for d in districts:
-            means = [i for m in d.views for c in m.mean_channels for i in d.channels[c].index]
-            total += d.n_free - len(set(d.source[means]) - {-1})
+            total += d.n_free - len(set(d.source[d.mean_index]) - {-1})
         return total - len(_pairs(districts))
 
     kinds = [

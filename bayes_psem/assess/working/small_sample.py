@@ -109,9 +109,8 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
     if keep_df and (exact := optimum.covariance_slopes) is not None:
         return replace(optimum, root=root, covariance_slopes=change @ exact @ change.T)
     # The coefficients of a dispersion or of extra zeros get the rows' residual df.
-    means = [i for m in district.views for c in m.mean_channels for i in district.channels[c].index]
     others = np.array([p.is_coefficient for p in district.parameters])
-    others[means] = False
+    others[district.mean_index] = False
     if others.any():
         df, own = (
             max(district.rows.count - optimum.n_params / len(district.margins), 1),

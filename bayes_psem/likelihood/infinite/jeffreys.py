@@ -81,11 +81,8 @@ class _LevelsJeffreys(PenaltyTerm):
     def __init__(self, district: District, margin: Margin, start: Start) -> None:
         self.district, self.margin = district, margin
         self.steps = 1e-4 * Coordinates(district, start.theta, start.units).basis
-        self.unit, self.chances, design = (
-            start.units[margin.channels["mu"]],
-            self._cut,
-            logits_design,
-        )
+        self.unit = start.units[margin.channels["mu"]]
+        self.chances, design = self._cut, logits_design
         if margin.family.ordered:
             self.chances, design = self._ordered, thresholds_design
         elif margin.family.nominal:

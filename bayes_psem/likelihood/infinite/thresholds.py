@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_psem.compiler.aliasing import undetermined
-from bayes_psem.compiler.district import District, Margin, Observed
+from bayes_psem.compiler.district import Channel, District, Margin, Observed
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.families.categorical import Categorical
 from bayes_psem.families.ordinal import Ordinal
@@ -100,6 +100,14 @@ def _widths(district: District, margin: Margin) -> Array:
     return found & all(district.parameters[i].link.name == "log" for i in np.flatnonzero(found))
 
 
+def _unpenalised(district: District, *channels: Channel) -> Array:
+    """Which entries of `theta` are these channels' coefficients, less the smooths' curved ones."""
+    found = np.zeros(len(district.parameters), dtype=bool)
+    for channel in channels:
+        found[channel.index] = [not column.penalised for column in channel.columns]
+    return found
+
+
 def _at_edges(
     district: District, margin: Margin, own: Array, edges: Array, rows: Array, far: Array
 ) -> ThresholdSeparation | None:
@@ -139,8 +147,7 @@ def _at_edges(
 def _at_a_threshold(district: District, margin: Margin, y: Array) -> ThresholdSeparation | None:
     assert isinstance(margin.family, Ordinal)
     widths, mu = _widths(district, margin), district.channels[margin.channels["mu"]]
-    own = widths.copy()
-    own[mu.index] = [not column.penalised for column in mu.columns]
+    own = widths | _unpenalised(district, mu)
     free = np.unique(district.source[own & (district.source >= 0)])
     shared = np.any(np.isin(district.source, free) & ~own)
     if margin.curve or shared or not np.any(district.source[widths] >= 0):
@@ -164,10 +171,9 @@ def logits_design(district: District, margin: Margin) -> Array:
 def _between_levels(district: District, margin: Margin, y: Array) -> ThresholdSeparation | None:
     """Each row's own level should rise above each of its rivals."""
     assert isinstance(margin.family, Categorical)
-    own, far = np.zeros(len(district.parameters), dtype=bool), np.full(len(y), _FAR["logit"])
-    for channel in (district.channels[c] for c in margin.channels.values()):
-        own[channel.index] = [not column.penalised for column in channel.columns]
-        far = far + np.abs(channel.offset)
+    channels = [district.channels[c] for c in margin.channels.values()]
+    own = _unpenalised(district, *channels)
+    far = sum((np.abs(channel.offset) for channel in channels), np.full(len(y), _FAR["logit"]))
     rank, logits = np.searchsorted(margin.family.values, y), logits_design(district, margin)
     rivals, rows = np.nonzero(np.arange(len(logits))[:, None] != rank)
     edges = logits[rank[rows], rows] - logits[rivals, rows]
@@ -187,8 +193,7 @@ def _past_the_limits(
     side, mu = censoring(district, margin), district.channels[margin.channels["mu"]]
     if not side.any() or margin.curve or margin.link.name not in ("identity", "log", "logit"):
         return None
-    own = np.zeros(len(district.parameters), dtype=bool)
-    own[mu.index] = [not column.penalised for column in mu.columns]
+    own = _unpenalised(district, mu)
     design = np.zeros((len(side), len(own)))
     design[:, mu.index] = mu.design
     up, down = np.flatnonzero(side >= 0), np.flatnonzero(side <= 0)

@@ -10,12 +10,12 @@ import numpy as np
 from bayes_psem.compiler.district import Channel
 from bayes_psem.compiler.response import Response
 from bayes_psem.compiler.rows import Rows
-from bayes_psem.data.arithmetic import finite, freeze
+from bayes_psem.data.arithmetic import Values, finite, freeze
 from bayes_psem.data.table import Table
 from bayes_psem.errors import listed
 from bayes_psem.families.adapted import Censored, KnownErrors
 from bayes_psem.families.base import Family
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, Value
 from bayes_psem.spec import Equation
 from bayes_psem.spec.expressions import Expr, constant
 
@@ -101,8 +101,8 @@ def with_precision(channel: Channel, equation: Equation, rows: Rows) -> Channel:
 
 
 def _limits(
-    equation: Equation, column: Expr, fitted: Table, table: Table
-) -> Iterator[tuple[float, float, Array]]:
+    equation: Equation, column: Expr, fitted: Table, values: Values
+) -> Iterator[tuple[float, float, Value]]:
     """Each side and its code, with each row's limit or NaN.
 
     A limit that all censored rows share holds in every row. Otherwise only their own are known.
@@ -111,24 +111,20 @@ def _limits(
     for side, code in _side_codes(column, fitted).items():
         own = y[(fitted.values[column.head] == code) & ~np.isnan(y)]
         if side and len(own) and not np.ptp(own) and not np.any(side * (y - own[0]) > 0):
-            yield side, code, np.full(len(table), own[0])
-        elif side and {node, column.head} <= table.values.keys():
-            yield (
-                side,
-                code,
-                np.where(table.values[column.head] == code, table.values[node], np.nan),
-            )
+            yield side, code, own[0]
+        elif side and {node, column.head} <= values.keys():
+            yield side, code, np.where(values[column.head] == code, values[node], np.nan)
 
 
 def as_recorded(
-    equation: Equation, fitted: Table, table: Table, drawn: Mapping[str, Array]
+    equation: Equation, fitted: Table, values: Values, drawn: Mapping[str, Array]
 ) -> dict[str, Array]:
     """A drawn response as the study would have censored it, with its column of codes."""
     if not (column := dict(equation.known).get("cens")) or equation.node not in drawn:
         return {}
     y = drawn[equation.node]
-    codes = np.full(len(y), _side_codes(column, fitted)[0])
-    for side, code, limit in _limits(equation, column, fitted, table):
+    codes = np.full(y.shape, _side_codes(column, fitted)[0])
+    for side, code, limit in _limits(equation, column, fitted, values):
         past = side * (y - limit) >= 0
         y, codes = np.where(past, limit, y), np.where(past, code, codes)
     return {equation.node: y, column.head: codes}

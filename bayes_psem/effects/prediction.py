@@ -323,7 +323,7 @@ def as_observed(problem: Problem, table: Table, drawn: Mapping[str, Array]) -> d
     """The drawn variables as a study records them: with their failures, and censored."""
     found = dict(drawn)
     for e in problem.first.equations:
-        found |= as_recorded(e, problem.table, table, drawn)
+        found |= as_recorded(e, problem.table, table.values, drawn)
         if e.node in drawn and e.failures and e.failures.kind == "name":
             trials = table.values[e.failures.head] + table.values[e.node]
             found[e.failures.head] = trials - drawn[e.node]

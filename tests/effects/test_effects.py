@@ -233,3 +233,20 @@ def test_intervals_through_a_binary_mediator_are_the_delta_methods(rows):
     assert_allclose(
         found["y_upper"] - found["y_lower"], found["b_upper"] - found["b_lower"], rtol=0.05
     )
+
+
+def test_a_censored_cause_is_passed_on_as_recorded():
+    rng = np.random.default_rng(3)
+    x = np.repeat([0.0, 1.0], 200)
+    true = 1 + x + rng.normal(size=400)
+    data = pd.DataFrame({"x": x, "m": np.maximum(true, 1.2)})
+    data["side"] = np.where(true < 1.2, "left", "none")
+    data["y"] = 2 * np.log(data.m) + rng.normal(0, 0.1, 400)
+    with pytest.warns(bp.PsemWarning, match="recorded values"):
+        fit = bp.Model("m | cens(side) ~ x; y ~ log(m)", data).fit()
+    b = fit.parameters()["estimate"]
+    z = rng.normal(size=1_000_000) * b["m[sigma]"] + b["m ~ 1"]
+    logs = np.array([np.log(np.maximum(z + b["m ~ x"] * at, 1.2)).mean() for at in (0, 1)])
+    wanted = b["y ~ 1"] + b["y ~ log(m)"] * logs
+    assert fit.predict({"x": [0, 1]})["y"].to_numpy() == pytest.approx(wanted, abs=0.005)
+    assert fit.effects("x", "y")["total"].item() == pytest.approx(np.diff(wanted)[0], abs=0.005)

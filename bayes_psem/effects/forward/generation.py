@@ -18,6 +18,7 @@ import numpy as np
 
 from bayes_psem import limits
 from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.table import Table
@@ -124,7 +125,13 @@ class EquationSystem:
         draws, margin = self.by_response[node]
         channels = draws.district.channels
         etas: list[Value] = [None] * len(channels)
-        values = {**values} | {
+        values = {**values}
+        # A censored cause was fitted as recorded, so a generated one is censored likewise.
+        for name in (name for name in self.needs[node] if np.ndim(values.get(name, 0)) == 2):
+            values |= as_recorded(
+                self.spec.equation_of[name], self._problem.table, self.data, values
+            )
+        values |= {
             name: np.clip(values[name], *ends)
             for name, ends in self.ranges.items()
             if name in self.needs[node]

@@ -53,7 +53,9 @@ def products(
     for node in below:
         steps = {p: coefficient(system, p, node) for p in system.needs[node] if p in below}
         direct = coefficient(system, cause, node, ends)
-        if direct is not None and all(b is not None and p in found for p, b in steps.items()):
+        whole = not any("cens" in dict(system.spec.equation_of[p].known) for p in steps)
+        known = all(b is not None and p in found for p, b in steps.items())
+        if direct is not None and whole and known:
             indirect = sum(b * found[p][1] for p, b in steps.items() if b is not None)
             found[node] = direct, direct + indirect
     return found

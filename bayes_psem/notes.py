@@ -19,6 +19,8 @@ class Kind(Enum):
     """A claim or a test of fit could not be computed."""
     PSEUDOREPLICATION = auto()
     """Rows repeat one value, so that they count for more than they tell."""
+    UNSTABLE = auto()
+    """Feedback through lags grows with time."""
     DROPPED = auto()
     """Rows were left out."""
     SEPARATION = auto()

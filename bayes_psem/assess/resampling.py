@@ -10,7 +10,7 @@ import numpy as np
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import unit_rows, weights_of
 from bayes_psem.draws import Draws
-from bayes_psem.effects.forward.generation import replicates
+from bayes_psem.effects.forward.passes import replicates, with_derived
 from bayes_psem.effects.prediction import as_observed
 from bayes_psem.errors import DataError, FitError, SpecError
 from bayes_psem.numerics import Array
@@ -88,12 +88,20 @@ class Resampler:
         values = {}
         equations = [e for spec in self.problem.specs.values() for e in spec.equations]
         causes = {self.problem.group, *(name for e in equations for name in e.predictors)}
-        for name in {name for e in equations for name in e.grouping} - causes:
+        clock = self.problem.derived.clock
+        units = {name for e in equations for name in (*e.grouping, *e.units)}
+        for name in units.union(clock.unit if clock else ()) - causes:
             own, levels = self.table.values[name], self.table.codes(name)
             pairs = np.unique(np.column_stack([own, codes])[~np.isnan(own)], axis=0)
             if len(pairs) == len(levels):
                 level = np.searchsorted(levels, own[index]) + 0 * own[index]
                 values[name] = copy * len(levels) + level
+        for level in {e.level for e in equations if e.level}:
+            if values.keys().isdisjoint(level):
+                raise SpecError(
+                    f"Each {':'.join(level)} must lie in one cluster, and be no cause itself, for "
+                    f"whole clusters to be drawn. Use by='{level[0]}' or kind='parametric'."
+                )
         return replace(self._at(index, values), relabelled=frozenset(values))
 
     def simulated(
@@ -103,8 +111,10 @@ class Resampler:
         design = design or self.unchanged()
         table = design.of(self.problem).table
         drawn = replicates(self.problem, points, table, rng, "new", forward=True)
-        drawn = {node: x[0] + 0 * table.values[node] for node, x in drawn.items()}
-        drawn = as_observed(self.problem, table, drawn)
+        drawn = as_observed(self.problem, table, {node: x[0] for node, x in drawn.items()})
+        drawn = {
+            n: x + 0 * table.values[n] for n, x in with_derived(self.problem, table, drawn).items()
+        }
         complete = ~np.isnan([*table.values.values()]).any(axis=0)
         for node, values in drawn.items():
             if not np.isfinite(values[complete]).all():

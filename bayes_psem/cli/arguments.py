@@ -20,8 +20,15 @@ def _model(command: ArgumentParser) -> None:
     command.add_argument("model", metavar="MODEL", help="a text file that holds the model")
 
 
-def _data(command: ArgumentParser) -> None:
-    command.add_argument("data", metavar="DATA", help="a table, with one row per observation")
+def _data(command: ArgumentParser, several: bool = True) -> None:
+    about = (
+        "a table, with one row per observation" + "; or several, such as plots and sites" * several
+    )
+    command.add_argument("data", metavar="DATA", nargs="+" if several else 1, help=about)
+    command.add_argument(
+        "--join", action="append", default=[], metavar="FILE",
+        help="one more table, joined on the columns of levels; may be repeated",
+    )  # fmt: skip
     command.add_argument("--group", metavar="COL", help="give each level of COL its own parameters")
     command.add_argument("--tree", metavar="FILE", help="a Newick or Nexus file, for phylo()")
     command.add_argument("--neighbours", metavar="FILE", help="a table of from and to, for sar()")
@@ -105,7 +112,7 @@ def parser() -> ArgumentParser:
     graph.add_argument("--export", choices=["dot", "dagitty"], help="print the graph in this form")
 
     compare = command("compare", "rank models of the same data")
-    _data(compare)
+    _data(compare, several=False)
     compare.add_argument("models", metavar="MODEL", nargs="+", help="two or more text files")
     _json(compare)
     compare.add_argument(

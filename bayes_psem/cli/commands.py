@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from bayes_psem.assess.independence.claims import Choices
@@ -20,6 +21,7 @@ from bayes_psem.inference.goodness import Simulating, TestOptions, both_tests
 from bayes_psem.report.document import Summary
 from bayes_psem.report.records import fit_record, plain
 from bayes_psem.report.summaries import fit_summary
+from bayes_psem.spec.updates import mentioned
 
 
 def _model(options: Namespace, text: str, data: object) -> Model:
@@ -29,13 +31,14 @@ def _model(options: Namespace, text: str, data: object) -> Model:
         data,
         group=options.group,
         missing=options.missing,
-        tree=tree_inside(options.data) if beside else options.tree,
+        tree=tree_inside(options.data[0]) if beside else options.tree,
         neighbours=options.neighbours,
     )
 
 
 def _only_model(options: Namespace) -> Model:
-    return _model(options, read_model(options.model), reading.read(options))
+    text = read_model(options.model)
+    return _model(options, text, reading.read(options, text))
 
 
 def _print_json(record: object) -> None:
@@ -129,23 +132,35 @@ def graph(options: Namespace) -> None:
     _write(found, options)
 
 
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    """Say which model's file an error is about."""
+    try:
+        yield
+    except PsemError as error:
+        raise type(error)(f"In '{path}':\n{error}") from None
+
+
 def compare(options: Namespace) -> None:
     """Print the ranking."""
     from bayes_psem.fronts import comparison
     from bayes_psem.report.comparison import comparison_summary
 
-    data, results = reading.read(options), {}
+    results, texts = {}, []
+    for path in options.models:
+        with _naming(path):
+            mentioned(text := read_model(path))
+        texts.append(text)
+    data = reading.read(options, *texts)
     stems = [Path(path).stem for path in options.models]
-    for path, stem in zip(options.models, stems, strict=True):
-        try:
-            model = _model(options, read_model(path), data)
+    for path, stem, text in zip(options.models, stems, texts, strict=True):
+        with _naming(path):
+            model = _model(options, text, data)
             results[stem if stems.count(stem) == 1 else path] = (
                 model.sample(random_seed=options.seed, progressbar=sys.stderr.isatty())
                 if options.criterion in ("loo", "waic")
                 else model.fit()
             )
-        except PsemError as error:
-            raise type(error)(f"In '{path}':\n{error}") from None
     table = comparison.compare(results, options.criterion)
     if options.json:
         _print_json(plain(table))

@@ -22,7 +22,10 @@ def add_options(command: ArgumentParser) -> None:
     add = command.add_argument_group(
         "reading DATA (a message says when one is needed)"
     ).add_argument
-    add("--sheet", metavar="NAME", help="a workbook's sheet, by name or counted from 1")
+    add(
+        "--sheet", action="append", metavar="NAME",
+        help="a workbook's sheet, by name or counted from 1; may be repeated, to join several",
+    )  # fmt: skip
     add("--header", type=int, metavar="LINE", help="the line that holds the columns' names")
     add("--separator", metavar="CHAR", help="what stands between cells: a character, tab or space")
     add("--encoding", metavar="NAME", help="the text's encoding, such as cp1250")
@@ -39,23 +42,25 @@ def add_options(command: ArgumentParser) -> None:
     )  # fmt: skip
 
 
-def read(options: Namespace) -> Any:
-    """The data as a frame."""
-    from bayes_psem.data.read import read_data
+def read(options: Namespace, *texts: str) -> dict[str, Any]:
+    """The tables that some models need, by name."""
+    from bayes_psem.data.read import read_tables
+    from bayes_psem.spec.updates import mentioned
 
     na: dict[str | None, list[str]] = {}
     for entry in options.na:
         column, _, spelling = entry.rpartition("=")
         na.setdefault(column or None, []).append(spelling)
-    return read_data(
-        options.data,
-        sheet=options.sheet,
-        header=options.header,
-        separator=_SEPARATORS.get(options.separator, options.separator),
-        encoding=options.encoding,
-        decimal=options.decimal,
-        dates=options.dates,
-        na=na,
-        case=options.case,
-        rename=dict(options.rename),
-    )
+    settings = {n: getattr(options, n) for n in ("header", "encoding", "decimal", "dates", "case")}
+    settings["separator"] = _SEPARATORS.get(options.separator, options.separator)
+    columns = [*mentioned(dict(enumerate(texts)))[0], *filter(None, [options.group])]
+    tables: dict[str, Any] = {}
+    for k, path in enumerate([*options.data, *options.join]):
+        # Sheets and columns are numbered within a file, so those options go to the first.
+        for sheet in options.sheet if options.sheet and not k else [None]:
+            rename = {} if tables else dict(options.rename)
+            found = read_tables(path, columns, sheet=sheet, na=na, rename=rename, **settings)
+            for name, frame in found.items():
+                title = sheet or name
+                tables[f"{path}: {title}" if title in tables else title] = frame
+    return tables

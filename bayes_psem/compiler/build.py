@@ -17,7 +17,7 @@ from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.margins import family_of, response_of, suited
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import effect_columns, grouping, random_terms
-from bayes_psem.compiler.rows import Rows
+from bayes_psem.compiler.rows import Rows, complete_units
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import matrix
@@ -117,8 +117,8 @@ def on_rows(district: District, problem: Problem) -> District:
     """The same parameters and columns on another data set, so that estimates can be set
     side by side.
     """
-    table = problem.table.complete(problem.columns(district.nodes))
-    rows = Rows(table, np.ones(len(table)), problem.members)
+    table, level = complete_units(problem, district.nodes)
+    rows = Rows(table, np.ones(len(table)), problem.members, level)
     channels = tuple(
         replace(
             c,

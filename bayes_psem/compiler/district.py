@@ -30,6 +30,7 @@ from bayes_psem.families.categorical import Categorical, OneLevel
 from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.polar import polar, polar_root
+from bayes_psem.spec.derived import Lag
 from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import Equation, Formula, Nonlinear, Tie, names_in
 from bayes_psem.structures import Structure
@@ -464,6 +465,12 @@ class District:
             trials = names_in(filter(None, (m.response.trials, *dict(m.response.known).values())))
             found |= {*(m.curve.variables if m.curve else ()), *trials} - {m.node}
         return found
+
+    @property
+    def dynamic(self) -> bool:
+        """Whether a response's own earlier values are among its causes."""
+        lags = (name for name in self.inputs if isinstance(name, Lag))
+        return any(lag.steps and lag.variable in self.nodes for lag in lags)
 
     @property
     def n_free(self) -> int:

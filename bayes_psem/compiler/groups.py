@@ -30,7 +30,7 @@ def align(specs: Mapping[str | None, Spec]) -> tuple[dict[str | None, Spec], lis
                 raise equation.response.at.error(
                     f"The groups' equations for '{equation.node}' may differ only in their fixed "
                     "terms. Give them one family, link, transformation, offset, nl() and set of "
-                    "random effects."
+                    "random effects, at one level."
                 )
     for spec in specs.values():
         for equation in spec.equations:
@@ -38,6 +38,8 @@ def align(specs: Mapping[str | None, Spec]) -> tuple[dict[str | None, Spec], lis
     if len({frozenset((s.latents, s.selections, s.covariates)) - {()} for s in specs.values()}) > 1:
         _check_roles(specs)
     _check_copulas(specs)
+    if len({spec.clock for spec in specs.values()} - {None}) > 1:
+        raise SpecError("The groups declare different times. Write the same line in each.")
     hidden = {name for spec in specs.values() for name in spec.latents + spec.selections}
     nodes = [n for spec in specs.values() for n in spec.nodes if n not in hidden]
     aligned, notes = {}, []

@@ -18,6 +18,7 @@ from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Formula
+from bayes_psem.spec.derived import own_names
 
 
 @dataclass
@@ -102,7 +103,7 @@ class Layout:
             return columns
         rows = self.rows.inside(group) * self.rows.weights
         for expr in formula.added:
-            if np.ptp(self.table.values[expr.names[0]]) == 0:
+            if any(np.ptp(self.table.values[name]) == 0 for name in own_names(expr)):
                 continue
             for column in expand([(expr,)], True, self.table, self.rows.weights)[1:]:
                 # With no intercept to absorb it, a variable's origin would change the test.

@@ -7,29 +7,41 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_psem import limits
 from bayes_psem.compiler.build import compile_all
+from bayes_psem.compiler.derived import find_lags, find_means
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.gaps import imputing_districts
 from bayes_psem.compiler.groups import align
+from bayes_psem.compiler.kept_rows import keep_rows
 from bayes_psem.compiler.known import censored_causes
 from bayes_psem.compiler.labels import Labels, group_name, resolve_constraints
+from bayes_psem.compiler.levels import (
+    check_constant,
+    filled,
+    repeated_notes,
+    unshared_notes,
+    with_levels_of_promoted,
+)
+from bayes_psem.compiler.nesting import find_nesting
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.compiler.random_terms import grouping, is_repeated
 from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes, with_levels
 from bayes_psem.data.frames import Use, respell
+from bayes_psem.data.joins import Joins
 from bayes_psem.data.neighbours import Neighbours
+from bayes_psem.data.series import STEP
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
+from bayes_psem.data.units import with_means
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest
 from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.notes import Kind, Note
 from bayes_psem.spec import Spec, parse
 from bayes_psem.spec.assemble import associated
+from bayes_psem.spec.derived import Lag
 
 MISSING_MODES = ("drop", "district", "impute")
 
@@ -54,7 +66,7 @@ class Prepared:
     """A model that is ready to fit.
 
     `sampled` differs from `districts` where gaps are imputed. `warnings` are the notes that are
-    also issued as warnings.
+    also issued as warnings. `offered` counts the rows before any with missing values went.
     """
 
     graphs: dict[str | None, CausalGraph]
@@ -63,9 +75,12 @@ class Prepared:
     sampled: list[District]
     notes: list[str]
     warnings: list[str]
+    offered: int
 
 
-def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options) -> Prepared:
+def prepare(
+    text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options, joins: Joins
+) -> Prepared:
     """Parse, check and compile."""
     choose("missing", options.missing, MISSING_MODES)
     group, columns = options.group, list(frame.columns)
@@ -90,12 +105,14 @@ def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options
         fitted = align(fitted)[0]
     fitted = {level: associated(own, specs[level].promoted) for level, own in fitted.items()}
     uses = column_uses(specs, fitted, group)
-    table, warnings = _rows(specs, uses, frame, options)
+    uses = {name: Use.LABELS for level in joins.levels for name in level} | uses
+    problem, offered, warnings = _problem(specs, fitted, uses, frame, options, joins)
+    table, fitted = problem.table, dict(problem.specs)
     if group is not None:
         levels = _levels(table, group, specs)
         graphs = {level: graphs.get(level) or graphs[None] for level in levels}
         fitted = {level: fitted.get(level) or fitted[None] for level in levels}
-    problem = Problem(fitted, table, group, tree=options.tree, neighbours=options.neighbours)
+        problem = replace(problem, specs=fitted)
     if options.group_equal or options.equal or options.fixed:
         labels = Labels(p for d in compile_all(problem, check=False) for p in d.parameters)
         constraints = resolve_constraints(
@@ -105,8 +122,8 @@ def prepare(text: str | Mapping[Any, str], frame: pd.DataFrame, options: Options
     districts = compile_all(problem)
     notes += _graph_notes(graphs, fitted) + unit_notes(specs, uses, table)
     sampled = imputing_districts(problem) if options.missing == "impute" else districts
-    warnings += [*_data_warnings(districts), *censored_causes(problem.first.equation_of)]
-    return Prepared(graphs, problem, districts, sampled, notes, warnings)
+    warnings += [*_data_warnings(problem, districts), *censored_causes(problem.first.equation_of)]
+    return Prepared(graphs, problem, districts, sampled, [*notes, *joins.notes], warnings, offered)
 
 
 def _composed(text: Any) -> Any:
@@ -114,12 +131,12 @@ def _composed(text: Any) -> Any:
     return unicodedata.normalize("NFC", text) if isinstance(text, str) else text
 
 
-def _rows(
+def _read(
     specs: Mapping[str | None, Spec], uses: Mapping[str, Use], frame: pd.DataFrame, options: Options
-) -> tuple[Table, list[str]]:
-    group, names = options.group, list(uses)
-    read: list[Note] = []
-    respell(frame, names, read)
+) -> tuple[Table, list[Note]]:
+    """The columns that the model reads, in every row, and what was doubtful in reading them."""
+    group, read = options.group, list[Note]()
+    respell(frame, list(uses), read)
     columns = list(frame.columns)
     for spec in specs.values():
         for name in (name for name in spec.latents + spec.selections if name in columns):
@@ -129,7 +146,8 @@ def _rows(
                     "Remove the declaration to use the column, or rename one of them."
                 )
             )
-        for name in (name for name in spec.columns if name not in columns):
+        own = (name.variable if isinstance(name, Lag) else name for name in spec.columns)
+        for name in (name for name in own if name not in columns):
             raise DataError(
                 spec.place_of(name).mark(f"No column '{name}'. {suggest(name, columns)}")
             )
@@ -145,40 +163,76 @@ def _rows(
         if options.neighbours and written and written.kind == "sar":
             (name,) = written.variables
             options.neighbours.check(name, {table.level(name, c) for c in table.codes(name)})
-    warnings: list[str] = [*read]
-    gaps = {name: count for name in names if (count := int(np.isnan(table.values[name]).sum()))}
-    counts = ", ".join(f"'{name}': {count:,}" for name, count in gaps.items())
-    modelled = {node for spec in specs.values() for node in spec.equation_of}
-    needed = {"drop": names, "impute": [name for name in names if name not in modelled]}
-    kept = table.complete(needed.get(options.missing, [group] if group else []))
-    if len(kept) < 2 or len(frame) in gaps.values():
-        cause = f" are complete (missing values in {counts})" if gaps else ""
-        few = f"Too few rows: {len(table.complete(names))} of {len(frame)}{cause}."
-        raise DataError(" ".join([few, *warnings]))
-    if len(kept) < len(frame):
-        text = (
-            f"{len(frame) - len(kept):,} of {len(frame):,} rows were dropped for missing values "
-            f"({counts}), and {len(kept):,} are used."
-        )
-        warnings.append(Note(Kind.DROPPED, "", text))
-    if gaps and options.missing == "district":
-        warnings.append(
-            f"There are missing values ({counts}). Each district and claim drops the rows with "
-            "gaps in its own columns, so their n differ."
-        )
-    if gaps and options.missing == "impute":
-        warnings.append(
-            f"There are missing values ({counts}). sample() imputes those of modelled variables, "
-            "and a cause can be made one with 'x ~ 1'. fit() and msep() use each district's or "
-            "claim's complete rows."
-        )
-    kept = kept.without_unused_levels()
-    for name in (name for name, own in kept.levels.items() if len(own) == 1):
+    return table, read
+
+
+def _without_unused_levels(table: Table, read: list[Note]) -> Table:
+    table = table.without_unused_levels()
+    for name in (name for name, own in table.levels.items() if len(own) == 1):
         # The model is about to be refused, and the cause would go untold.
         for note in (note for note in read if (note.kind, note.place) == (Kind.READING, name)):
-            raise DataError(f"'{name}' is left with the one level '{kept.levels[name][0]}'. {note}")
-    warnings += order_warnings(specs, kept, frame)
-    return kept, warnings
+            raise DataError(
+                f"'{name}' is left with the one level '{table.levels[name][0]}'. {note}"
+            )
+    return table
+
+
+def _problem(
+    specs: Mapping[str | None, Spec],
+    fitted: Mapping[str | None, Spec],
+    uses: Mapping[str, Use],
+    frame: pd.DataFrame,
+    options: Options,
+    joins: Joins,
+) -> tuple[Problem, int, list[str]]:
+    """The model on the rows that it keeps, the number that it was offered, and warnings.
+
+    Lags and means come first, since a row that is dropped still has its part in those.
+    """
+    group, (table, read) = options.group, _read(specs, uses, frame, options)
+    names = [*(name for spec in specs.values() for name in spec.columns), *filter(None, [group])]
+    table, copied = filled(fitted.values(), table)
+    joined = [level for level in joins.levels if set(level) <= table.values.keys()]
+    nesting = find_nesting(fitted.values(), table, joined)
+    table, derived = find_lags(specs.values(), table, nesting)
+    if derived.lags:
+        table = replace(
+            table,
+            values={
+                n: table.values[n]
+                for n in (*names, *uses, STEP)
+                if n in names or n in derived or any(n in level for level in joined)
+            },
+        )
+        table = replace(
+            table, levels={n: own for n, own in table.levels.items() if n in table.values}
+        )
+        nesting = find_nesting(fitted.values(), table, joined)
+    if nesting:
+        fitted = {level: with_levels_of_promoted(own, nesting) for level, own in fitted.items()}
+    for spec in fitted.values():
+        check_constant(spec, table, group)
+    table = replace(
+        table, values=with_means(table.values, find_means(fitted.values(), table, nesting))
+    )
+    names = list(dict.fromkeys(names))
+    kept = keep_rows(fitted.values(), table, names, nesting, derived, options.missing, group, read)
+    table = _without_unused_levels(kept.table, read)
+    derived = replace(derived, means=find_means(fitted.values(), table, nesting))
+    problem = Problem(
+        fitted,
+        table,
+        group,
+        tree=options.tree,
+        neighbours=options.neighbours,
+        nesting=nesting,
+        derived=derived,
+    )
+    return (
+        problem,
+        kept.offered,
+        [*read, *copied, *kept.warnings, *order_warnings(specs, table, frame)],
+    )
 
 
 def _levels(table: Table, group: str, specs: Mapping[str | None, Spec]) -> list[str | None]:
@@ -217,25 +271,9 @@ def _promotion_note(spec: Spec, name: str) -> str:
     )
 
 
-def _repeated(node: str, factor: str, levels: int, rows: int) -> Note:
-    values = f"{levels} values, repeated over {rows} rows"
-    cure = "on data with one row for each level, or treat"
-    text = (
-        f"'{node}' is constant within each level of '{factor}'. It has {values}, so its standard "
-        f"errors and p-values would be far too small. Fit its equation {cure} it as given."
-    )
-    plural = (
-        f"{{}} are constant within each level of '{factor}'. Each has {values}, so their standard "
-        f"errors and p-values would be far too small. Fit their equations {cure} them as given."
-    )
-    return Note(Kind.PSEUDOREPLICATION, node, text, plural)
-
-
-def _data_warnings(districts: list[District]) -> list[str]:
+def _data_warnings(problem: Problem, districts: list[District]) -> list[str]:
     found: list[str] = []
-    factors = dict.fromkeys(
-        term.factor for district in districts for term in district.random if not term.structure
-    )
+    factors = [term.factor for d in districts for term in d.random if not term.structure]
     for district in districts:
         if not district.rows.whole:
             found.append(
@@ -243,12 +281,10 @@ def _data_warnings(districts: list[District]) -> list[str]:
                 "frequency weights, which count as that many rows, not precision weights. For "
                 "those, write y | precision(w)."
             )
-        for factor in factors:
-            table = district.table.complete(factor)
-            if not len(table):
-                continue
-            keys, codes = grouping(table, factor)
-            for node in district.nodes:
-                if is_repeated(table.values[node], codes):
-                    found.append(_repeated(node, ":".join(factor), len(keys), len(table)))
-    return found
+        for node in district.nodes:
+            found += repeated_notes(
+                problem.first, node, district.table, [*problem.nesting.levels, *factors]
+            )
+    flagged = {note.place for note in found if isinstance(note, Note)}
+    unshared = (n for spec in problem.specs.values() for n in unshared_notes(spec, problem.nesting))
+    return found + [note for note in unshared if note.place not in flagged]

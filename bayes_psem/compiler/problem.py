@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.compiler.constraints import Constraints
+from bayes_psem.compiler.derived import Derived, recoded
+from bayes_psem.compiler.nesting import Nesting
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.neighbours import Neighbours
-from bayes_psem.data.new_rows import like
 from bayes_psem.data.pieces import Piece
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
 from bayes_psem.graph.dag import components
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Spec
-from bayes_psem.spec.expressions import variable
+from bayes_psem.spec.expressions import Expr, variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Problem:
     neighbours: Neighbours | None = None
     focus: int = 1
     """The level of a categorical response whose probability is taken as its mean."""
+    nesting: Nesting = field(default_factory=Nesting)
+    derived: Derived = field(default_factory=Derived)
 
     @property
     def first(self) -> Spec:
@@ -75,12 +78,24 @@ class Problem:
         return components(self.first.equation_of, links)
 
     def columns(self, nodes: Collection[str]) -> list[str]:
-        """The columns that some responses' equations read."""
+        """The columns in which a row needs values, to count for some responses."""
         equations = [spec.equation_of[node] for spec in self.specs.values() for node in nodes]
-        return list(dict.fromkeys(name for equation in equations for name in equation.columns))
+        names = [name for equation in equations for name in equation.needs]
+        for equation in (equation for equation in equations if equation.means):
+            names += self.derived.means_of(equation.means)
+        return list(dict.fromkeys(names))
 
-    def recode(self, frame: pd.DataFrame, names: Collection[str]) -> Table:
-        """Some columns of other data, with the codes of this model's levels."""
+    def term(self, spec: Spec, name: str, response: str) -> Expr:
+        """How a variable enters an equation that a test adds it to."""
+        return self.nesting.at(spec.equation_of[response].level, spec.as_predictor(name))
+
+    def recode(
+        self, frame: pd.DataFrame, names: Collection[str], stored: Values | None = None
+    ) -> Table:
+        """Some columns of other data, with the codes of this model's levels.
+
+        If the frame holds the fitted rows, `stored` has their lags and means.
+        """
         equations = [e for spec in self.specs.values() for e in spec.equations]
         closed = {*filter(None, [self.group]), *(n for s in self.specs.values() for n in s.factors)}
         closed |= {
@@ -90,8 +105,10 @@ class Problem:
             for n in own.variables
         }
         causes = {name for equation in equations for name in equation.predictors}
-        grouping = {name for equation in equations for name in equation.grouping} - closed - causes
-        return like(self.table, frame, names, closed, grouping)
+        grouping = {name for e in equations for name in (*e.grouping, *e.units)}
+        grouping |= {*(self.derived.clock.unit if self.derived.clock else ())}
+        codings = closed, grouping - closed - causes
+        return recoded(self.derived, self.table, frame, names, codings, stored or {})
 
     def inside(self, group: str | None, values: Values, count: int) -> Array:
         """Which of `count` rows belong to a group."""

@@ -12,36 +12,41 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.pieces import Piece
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import is_leader, unit_name
 from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.numerics import Array, Value
 from bayes_psem.spec import Equation
+from bayes_psem.spec.derived import Factor, written
+from bayes_psem.spec.tokens import quote
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """A table's rows, each standing for as many as its frequency weight says.
 
-    `groups` holds each group's indicator; a model without groups has the one entry None.
+    `groups` holds each group's indicator; a model without groups has the one entry None. With
+    a `level`, the table has the first row of each of its units.
     """
 
     table: Table
     weights: Array
     groups: Mapping[str | None, Piece | None]
+    level: Factor = ()
 
     @classmethod
     def of(cls, problem: Problem, nodes: Sequence[str]) -> Rows:
         """The rows that count for responses that are fitted together, and are complete for them."""
-        table = problem.table.complete(problem.columns(nodes))
+        table, level = complete_units(problem, nodes)
         weights = _shared_weights([problem.first.equation_of[node] for node in nodes], table)
         if weights is None:
             raise SpecError(
                 f"{listed(nodes)} are fitted together, so a row must count equally often for each. "
                 "Give them the same weights()."
             )
-        found = cls(table, weights, problem.members)
+        found = cls(table, weights, problem.members, level)
         kept = found.take(weights > 0) if found.weighted else found
         if len(kept) < 2:
-            left = "Only one row" if len(kept) else "No row"
+            left = f"{'Only one' if len(kept) else 'No'} {written(level) or 'row'}"
             cause = " with a weight above 0" * found.weighted
             raise DataError(f"{left}{cause} is left for {listed(nodes)}.")
         return kept
@@ -74,9 +79,39 @@ class Rows:
         member = self.groups[group]
         return member.evaluate(self.table.values) > 0 if member else np.ones(len(self), dtype=bool)
 
+    @property
+    def names(self) -> list[int] | list[str]:
+        """Each row's number in the user's data, or the name of its unit."""
+        if self.level:
+            return [unit_name(self.table, self.level, row) for row in range(len(self))]
+        return list((self.table.rows + 1).tolist())
+
+    @property
+    def keys(self) -> list[int] | list[str]:
+        """The same, where the units of several levels stand in one list: `site=north`."""
+        return [f"{':'.join(self.level)}={n}" for n in self.names] if self.level else self.names
+
     def take(self, index: Array) -> Rows:
         """Some of the rows."""
         return replace(self, table=self.table.take(index), weights=self.weights[index])
+
+
+def complete_units(problem: Problem, nodes: Sequence[str]) -> tuple[Table, Factor]:
+    """A row for each unit that is complete for some responses, and the level of those units."""
+    first, *others = (problem.first.equation_of[node] for node in nodes)
+    for other in (e for e in others if not problem.nesting.same(e.level, first.level)):
+        fine, coarse = sorted(
+            (first, other),
+            key=lambda e: problem.nesting.within(first.level, other.level) == (e is other),
+        )
+        raise SpecError(
+            f"'{first.node}' and '{other.node}' are on different levels, so they cannot be fitted "
+            "together, as '~~', a shared random effect or an equality would need. Join them by a "
+            f"term: {quote(fine.node)} ~ {quote(coarse.node)}, or {quote(coarse.node)} ~ "
+            f"between({quote(fine.node)}, {written(coarse.level or fine.level)})."
+        )
+    table = problem.table.complete(problem.columns(nodes))
+    return table.take(is_leader(table.values, first.level)) if first.level else table, first.level
 
 
 def weights_of(equation: Equation, table: Table) -> Array:

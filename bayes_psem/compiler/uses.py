@@ -14,7 +14,7 @@ from bayes_psem.data.days import Durations, spells_times
 from bayes_psem.data.frames import Use
 from bayes_psem.data.table import Table
 from bayes_psem.spec import Equation, Spec
-from bayes_psem.spec.expressions import Expr
+from bayes_psem.spec.expressions import MEANS, Expr
 from bayes_psem.spec.tokens import quote
 
 Specs = Mapping[str | None, Spec]
@@ -28,6 +28,12 @@ def column_uses(specs: Specs, fitted: Specs, group: str | None) -> dict[str, Use
     for equation in (*_equations(specs), *_equations(fitted)):
         for name, use in _uses(equation):
             found.get(name, set()).add(use)
+    for spec in specs.values():
+        for name in spec.clock.columns if spec.clock else ():
+            found[name].add(Use.TIME if spec.clock and name == spec.clock.name else Use.LABELS)
+    # A lag is cut from its variable's column.
+    for lag in {lag: None for spec in specs.values() for lag in spec.lags}:
+        found.setdefault(lag.variable, set()).update(found.pop(lag) or {Use.TERM})
     # The levels of a random effect go by their codes, which scores could put in another order.
     for name in {name for equation in _equations(specs) for name in equation.grouping}:
         if Use.RANKS in found.get(name, ()):
@@ -46,6 +52,9 @@ def _in_term(expr: Expr, use: Use) -> Iterator[tuple[str, Use]]:
     """The uses of an expression's columns. `use` is that of a name that stands alone."""
     if expr.kind == "name":
         yield expr.head, use
+    if expr.calls(*MEANS):
+        yield from _in_term(expr.args[0], use)
+        return
     levels = expr.applies("==", "!=", "%in%") and not expr.args[1].names
     if expr.calls("C") or (levels and any(node.kind == "text" for node in expr.walk())):
         use = Use.LABELS
@@ -75,7 +84,7 @@ def _uses(equation: Equation) -> Iterator[tuple[str, Use]]:
         yield from _in_term(expr, Use.NUMBERS)
     for curve in filter(None, (formula.nonlinear for formula in formulas)):
         yield from (own for own in _in_term(curve.expr, Use.NUMBERS) if own[0] in curve.variables)
-    yield from ((name, Use.LABELS) for name in equation.grouping)
+    yield from ((name, Use.LABELS) for name in (*equation.grouping, *equation.units))
     if (own := equation.formula.correlation) and own.holds != "labels":
         use = Use.TIME if own.holds == "time" else Use.NUMBERS
         yield from ((name, use) for name in own.variables)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -13,7 +14,7 @@ from bayes_psem.errors import listed, suggest
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.tape import differentiate, plain
 from bayes_psem.spec.calls import function_settings
-from bayes_psem.spec.expressions import Expr, constant
+from bayes_psem.spec.expressions import LAGS, MEANS, Expr, constant
 
 Values = Mapping[str, Value]
 
@@ -79,7 +80,7 @@ _INVERSES: dict[str, Callable[[Array], Array]] = {
 
 def evaluate(expr: Expr, values: Values) -> Value:
     """The value of an expression that `freeze` has been through."""
-    if expr.kind == "name":
+    if expr.kind in ("name", "mean"):
         return values[expr.head]
     if expr.kind == "number":
         return np.float64(expr.head)
@@ -157,6 +158,12 @@ def freeze(expr: Expr, table: Table, weights: Array) -> Expr:
         raise expr.at.data_error("Numbers cannot be compared with text.")
     if expr.applies("==", "!=", "%in%"):
         return _comparison(expr, table, weights)
+    if expr.calls(*LAGS):
+        return freeze(expr.args[0], table, weights)
+    if expr.calls(*MEANS):
+        inner = freeze(expr.args[0], table, weights)
+        mean = Expr("mean", replace(expr, head="between").label, (inner,), expr.at)
+        return mean if expr.head == "between" else Expr("operator", "-", (inner, mean), expr.at)
     if expr.kind != "call":
         args = tuple(freeze(arg, table, weights) for arg in expr.args)
         return Expr(expr.kind, expr.head, args, expr.at) if args else expr

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -14,7 +15,7 @@ from bayes_psem.data.arithmetic import finite, freeze, level_code
 from bayes_psem.data.pieces import Column, Piece
 from bayes_psem.data.table import Table
 from bayes_psem.numerics import Array, triangle
-from bayes_psem.spec.expressions import SMOOTHS, Expr
+from bayes_psem.spec.expressions import MEANS, SMOOTHS, Expr, variable
 from bayes_psem.spec.statements import Term
 
 
@@ -68,7 +69,23 @@ def _indicators(expr: Expr, table: Table) -> list[Piece]:
     return [Piece(f"{expr.label}[{table.level(name.head, c)}]", name, float(c)) for c in codes]
 
 
+def by_level(mean: Expr, table: Table) -> dict[str, Expr]:
+    """The mean of a factor as that of each level's indicator, which is the level's share."""
+    if not (mean.calls(*MEANS) and is_factor(mean.args[0], table)):
+        return {}
+    name, found = mean.names[0], {}
+    if len(codes := table.codes(name)) > limits.LEVELS:
+        raise mean.at.data_error(f"'{name}' has {len(codes):,} levels, too many to take shares of.")
+    for level in (table.level(name, code) for code in codes):
+        indicator = Expr("operator", "==", (variable(name), Expr("text", f'"{level}"')))
+        found[level] = replace(mean, args=(indicator, mean.args[1]))
+    return found
+
+
 def _numbers(expr: Expr, table: Table, weights: Array) -> list[Piece]:
+    if shares := by_level(expr, table):
+        others = list(shares.items())[1:]
+        return [Piece(f"{expr.label}[{k}]", freeze(own, table, weights)) for k, own in others]
     if expr.calls("poly"):
         return curves.polynomials(expr, table, weights)
     if expr.calls("ns"):

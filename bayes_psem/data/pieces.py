@@ -38,10 +38,31 @@ class Piece:
         return self.expr.kind == "name" and not (self.recurrence or self.spline)
 
     @property
+    def mean(self) -> Expr | None:
+        """The frozen mean, if it is a `between` or a `within` and nothing more."""
+        expr = self.expr
+        if self.recurrence or self.spline:
+            return None
+        if expr.applies("-") and expr.args[1].kind == "mean" and expr.args[1].args == expr.args[:1]:
+            return expr.args[1]
+        return expr if expr.kind == "mean" else None
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is `plain`, or the `between` or `within` of a variable as it stands."""
+        return self.plain or bool(self.mean and self.mean.args[0].kind == "name")
+
+    @property
+    def share(self) -> bool:
+        """Whether it is one level's column in a factor's `between` or `within`."""
+        return self.label.endswith("]") and any(node.kind == "mean" for node in self.expr.walk())
+
+    @property
     def term(self) -> str:
         """Its label without the level or the degree."""
         if self.level is None:
-            return self.label.rpartition("[")[0] if self.recurrence or self.spline else self.label
+            several = self.recurrence or self.spline or self.share
+            return self.label.rpartition("[")[0] if several else self.label
         wrapped = f"C({self.expr.head})"
         return wrapped if self.label.startswith(f"{wrapped}[") else self.expr.head
 

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +14,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_psem.data.cells import cell_text
+from bayes_psem.data.cells import cell_text, folded
 from bayes_psem.data.files.decoding import decode, load
-from bayes_psem.data.files.r_objects import is_from_r, read_frame
+from bayes_psem.data.files.r_objects import frame_names, is_from_r, read_frame
 from bayes_psem.data.files.settings import Settings, spellings
 from bayes_psem.data.foreign import as_frame
-from bayes_psem.errors import DataError, SpecError, warn
+from bayes_psem.errors import DataError, PsemWarning, SpecError, warn
 
 Spellings = str | float | Iterable[str | float]
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -97,6 +100,61 @@ def read_data(
         return _from_file(path, settings)
     except DataError as error:
         raise DataError(f"Cannot read '{path}': {error}") from None
+
+
+def _part_names(path: str | os.PathLike[str]) -> list[str]:
+    """A workbook's sheets, or the data frames in one of R's files."""
+    from bayes_psem.data.files.workbook import sheet_names
+
+    with suppress(DataError):
+        raw = load(path)
+        return (
+            sheet_names(raw)
+            if raw.startswith(_WORKBOOKS)
+            else frame_names(raw)
+            if is_from_r(raw)
+            else []
+        )
+    return []
+
+
+def read_tables(
+    path: str | os.PathLike[str], columns: Collection[str], sheet: str | None = None, **options: Any
+) -> dict[str, pd.DataFrame]:
+    """A file's table by its name, or those of its sheets over which some columns are spread."""
+
+    def key(name: object) -> str:
+        return folded(str(name)).replace(" ", "")
+
+    names, held = _part_names(path) if sheet is None else [], {}
+    for name in names if len(names) > 1 else ():
+        with suppress(DataError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", PsemWarning)
+            frame = read_data(path, sheet=name, **options)
+            held[name] = set(map(key, frame.columns)), len(frame)
+    lacking = set(map(key, columns)) & {name for own, _ in held.values() for name in own}
+    chosen: list[str] = []
+    while lacking:
+        chosen.append(max(held, key=lambda name: (len(held[name][0] & lacking), held[name][1])))
+        lacking -= held[chosen[-1]][0]
+    if len(chosen) < 2:
+        return {Path(path).name: read_data(path, sheet=sheet, **options)}
+    for name, other in product(chosen, held):
+        if name != other and held[name][0] == held[other][0]:
+            raise DataError(
+                f"The sheets '{name}' and '{other}' of '{path}' have the same columns. Read those "
+                "that you mean with sheet= or --sheet, and give them all as the data."
+            )
+    # A sheet of plots may be all that links the plants to the sites.
+    apart = [held[name][0] for name in chosen]
+    unlinked = [own for own in apart if not any(own & other for other in apart if other is not own)]
+    chosen += [
+        name
+        for name in held
+        if name not in chosen and sum(bool(held[name][0] & own) for own in unlinked) > 1
+    ]
+    chosen.sort(key=lambda name: -held[name][1])
+    return {name: read_data(path, sheet=name, **options) for name in chosen}
 
 
 def read_model(path: str | os.PathLike[str]) -> str:

@@ -20,18 +20,17 @@ from numpy.typing import ArrayLike
 
 from bayes_psem.compiler.district import District, Margin
 from bayes_psem.compiler.known import as_recorded
+from bayes_psem.compiler.levels import check_constant
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.new_rows import decoded
+from bayes_psem.data.series import STEP
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
-from bayes_psem.effects.forward.generation import (
-    EquationSystem,
-    before_intervention,
-    replicates,
-    warn_undefined,
-)
+from bayes_psem.effects.forward.generation import EquationSystem, before_intervention
+from bayes_psem.effects.forward.passes import is_linked, replicates, warn_undefined
+from bayes_psem.effects.linked_means import linked_means
 from bayes_psem.effects.mediation import extremes, simulation
 from bayes_psem.effects.mediation.decomposition import check_variables
 from bayes_psem.effects.mediation.g_computation import expected
@@ -49,7 +48,7 @@ def intervened(
     do = do or {}
     if not isinstance(do, Mapping):
         raise SpecError("do maps variables to values, as in do={'x': 0}.")
-    check_variables(problem, "do", do)
+    check_variables(problem, "do", do, lagged=True)
     frame = frame.copy()
     for name, value in do.items():
         if np.shape(value) not in ((), (len(frame),)):
@@ -72,6 +71,14 @@ def replaced(problem: Problem, frame: pd.DataFrame, held: Collection[str]) -> Va
     return {before_intervention(name): column for name, column in values.items()}
 
 
+def _stored(problem: Problem, held: Collection[str]) -> Values:
+    """The fitted rows' lags, and those of their means that an intervention leaves alone."""
+    lags = problem.derived.lags
+    changed = {*held, *(lag for lag, own in lags.items() if own.variable in held)}
+    means = (k for k, mean in problem.derived.means.items() if changed.isdisjoint(mean.inner.names))
+    return {name: problem.table.values[name] for name in (*lags, *means)}
+
+
 def inputs(
     problem: Problem,
     frame: pd.DataFrame,
@@ -79,12 +86,16 @@ def inputs(
     groups: str,
     forward: bool,
     drawing: bool = True,
+    fitted: bool = False,
 ) -> Table:
-    """The columns that generating the other variables needs."""
-    names, modelled = [*filter(None, [problem.group]), *held], problem.first.equation_of
+    """The columns that generating the other variables needs. `fitted` rows are the model's own."""
+    names = [*filter(None, [problem.group]), *(n for n in held if n in problem.table.values)]
+    modelled = problem.first.equation_of
     typical: list[str] = []
     for e in (e for spec in problem.specs.values() for e in spec.equations):
         read = [*e.predictors, *names_in(x for f in e.formulas for x in f.offsets)]
+        read += [*problem.derived.means_of(e.means), *e.units[len(e.level) :]]
+        read += [name for name in e.level if drawing or name in frame.columns]
         read += names_in(filter(None, (e.trials, e.failures)))
         names += [name for name in read if not (forward and name in modelled)]
         names += [name for name in e.grouping if groups == "existing" or name in frame.columns]
@@ -93,7 +104,22 @@ def inputs(
         for word, expr in e.known:
             names += [n for n in (*expr.names, *[e.node] * (word == "cens")) if n in frame.columns]
             typical += [n for n in expr.names if n not in frame.columns and word != "cens"]
-    table = problem.recode(frame, list(dict.fromkeys(names)))
+    if forward and problem.derived.lags:
+        names += [STEP, *(name for name in modelled if name in frame.columns)]
+    if forward and problem.derived.means:
+        own = (
+            m.level or (m.weight.names if m.weight else ()) for m in problem.derived.means.values()
+        )
+        names += [name for columns in own for name in columns if name in frame.columns]
+    stored = _stored(problem, held) if fitted else {}
+    table = problem.recode(frame, list(dict.fromkeys(names)), stored)
+    for spec in problem.specs.values():
+        unused = {
+            name: x
+            for name, x in table.values.items()
+            if name in held or not (forward and name in modelled)
+        }
+        check_constant(spec, replace(table, values=unused), problem.group)
     filled = {n: np.full(len(table), np.nanmedian(problem.table.values[n])) for n in typical}
     if drawing and filled:
         warn(f"The data lack {listed(filled)}, so each row gets the median of the fitted rows.")
@@ -236,12 +262,17 @@ def _predict(
         400 if noisy or observation else 4000 if len(table) <= 2000 else 1000
     )
     rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
+    if linked := forward and is_linked(problem, margins.keys() - {*held}):
+        size = len(table)
     for first in range(0, len(table), size):
         own = table.take(np.arange(first, min(first + size, len(table))))
-        far = extremes.extreme_rows(inference, own, held, groups) if curved and mediated else {}
-        how = held, groups, forward, far
-        exact = _means(inference, inference.points, own, fine, *how)
-        rough = _means(inference, stacked, own, 2 if observation else coarse, *how)
+        if linked:
+            exact, rough = linked_means(inference, own, held, groups, curved)
+        else:
+            far = extremes.extreme_rows(inference, own, held, groups) if curved and mediated else {}
+            how = held, groups, forward, far
+            exact = _means(inference, inference.points, own, fine, *how)
+            rough = _means(inference, stacked, own, 2 if observation else coarse, *how)
         if observation:
             drawn = replicates(problem, inference.uncertain(2000), own, rng, groups, forward, held)
         columns: dict[str, Array] = {}
@@ -252,7 +283,7 @@ def _predict(
                 inference.limits(drawn[node]) if observation else [found["lower"], found["upper"]]
             )
             missing, at_limit = caveats[node][-1]
-            each = np.where(missing, np.nan, [found["estimate"], *ends])
+            each = np.where(missing | np.isnan(exact[node][0]), np.nan, [found["estimate"], *ends])
             each[at_limit & (np.abs(each) < 1e-15) & margins[node].family.censored] = 0.0
             columns |= dict(zip((node, f"{node}_lower", f"{node}_upper"), each, strict=True))
         parts.append(columns)
@@ -273,7 +304,12 @@ def unknown_rows(
     """By variable, the rows that need an aliased coefficient, with a warning if there are any."""
     if not any(point.district.aliases for point in inference.points):
         return {}
-    means = _means(inference, inference.stacked(20), table, 2, held, groups, forward, {})
+    if forward and is_linked(
+        inference.problem, inference.problem.first.equation_of.keys() - {*held}
+    ):
+        means = linked_means(inference, table, held, groups, curved=False)[1]
+    else:
+        means = _means(inference, inference.stacked(20), table, 2, held, groups, forward, {})
     found = {node: inference.caveats(values)[0] for node, values in means.items()}
     for note in (n for node, rows in found.items() for n in _notes(node, table, rows, rows[:0])):
         warn(note)
@@ -282,7 +318,7 @@ def unknown_rows(
 
 def _is_linear(district: District) -> bool:
     columns = [column for channel in district.channels for column in channel.columns]
-    plain = all(len(c.pieces) <= 1 and all(piece.plain for piece in c.pieces) for c in columns)
+    plain = all(len(c.pieces) <= 1 and all(piece.linear for piece in c.pieces) for c in columns)
     sloped = any(effect.column.pieces for term in district.random for effect in term.effects)
     offset = any(channel.offsets for channel in district.channels)
     return plain and not (sloped or offset) and all(margin.additive for margin in district.margins)
@@ -297,17 +333,20 @@ def simulate(
     rng: np.random.Generator,
     inference: Estimator | None = None,
     before: Values | None = None,
+    fitted: bool = False,
 ) -> pd.DataFrame:
     """The frame with every modelled variable that is not `held` drawn anew.
 
     With `inference`, a value that needs an aliased coefficient is missing. `before` is what
     `replaced` gives.
     """
-    table = inputs(problem, frame, held, groups, forward=True)
+    table = inputs(problem, frame, held, groups, forward=True, fitted=fitted)
     table = replace(table, values={**table.values, **(before or {})})
     replicated = replicates(problem, draw, table, rng, groups, True, held)
     drawn = {node: x[0] for node, x in replicated.items()}
-    warn_undefined(drawn, table)
+    warn_undefined(drawn, table, _made(problem, held))
+    if fitted and problem.nesting:
+        drawn = _without_stand_ins(problem, drawn)
     if inference:
         for node, rows in unknown_rows(inference, table, held, groups, True).items():
             drawn[node] = np.where(rows, np.nan, drawn[node])
@@ -317,6 +356,22 @@ def simulate(
         column = values.astype(np.int64) if whole else values
         frame[node] = decoded(problem.table, node, column)
     return frame
+
+
+def _made(problem: Problem, held: Collection[str]) -> set[str]:
+    """The columns whose gaps are no excuse for an undefined value, since a pass fills them in."""
+    nodes = problem.first.equation_of.keys() - {*held}
+    return {*nodes, *problem.derived.means} if is_linked(problem, nodes) else set()
+
+
+def _without_stand_ins(problem: Problem, drawn: Mapping[str, Array]) -> dict[str, Array]:
+    """Blank in the rows that only hold a coarser unit, as the fitted rows are."""
+    found, equations = dict(drawn), problem.first.equations
+    for node in drawn:
+        alike = [e.node for e in equations if e.level == problem.first.equation_of[node].level]
+        blank = np.isnan([problem.table.values[name] for name in alike]).all(axis=0)
+        found[node] = np.where(blank, np.nan, drawn[node])
+    return found
 
 
 def as_observed(problem: Problem, table: Table, drawn: Mapping[str, Array]) -> dict[str, Array]:

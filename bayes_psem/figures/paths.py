@@ -9,6 +9,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.units import is_leader
 from bayes_psem.errors import warn
 from bayes_psem.figures.diagram import options
 from bayes_psem.figures.diagram.arrange import arrange
@@ -18,6 +20,7 @@ from bayes_psem.figures.diagram.parts import Box, Link, Panel, Shape
 from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.inference.fitted import Fitted
+from bayes_psem.spec.derived import Factor, Lag
 from bayes_psem.tables import coefficients
 from bayes_psem.tables.coefficients import Standardize
 
@@ -54,6 +57,8 @@ def _figure(description: Description, positions: object) -> Figure:
             "Some labels in the diagram have too little room. Move variables further apart with "
             "positions=, or leave out weak paths with hide=."
         )
+    if any(len({box.band for box in s.panel.boxes}) > 1 and not s.bands for s in scenes):
+        warn("The positions mix variables of different levels, so the levels' bands are not drawn.")
     return draw(scenes, key)
 
 
@@ -78,14 +83,62 @@ def _legend(panels: Sequence[Panel], tested: bool = False) -> list[str]:
         "Grey: not estimated.": any(link.faint for link in links),
         "Hexagon: selected on.": any(box.shape == "hexagon" for box in boxes),
         "Plain line: joined by selection.": any(link.kind == "line" for link in links),
+        "Lag k: the cause is k steps earlier.": any(link.delay for link in links),
         "Tint: district.": any(box.tint is not None for box in boxes),
     }
     return [sentence for sentence, needed in used.items() if needed]
 
 
+def _titles(labels: object, names: Sequence[str]) -> dict[str, str]:
+    """What each variable is called. A lag follows its variable."""
+    lags = [name for name in names if isinstance(name, Lag)]
+    titles = options.read_labels(labels, dict.fromkeys([*names, *(lag.variable for lag in lags)]))
+    return titles | {
+        lag: Lag(titles[lag.variable], lag.steps) for lag in lags if titles[lag] == lag
+    }
+
+
+def _banded(panel: Panel, homes: Mapping[str, Factor], titles: Mapping[Factor, str]) -> Panel:
+    """With each box in the band of its level."""
+    if not titles:
+        return panel
+    boxes = tuple(
+        replace(box, band=[*titles].index(homes.get(box.name, ()))) for box in panel.boxes
+    )
+    return replace(panel, boxes=boxes, bands=tuple(titles.values()))
+
+
+def _level_titles(problem: Problem, group: str | None) -> dict[Factor, str]:
+    """Each level's name and number of units."""
+    if not problem.nesting:
+        return {}
+    table = problem.table.take(problem.inside(group, problem.table.values, len(problem.table)))
+    counts = {own: int(is_leader(table.values, own).sum()) for own in problem.nesting.levels}
+    finest = (table.complete([e.node]) for e in problem.first.equations if not e.level)
+    counts[()] = max(map(len, finest), default=len(table))
+    return {own: f"{':'.join(own) or 'rows'}\nn = {count:,}" for own, count in counts.items()}
+
+
+def _through_time(panel: Panel, titles: Mapping[str, str]) -> Panel:
+    """With each lag's arrows leaving its variable's box, and marked with their delay."""
+    lags: dict[str, Lag] = {box.name: box.name for box in panel.boxes if isinstance(box.name, Lag)}
+    boxes = {box.name: box for box in panel.boxes if box.name not in lags}
+    for box in (box for box in panel.boxes if box.name in lags):
+        name = lags[box.name].variable
+        boxes.setdefault(name, replace(box, name=name, title=titles[name]))
+    links = []
+    for link in panel.links:
+        if link.kind == "arrow" and (lag := lags.get(link.a)):
+            label = f"{link.label}\nlag {lag.steps}".strip()
+            links.append(replace(link, a=lag.variable, label=label, delay=lag.steps))
+        elif link.a not in lags and link.b not in lags:
+            links.append(link)
+    return replace(panel, boxes=tuple(boxes.values()), links=tuple(links))
+
+
 def describe_graph(graph: CausalGraph, labels: object = None, shade: object = False) -> Description:
     """A graph's boxes and links."""
-    titles = options.read_labels(labels, graph.nodes)
+    titles = _titles(labels, graph.nodes)
     tints = _tints(graph.districts, []) if options.read_shade(shade) else {}
     shapes: dict[str, Shape] = dict.fromkeys(graph.latents, "oval")
     shapes |= dict.fromkeys(graph.selections, "hexagon")
@@ -93,7 +146,12 @@ def describe_graph(graph: CausalGraph, labels: object = None, shade: object = Fa
     links = [Link(a, b) for a, b in graph.directed]
     links += [Link(a, b, "tie") for a, b in graph.bidirected]
     links += [Link(a, b, "line") for a, b in graph.undirected]
-    panels = [Panel(tuple(boxes), tuple(links))]
+    homes = {e.node: e.level for e in graph.spec.equations}
+    for equation in (e for e in graph.spec.equations if e.level):
+        homes |= {n: equation.level for n in equation.needs if n in graph.given and n not in homes}
+    levels = sorted(dict.fromkeys(filter(None, homes.values())), key=len)
+    bands = {level: ":".join(level) or "rows" for level in (*levels, ())} if levels else {}
+    panels = [_through_time(_banded(Panel(tuple(boxes), tuple(links)), homes, bands), titles)]
     return panels, _legend(panels)
 
 
@@ -153,7 +211,7 @@ def describe_result(
     problem, graphs = fitted.problem, fitted.model.graphs
     names = [name for graph in graphs.values() for name in graph.nodes]
     names += [name for spec in problem.specs.values() for name in spec.covariates]
-    titles = options.read_labels(labels, dict.fromkeys([*names, *filter(None, [problem.group])]))
+    titles = _titles(labels, [*names, *filter(None, [problem.group])])
     (least, sure), shade = options.read_hide(hide), options.read_shade(shade)
     estimates, r2 = (
         LinkValues(fitted, standardize, titles),
@@ -181,7 +239,9 @@ def describe_result(
             boxes.append(Box(latent, titles[latent], shape="oval"))
             links += [Link(latent, effect, faint=True) for effect in effects]
         title = "" if problem.group is None else f"{titles[problem.group]}: {level}"
-        panels.append(Panel(tuple(boxes), tuple(links), title))
+        panel = Panel(tuple(boxes), tuple(links), title)
+        panel = _banded(panel, problem.nesting.homes, _level_titles(problem, group))
+        panels.append(_through_time(panel, titles))
     key = [*sorted(scales), *sorted(set(notes)), *_legend(panels, bool(fitted.method))]
     if mixed:
         key.append("R²: marginal (conditional).")

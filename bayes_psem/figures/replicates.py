@@ -14,6 +14,7 @@ from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import unit_rows
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import is_leader
 from bayes_psem.figures.canvas import BAND, INK, MODEL, label, panels, text
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.numerics import Array
@@ -84,6 +85,8 @@ def _figure(
     for one, margin in zip(axes, margins, strict=False):
         node = margin.node
         rows = np.isfinite(table.values[node]) & np.isfinite(drawn[node]).any(axis=0)
+        if level := problem.first.equation_of[node].level:
+            rows = is_leader(table.values, level, rows)
         y, own = table.values[node][rows], drawn[node][:, rows]
         if margin.family.binary:
             _calibration(one, y, own, node)

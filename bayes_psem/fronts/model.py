@@ -37,8 +37,9 @@ class Model:
     ----------
     text : str or mapping
         The model, or ``{group level: text}`` where the groups' graphs differ.
-    data : data frame or path
+    data : data frame, path or list of these
         A pandas or polars frame, a mapping of columns, or a file. The model keeps its own copy.
+        Several tables, such as ``[plots, sites]``, are joined on their columns of levels.
     family : mapping of str to str, optional
         Families by response, as declarations in the text would give them.
     priors : mapping, optional

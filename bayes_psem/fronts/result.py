@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_psem.assess.checks.run import Checks
 from bayes_psem.assess.checks.study import Names
+from bayes_psem.errors import SpecError
 from bayes_psem.files import write_whole
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.report.document import Summary
@@ -260,6 +261,7 @@ class Result(ABC):
         standardize: bool = False,
         values: Sequence[Any] | None = None,
         at: Mapping[str, Any] | None = None,
+        horizon: int | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Estimate direct, indirect and total effects, on each outcome's own scale.
@@ -278,6 +280,9 @@ class Result(ABC):
             Two values of the cause to contrast.
         at : mapping, optional
             Values of moderators, as in ``{"soil": ["clay", "sand"]}``. Each gets its own rows.
+        horizon : int, optional
+            In a model with lags, follow a one-time change of the cause for this many steps. There
+            is then a row for each ``step`` from 0 on, and the outcome may be the cause itself.
         level : float, default 0.95
             The coverage of the intervals.
 
@@ -301,7 +306,9 @@ class Result(ABC):
         >>> fit.effects("x", "y")["indirect"].round(2).tolist()
         [1.29]
         """
-        return effects.effects(self._fitted, cause, outcome, standardize, values, at, level)
+        return effects.effects(
+            self._fitted, cause, outcome, standardize, values, at, level, horizon
+        )
 
     def routes(
         self,
@@ -400,7 +407,8 @@ class Result(ABC):
         Returns
         -------
         pandas.DataFrame
-            The rows, with the modelled variables replaced.
+            The rows, with the modelled variables replaced. With lags, the rows that start each
+            series keep their observed values.
         """
         return effects.simulate(self._fitted, data, do, random_seed, groups)
 
@@ -434,7 +442,7 @@ class Result(ABC):
         Returns
         -------
         pandas.DataFrame
-            Rows by responses, with the data's own index.
+            Rows by responses, with the data's own index. A site's residual is in its first row.
         """
         return residuals.by_response(self._fitted, kind, random_seed)
 
@@ -551,28 +559,43 @@ class Result(ABC):
         return canvas.finish(coefficients.slope_figure(self._fitted, standardize, level), path)
 
     def plot_effect(
-        self, cause: str, outcome: str, path: Target = None, level: float = 0.95
+        self,
+        cause: str,
+        outcome: str | None = None,
+        path: Target = None,
+        level: float = 0.95,
+        *,
+        horizon: int | None = None,
     ) -> Figure:
-        """Draw the outcome's mean when the cause is set to each value.
+        """Draw the outcome's mean when the cause is set to each value, or after a pulse.
 
         Parameters
         ----------
         cause : str
             A variable of the model.
-        outcome : str
-            Another, which has an equation.
+        outcome : str, optional
+            Another, which has an equation. With `horizon`, the default is all that respond.
         path : str or path-like, optional
             A file to save the figure to, ending in ``.png``, ``.svg`` or ``.pdf``.
         level : float, default 0.95
             The coverage of the intervals.
+        horizon : int, optional
+            In a model with lags, draw the response to a one-time change over this many steps.
 
         Returns
         -------
         matplotlib.figure.Figure
-            The data, with a curve for a numeric cause or points for a factor.
+            The data, with a curve for a numeric cause or points for a factor. With `horizon`, a
+            panel for each outcome.
         """
-        from bayes_psem.figures import canvas, coefficients
+        from bayes_psem.figures import canvas, coefficients, pulses
 
+        if horizon is not None:
+            return canvas.finish(
+                pulses.pulse_figure(self._fitted, cause, outcome, horizon, level), path
+            )
+        if outcome is None:
+            raise SpecError("plot_effect needs an outcome, unless it has a horizon.")
         return canvas.finish(coefficients.effect_figure(self._fitted, cause, outcome, level), path)
 
     def plot_residuals(self, path: Target = None) -> Figure:

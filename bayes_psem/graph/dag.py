@@ -39,7 +39,8 @@ def causal_order(parents: Mapping[str, Iterable[str]]) -> tuple[str, ...]:
     except CycleError as error:
         raise SpecError(
             f"The arrows form a loop: {' -> '.join(error.args[1])}. A path model must be acyclic: "
-            "drop one of these arrows, or replace it with '~~'."
+            "drop one of these arrows, or replace it with '~~'. With repeated visits, feedback "
+            "can act through time, as in a ~ lag(b)."
         ) from None
 
 

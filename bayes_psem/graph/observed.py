@@ -64,7 +64,7 @@ def observed_model(graph: Projected) -> ObservedModel:
     extra = {b for a, b in arrows if (a, b) not in projection.directed} | selecting
     extra |= {b for a, b in projection.bidirected if (a, b) in arrows}
     doubtful = {node for nodes in districts if extra & set(nodes) for node in nodes}
-    fitted = Spec(equations, ties, (), (), spec.covariates, spec.promoted, graph.given)
+    fitted = Spec(equations, ties, (), (), spec.covariates, spec.promoted, graph.given, spec.clock)
     return ObservedModel(promote(fitted), tuple((a, b) for a, b in arrows if b in doubtful))
 
 

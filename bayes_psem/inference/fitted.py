@@ -13,9 +13,10 @@ from bayes_psem.compiler.district import Margin
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.scales import Scale, reference_levels, response_scales
+from bayes_psem.effects.stability import growth, stability_notes
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, tails
-from bayes_psem.notes import merged
+from bayes_psem.notes import Kind, merged
 from bayes_psem.numerics import Array
 
 
@@ -23,7 +24,8 @@ class Fitted(ABC):
     """A model with estimates: `Optima`, `Refits` or `PosteriorDraws`.
 
     `method` is how an optimum was found, and is empty for a posterior. `notes` repeats every
-    warning, and whatever else a reader should know. A `k` is a district's position.
+    warning, and whatever else a reader should know. `growth` is by group, where lags feed back.
+    A `k` is a district's position.
     """
 
     COLUMNS: ClassVar[dict[str, tuple[str, ...]]]
@@ -31,10 +33,15 @@ class Fitted(ABC):
     AVERAGED: ClassVar[bool] = False
     """Whether an estimate is a mean over draws."""
     method = ""
+    warnings: list[str]
 
     def __init__(self, model: PreparedModel, notes: list[str]) -> None:
         self.model, self.problem = model, model.problem
-        self.notes = merged([*model.notes, *notes])
+        self.growth = growth(self.problem, self.points) if self.problem.derived.lags else {}
+        stability = list(stability_notes(self.growth))
+        self.unstable = [note for note in stability if note.kind is Kind.UNSTABLE]
+        self.warnings += self.unstable
+        self.notes = merged([*model.notes, *notes, *stability])
 
     @property
     @abstractmethod

@@ -22,11 +22,13 @@ from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.district import Margin
-from bayes_psem.data.frames import group_labels
+from bayes_psem.compiler.rows import Rows
+from bayes_psem.data.frames import column_of, group_labels
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import departs, unit_codes
 from bayes_psem.draws import Draws
-from bayes_psem.effects.forward.generation import replicates
 from bayes_psem.effects.forward.noise import GROUPS, KINDS
+from bayes_psem.effects.forward.passes import replicates
 from bayes_psem.effects.r2 import bayesian_r2
 from bayes_psem.errors import choose
 from bayes_psem.inference.fitted import Fitted
@@ -137,13 +139,25 @@ class PosteriorDraws(Fitted):
             return 1.0
         return min(float(np.nanmean(sizes)) / len(self.central[k]), 1.0)
 
+    def _left_out(self, rows: Rows, by: str | None) -> Array | None:
+        """Each row's group. A site that spans several groups is left out on its own."""
+        if by is None:
+            return None
+        frame, table = self.model.frame, self.problem.table
+        if rows.level and by in frame.columns:
+            codes = pd.factorize(column_of(frame, by))[0][table.rows]
+            if departs(
+                np.where(codes < 0, np.nan, codes), unit_codes(table.values, rows.level)
+            ).any():
+                return None
+        return group_labels(frame, by, rows.table.rows)
+
     def cross_validated(self, by: str | None, refit: bool | str) -> Criterion:
         """LOO over rows, or over the levels of a column."""
-        groups = None if by is None else group_labels(self.model.frame, by, self.problem.table.rows)
         frames: list[pd.DataFrame] = []
         notes: list[str] = []
         for k, (plan, draws) in enumerate(zip(self.plans, self.central, strict=True)):
-            units = Units(plan, draws, self.settings, groups)
+            units = Units(plan, draws, self.settings, self._left_out(plan.district.rows, by))
             points = units.points(self._efficiency(k))
             points, more = units.refitted(points, refit == "all") if refit else (points, [])
             frames, notes = [*frames, points], notes + more
@@ -161,7 +175,7 @@ class PosteriorDraws(Fitted):
         """WAIC, on the scale of the elpd."""
         frames = (
             criteria.waic_points(log_likelihood(draws))
-            .set_axis(draws.district.table.rows + 1)
+            .set_axis(draws.district.rows.keys)
             .assign(weight=draws.district.rows.weights)
             for draws in self.central
         )

@@ -16,7 +16,7 @@ from bayes_psem.compiler.aliasing import alias_warnings
 from bayes_psem.compiler.centring import origin_warnings
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
-from bayes_psem.data.frames import own_frame
+from bayes_psem.data.joins import Joins, joined
 from bayes_psem.data.neighbours import read_neighbours
 from bayes_psem.data.trees import read_tree, tree_inside
 from bayes_psem.errors import SpecError, suggest, warn
@@ -24,7 +24,7 @@ from bayes_psem.likelihood.prior.choices import resolve_priors
 from bayes_psem.likelihood.prior.defaults import as_priors_read
 from bayes_psem.notes import merged
 from bayes_psem.parallel import Workers
-from bayes_psem.spec.updates import revised
+from bayes_psem.spec.updates import mentioned, revised
 
 Text = str | Mapping[Any, str]
 """One model, or one for each group's level."""
@@ -34,20 +34,29 @@ class PreparedModel:
     """Checks and compiles a model, and warns of what is doubtful. `options` are `Model`'s.
 
     `sampled` differs from `districts` where gaps are imputed. `kept` holds the draws of the
-    districts that have been sampled.
+    districts that have been sampled. `joins` says how `data` was joined, if it already is.
     """
 
-    def __init__(self, text: Text, data: object, **options: Any) -> None:
+    def __init__(
+        self, text: Text, data: object, joins: Joins | None = None, **options: Any
+    ) -> None:
         self.text = dict(text) if isinstance(text, Mapping) else text
-        self.frame = own_frame(data)
+        columns, units = mentioned(text)
+        groups = [group] if isinstance(group := options.get("group"), str) else []
+        self.frame, found = joined(data, [*columns, *groups], units)
+        self.joins = joins or found
         options = {name: rereadable(value) for name, value in options.items()}
         options["tree"] = read_tree(options.get("tree"))
         if options["tree"] is None and "phylo" in str(text):
             options["tree"] = tree_inside(data)
         options["neighbours"] = read_neighbours(options.get("neighbours"))
         self.options = copy.deepcopy(Options(**options))
-        prepared = prepare(self.text, self.frame, self.options)
-        self.graphs, self.problem = prepared.graphs, prepared.problem
+        prepared = prepare(self.text, self.frame, self.options, self.joins)
+        self.graphs, self.problem, self.offered = (
+            prepared.graphs,
+            prepared.problem,
+            prepared.offered,
+        )
         self.districts, self.sampled = prepared.districts, prepared.sampled
         self.priors = resolve_priors(self.options.priors, self.districts)
         self.kept, self._tested = Kept(), dict[str, MSep]()
@@ -91,7 +100,7 @@ class PreparedModel:
         current["family"] = {
             k: v for k, v in (current["family"] or {}).items() if k not in declared
         }
-        model = PreparedModel(new, self.frame, **current | options)
+        model = PreparedModel(new, self.frame, self.joins, **current | options)
         model.kept = self.kept.handed_on()
         return model
 

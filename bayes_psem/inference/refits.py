@@ -172,7 +172,9 @@ class _Refit:
 def _kind(fit: Optima, kind: str | None, by: str | None) -> str:
     districts = [optimum.district for optimum in fit.optima]
     mixed, structured = any(d.random for d in districts), any(d.structures for d in districts)
-    kind = kind or ("clusters" if by else "parametric" if mixed or structured else "rows")
+    mixed |= bool(fit.problem.nesting or fit.problem.derived.means)
+    dependent = mixed or structured or fit.problem.derived.lags
+    kind = kind or ("clusters" if by else "parametric" if dependent else "rows")
     if (choose("kind", kind, ("rows", "clusters", "parametric")) == "clusters") != (by is not None):
         raise SpecError("by= names the clusters' column, and goes with kind='clusters'.")
     if (kind == "rows" and mixed) or (kind != "parametric" and structured):

@@ -42,6 +42,7 @@ def tables_record(fitted: Fitted) -> dict[str, Any]:
         "parameters": coefficients.parameters(fitted),
         "r2": coefficients.r2(fitted),
         "checks": check_table(fitted.checks),
+        "growth": [{"group": group, "factor": x} for group, x in fitted.growth.items()],
         "responses": [asdict(scale) for scale in fitted.scales.values()],
         "reference_levels": [
             {"factor": factor, "response": response, "level": level}

@@ -58,12 +58,12 @@ def _worth(tests: Tests) -> str:
 
 def _dropped(fitted: Fitted) -> str:
     """The share of the rows that some equation could not use."""
-    total, table = len(fitted.model.frame), fitted.problem.table
+    total, table = fitted.model.offered, fitted.problem.table
     gaps = (d.district for d in fitted.central if not d.district.gaps)
     kept = min(
         (len(table.complete(fitted.problem.columns(d.nodes))) for d in gaps), default=len(table)
     )
-    if kept == total:
+    if kept >= total:
         return ""
     share = f"{1 - kept / total:.0%}" if kept < 0.99 * total else "Under 1%"
     most = "Up to " * (kept < len(table) and kept < 0.99 * total)
@@ -77,6 +77,7 @@ def verdict(fitted: Fitted, tests: Tests) -> str:
     rejected = any(p < ALPHA for p in found.values())
     parts = [_outcome(tests), _mending(to_mend, rejected) if to_mend and found else ""]
     parts += [_worth(tests) if found and not rejected else "", _dropped(fitted)]
+    parts += ["The system is unstable; see the notes."] * bool(fitted.unstable)
     return " ".join(filter(None, parts))
 
 

@@ -8,6 +8,7 @@ from itertools import combinations
 
 from bayes_psem import limits
 from bayes_psem.errors import SpecError, nearest, suggest, warn
+from bayes_psem.spec.derived import Clock, Lag
 from bayes_psem.spec.lines import Line, Part, read_family, read_lines
 from bayes_psem.spec.parser import Parser
 from bayes_psem.spec.statements import Declaration, Equation, Nonlinear, Spec, Tie
@@ -34,7 +35,7 @@ def _family_option(family: Mapping[str, str] | None) -> Iterable[Declaration]:
             raise SpecError(f"The family of '{node}' must be a name, such as 'poisson'.")
         try:
             parser = Parser(found[0])
-            declaration = read_family(str(node), parser)
+            declaration = read_family(str(node), parser.atom())
             parser.finish()
         except SpecError as error:
             raise SpecError(f"The family of '{node}': {str(error).splitlines()[-1]}") from None
@@ -48,7 +49,9 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
         raise SpecError("The model has no equation. Write at least one, as in 'y ~ x'.")
     for part in (line for line in lines if isinstance(line, Part)):
         equations[part.node] = _with_part(equations.get(part.node), part)
-    declared = _declarations(line for line in lines if isinstance(line, Declaration))
+    clock, families_called_time = _clock(lines, equations)
+    written = (line for line in lines if isinstance(line, Declaration))
+    declared = _declarations([*written, *families_called_time])
     latents, selections, covariates = (
         tuple(name for name, d in declared.items() if d.word == role) for role in ROLES
     )
@@ -57,7 +60,10 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
     for equation in equations.values():
         elsewhere.update(name for expr in equation.expressions() for name in expr.names)
     resolved = tuple(_resolve(e, elsewhere, columns) for e in equations.values())
-    spec = promote(Spec(resolved, ties, latents, selections, covariates))
+    firsts = (n for e in resolved for n in e.predictors if isinstance(n, Lag) and not n.steps)
+    covariates = tuple(dict.fromkeys((*covariates, *firsts)))
+    spec = promote(Spec(resolved, ties, latents, selections, covariates, clock=clock))
+    _check_lags(spec)
     for declaration in declared.values():
         _check_declaration(spec, declaration)
     if len(spec.nodes) > limits.VARIABLES:
@@ -68,6 +74,39 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
     spec = spec.replacing(replace(e, family=families.get(e.node)) for e in spec.equations)
     _check_ties(spec)
     return spec
+
+
+def _clock(lines: list[Line], modelled: Collection[str]) -> tuple[Clock | None, list[Declaration]]:
+    """The declaration of the time. After a response's name, a bare `time` can only be a family."""
+    found = [line for line in lines if isinstance(line, Clock)]
+    families = [
+        Declaration(c.name, "time", at=c.at)
+        for c in found
+        if c.name in modelled and c == Clock(c.name)
+    ]
+    clocks = [own for own in dict.fromkeys(found) if own.name not in {f.name for f in families}]
+    for clock in clocks:
+        if clock != clocks[0]:
+            raise clock.at.error(f"A model has one time, and this contradicts '{clocks[0]}'.")
+        for name in (name for name in clock.columns if name in modelled):
+            raise clock.at.error(
+                f"'{name}' places rows in their series, so it can have no equation."
+            )
+    return clocks[0] if clocks else None, families
+
+
+def _check_lags(spec: Spec) -> None:
+    for lag in spec.lags:
+        error = spec.place_of(lag).error
+        if spec.clock is None:
+            raise error(
+                f"{lag} needs to know which rows come before which. Declare the column of times "
+                "and what tells the series apart, as in 'year: time(unit=site)'."
+            )
+        if lag in spec.promoted:
+            raise error(f"{lag} is given, so it has no error for '~~' to join. Make it a cause.")
+        if lag.variable in (*spec.latents, *spec.selections):
+            raise error(f"'{lag.variable}' is unmeasured, so it has no earlier values.")
 
 
 def promote(spec: Spec) -> Spec:
@@ -151,7 +190,7 @@ def _resolve(equation: Equation, elsewhere: set[str], columns: Collection[str] |
         return equation
     starts = dict.fromkeys(name for name, _ in equation.parts) | dict(curve.starts)
     for name in curve.expr.names:
-        if name in starts or name in elsewhere or name in (columns or ()):
+        if name in starts or name in elsewhere or name in (columns or ()) or isinstance(name, Lag):
             continue
         if columns is None:
             known = not elsewhere.isdisjoint(curve.expr.names) and len(name) <= 2

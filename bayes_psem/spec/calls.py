@@ -7,7 +7,7 @@ from collections.abc import Callable
 from bayes_psem import limits
 from bayes_psem.errors import suggest
 from bayes_psem.spec.correlations import NOTATIONS
-from bayes_psem.spec.expressions import COMPARISONS, FUNCTIONS, Expr
+from bayes_psem.spec.expressions import COMPARISONS, FUNCTIONS, LAGS, MEANS, Expr
 
 OUTERMOST = ("C", "relevel", "poly", "ns", "s", "te", "offset", "nl", *NOTATIONS)
 """The functions that make a whole term."""
@@ -79,9 +79,14 @@ def check_arithmetic(expr: Expr) -> Expr:
     """Check that an expression is arithmetic on names and numbers, with listed functions."""
     if expr.calls(*OUTERMOST):
         raise expr.at.error(f"{expr.head}() cannot stand inside another expression.")
+    if expr.calls(*MEANS, *LAGS):
+        inner = expr.args[0]
+        _categorical(inner) if inner.calls("C") else check_arithmetic(inner)
+        return expr
     if expr.kind == "call" and expr.head not in FUNCTIONS:
+        known = (*FUNCTIONS, *OUTERMOST, *MEANS, *LAGS)
         raise expr.at.error(
-            f"No function '{expr.head}'. {suggest(expr.head, FUNCTIONS + OUTERMOST)} "
+            f"No function '{expr.head}'. {suggest(expr.head, known)} "
             "If the brackets are part of a column's name, put the name in backticks."
         )
     if expr.kind == "text":

@@ -27,6 +27,8 @@ SYNONYMS = {
 
 COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 SMOOTHS = ("s", "te")
+MEANS = ("between", "within")
+LAGS = ("lag", "first")
 
 _LOOSEST_FIRST = (
     *(("|", "||"), ("&",), ("not",), COMPARISONS, ("+", "-"), ("*", "/"), ("%in%",)),
@@ -39,7 +41,9 @@ BINDING = {symbol: k for k, own in enumerate(_LOOSEST_FIRST, start=1) for symbol
 class Expr:
     """One node of an expression.
 
-    `kind` is name, number, text, truth, call, operator or keyword (an argument `head=value`).
+    `kind` is name, number, text, truth, call, operator or keyword (an argument `head=value`). The
+    second argument of a mean is units, each of which is a unit. Once frozen, a mean has the kind
+    mean, and its `head` names the column that holds it.
     """
 
     kind: str
@@ -95,8 +99,15 @@ class Expr:
 
     def write(self, name: Callable[[str], str], least: int = 0) -> str:
         """As text, with `name` spelling the names; in brackets if it binds less than `least`."""
-        if self.kind == "name":
+        if self.kind in ("name", "unit"):
             return name(self.head)
+        if self.kind == "units":
+            return ":".join(arg.write(name) for arg in self.args)
+        if self.calls(*LAGS):
+            inner = (
+                arg.write(lambda own: name(getattr(own, "variable", own))) for arg in self.args
+            )
+            return f"{self.head}({', '.join(inner)})"
         if self.kind == "keyword":
             return f"{name(self.head)}={self.args[0].write(name, BINDING['+'])}"
         if self.kind == "call":

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from bayes_psem.errors import suggest
 from bayes_psem.spec.calls import check_arithmetic, is_condition, only_argument
-from bayes_psem.spec.expressions import BINDING, Expr
+from bayes_psem.spec.derived import Clock, Factor, Lag, read_clock, read_factor
+from bayes_psem.spec.expressions import BINDING, MEANS, Expr
 from bayes_psem.spec.formulas import formula
 from bayes_psem.spec.parser import Parser
 from bayes_psem.spec.statements import Declaration, Equation, Formula, Tie
@@ -28,7 +29,7 @@ class Part:
     at: Span
 
 
-Line = Equation | Part | Tie | Declaration
+Line = Equation | Part | Tie | Declaration | Clock
 
 
 def read_lines(text: str) -> Iterator[Line]:
@@ -69,6 +70,8 @@ def _node_of(expr: Expr) -> str:
         )
     if any(map(is_condition, expr.walk())):
         raise expr.at.error("A response cannot be a comparison. Make its result a column.")
+    for mean in (node for node in expr.walk() if node.calls(*MEANS)):
+        raise mean.at.error(f"{mean.head}() belongs to the right of '~'. Name the variable itself.")
     return uses[0].head
 
 
@@ -82,9 +85,8 @@ def _setting(call: Expr, name: str) -> Expr | None:
     return arg.args[0] if arg.kind == "keyword" else arg
 
 
-def read_family(node: str, parser: Parser) -> Declaration:
+def read_family(node: str, word: Expr) -> Declaration:
     """What follows the colon of a declaration."""
-    word = parser.atom()
     if word.kind not in ("name", "call"):
         raise word.at.error("Expected a family, or latent, selection or covariate.")
     link = _setting(word, "link")
@@ -93,12 +95,16 @@ def read_family(node: str, parser: Parser) -> Declaration:
     return Declaration(node, word.head, link.head.strip("'\"") if link else None, word.at)
 
 
-def _declarations(parser: Parser) -> Iterator[Declaration]:
+def _declarations(parser: Parser) -> Iterator[Declaration | Clock]:
     names = [_name(parser)]
     while parser.take(","):
         names.append(_name(parser))
     parser.expect(":", "Expected ':'. A name with spaces needs backticks.")
-    first = read_family(names[0].head, parser)
+    word = parser.atom()
+    if word.head == "time":
+        yield from (read_clock(name.head, word) for name in names)
+        return
+    first = read_family(names[0].head, word)
     for name in names:
         yield Declaration(name.head, first.word, first.link, name.at.to(first.at))
 
@@ -146,11 +152,19 @@ def _equation(parser: Parser) -> Equation | Part:
         if len(response.args) != 2 or any(arg.kind == "keyword" for arg in response.args):
             raise response.at.error("Write cbind(successes, failures).")
         response, extras["failures"] = response.args[0], check_arithmetic(response.args[1])
+    level: Factor = ()
     while parser.take("|", "+"):
         call = parser.atom()
+        if call.calls("level"):
+            if level:
+                raise call.at.error(
+                    "The level is already given. For plots in sites, write level(site:plot)."
+                )
+            level = read_factor(only_argument(call))
+            continue
         if not call.calls("trials", "weights", *_KNOWN):
             raise call.at.error(
-                "After '|' comes trials(n), weights(w), precision(w), se(s) or cens(c)."
+                "After '|' comes trials(n), weights(w), precision(w), se(s), cens(c) or level(g)."
             )
         if call.head in extras or (call.head == "trials" and "failures" in extras):
             raise call.at.error(
@@ -163,4 +177,10 @@ def _equation(parser: Parser) -> Equation | Part:
     trials, failures, weights = map(extras.get, ("trials", "failures", "weights"))
     node, right = _node_of(response), formula(parser.summands())
     known = tuple((word, extras[word]) for word in _KNOWN if word in extras)
-    return Equation(node, response, right, trials, failures, weights, known=known)
+    if isinstance(node, Lag):
+        raise response.at.error(
+            f"{node} is in the past, so it has no equation. Model '{node.variable}'."
+        )
+    if node in level:
+        raise response.at.error(f"'{node}' names the units, so it cannot be their response.")
+    return Equation(node, response, right, trials, failures, weights, known=known, level=level)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from bayes_psem import limits
+from bayes_psem.spec.derived import rewritten
 from bayes_psem.spec.expressions import BINDING, COMPARISONS, SYNONYMS, Expr, number_text
 from bayes_psem.spec.tokens import Span, Token
 
@@ -110,7 +111,7 @@ class Parser:
             if not self.take(","):
                 break
         at = name.at.to(self._close(bracket).at)
-        return _node("call", SYNONYMS.get(name.text, name.text), tuple(args), at)
+        return rewritten(_node("call", SYNONYMS.get(name.text, name.text), tuple(args), at))
 
     def _close(self, opening: Token) -> Token:
         if self.next.kind == "end":

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from bayes_psem.spec.correlations import NOTATIONS
+from bayes_psem.spec.derived import Clock, Factor, Lag, factor_of, means_in, own_names, written
 from bayes_psem.spec.expressions import Expr, number_text, variable
 from bayes_psem.spec.tokens import Span, quote
 
@@ -148,7 +149,8 @@ class Declaration:
 class Equation:
     """All that is said about one modelled variable.
 
-    `known` holds what else is known of each row: its `precision`, `se` or `cens`.
+    `known` holds what else is known of each row: its `precision`, `se` or `cens`. With a
+    `level`, it has one row for each unit of that.
     """
 
     node: str
@@ -160,6 +162,7 @@ class Equation:
     parts: tuple[tuple[str, Formula], ...] = ()
     family: Declaration | None = None
     known: tuple[tuple[str, Expr], ...] = ()
+    level: Factor = ()
 
     @classmethod
     def without_causes(cls, node: str) -> Equation:
@@ -204,11 +207,34 @@ class Equation:
             yield from formula.factors()
             yield from formula.offsets
 
+    def terms(self) -> Iterator[Expr]:
+        """The same, with the expression of any `nl()`."""
+        yield from self.expressions()
+        yield from (formula.nonlinear.expr for formula in self.formulas if formula.nonlinear)
+
+    @cached_property
+    def means(self) -> tuple[Expr, ...]:
+        """The `between` of each mean that it reads."""
+        return tuple(dict.fromkeys(means_in(self.terms())))
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The columns that name its level's units, and those of its means."""
+        return (*self.level, *(name for mean in self.means for name in factor_of(mean)))
+
     @cached_property
     def columns(self) -> tuple[str, ...]:
         """Every column that it reads."""
         names = (*names_in(self.expressions()), *self.predictors, *self.grouping, *self.places)
-        return tuple(dict.fromkeys(names))
+        return tuple(dict.fromkeys((*names, *self.units)))
+
+    @cached_property
+    def needs(self) -> tuple[str, ...]:
+        """The same, less those that it reads only as a mean over other rows."""
+        if not self.means:
+            return self.columns
+        own = {*(name for x in self.terms() for name in own_names(x)), *self.grouping, *self.places}
+        return tuple(name for name in self.columns if name in own or name in self.level)
 
     def adding(self, extra: Iterable[Expr]) -> Equation:
         """The same equation with more variables in its main formula."""
@@ -220,8 +246,9 @@ class Equation:
         """The equation without its family and further formulas."""
         left = f"cbind({self.response}, {self.failures})" if self.failures else str(self.response)
         extras = {"trials": self.trials, "weights": self.weights, **dict(self.known)}
-        if written := [f"{word}({expr})" for word, expr in extras.items() if expr]:
-            left += " | " + " + ".join(written)
+        calls = [f"level({written(self.level)})"] * bool(self.level)
+        if calls := calls + [f"{word}({expr})" for word, expr in extras.items() if expr]:
+            left += " | " + " + ".join(calls)
         return f"{left} ~ {self.formula}"
 
     def __str__(self) -> str:
@@ -276,6 +303,7 @@ class Spec:
     covariates: tuple[str, ...] = ()
     promoted: tuple[str, ...] = field(default=(), compare=False)
     isolated: tuple[str, ...] = ()
+    clock: Clock | None = None
 
     @cached_property
     def equation_of(self) -> dict[str, Equation]:
@@ -320,7 +348,13 @@ class Spec:
     def columns(self) -> tuple[str, ...]:
         """Every column that the model reads."""
         names = [*self.nodes, *(name for e in self.equations for name in e.columns)]
+        names += self.clock.columns if self.clock else ()
         return tuple(n for n in dict.fromkeys(names) if n not in self.latents + self.selections)
+
+    @cached_property
+    def lags(self) -> tuple[Lag, ...]:
+        """Those of the columns that are looked up at earlier times."""
+        return tuple(name for name in self.columns if isinstance(name, Lag))
 
     @cached_property
     def factors(self) -> frozenset[str]:
@@ -359,17 +393,21 @@ class Spec:
         for equation in self.equations:
             curves = [f.nonlinear.expr for f in equation.formulas if f.nonlinear]
             for node in (n for x in (*equation.expressions(), *curves) for n in x.walk()):
-                if node.kind == "name" and node.head == name and node.at.number:
+                own = node.head, getattr(node.head, "variable", None)
+                if node.kind == "name" and name in own and node.at.number:
                     return node.at
+            if name in equation.units:
+                return equation.response.at
             for random in (r for formula in equation.formulas for r in formula.random):
                 if name in random.factor:
                     return random.at
             if equation.formula.correlation and name in equation.places:
                 return equation.formula.correlation.at
-        return next((tie.at for tie in self.ties if name in tie.pair), Span())
+        timed = self.clock.at if self.clock and name in self.clock.columns else Span()
+        return next((tie.at for tie in self.ties if name in tie.pair), timed)
 
     def __str__(self) -> str:
         roles = {"latent": self.latents, "selection": self.selections, "covariate": self.covariates}
         declared = [f"{quote(name)}: {role}" for role, names in roles.items() for name in names]
-        written = (e.family if e.node in self.promoted else e for e in self.equations)
-        return "\n".join([*map(str, filter(None, written)), *map(str, self.ties), *declared])
+        lines = (self.clock, *(e.family if e.node in self.promoted else e for e in self.equations))
+        return "\n".join([*map(str, filter(None, lines)), *map(str, self.ties), *declared])

@@ -70,8 +70,17 @@ class Token:
     at: Span
 
 
+class Spelled(str):
+    """A name that model text writes as a call, which is its `spelling`."""
+
+    __slots__ = ("spelling",)
+    spelling: str
+
+
 def quote(name: str) -> str:
     """A name as model text must write it."""
+    if isinstance(name, Spelled):
+        return name.spelling
     return name if NAME.fullmatch(name) else "`" + name.replace("`", "``") + "`"
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from bayes_psem.errors import SpecError, suggest
+from bayes_psem.spec.derived import Clock, Lag
+from bayes_psem.spec.expressions import variable
 from bayes_psem.spec.lines import Line, Part, read_lines
 from bayes_psem.spec.statements import Declaration, Equation, Tie
 from bayes_psem.spec.tokens import quote
@@ -20,6 +22,8 @@ def _subject(line: Line) -> Hashable:
         return line.pair
     if isinstance(line, Declaration):
         return line.name, None
+    if isinstance(line, Clock):
+        return Clock
     return (line.node, line.name) if isinstance(line, Part) else line.node
 
 
@@ -36,7 +40,27 @@ def declared_in(text: str) -> set[str]:
 
 def declared_words(text: str) -> set[str]:
     """The families and roles that some statements declare."""
-    return {line.word for line in read_lines(text) if isinstance(line, Declaration)}
+    lines = (line for line in read_lines(text) if isinstance(line, Declaration | Clock))
+    return {line.word if isinstance(line, Declaration) else "time" for line in lines}
+
+
+def mentioned(text: Text) -> tuple[list[str], list[str]]:
+    """The names that a model reads, and those of them that tell units or times apart."""
+    names: list[str] = []
+    units: list[str] = []
+    texts = text.values() if isinstance(text, Mapping) else [text]
+    for line in (line for own in texts if isinstance(own, str) for line in read_lines(own)):
+        if isinstance(line, Part):
+            line = Equation(line.node, variable(line.node), line.formula)
+        if isinstance(line, Equation):
+            names += line.columns
+            units += (*line.units, *line.grouping)
+        elif isinstance(line, Clock):
+            units += line.columns
+        elif isinstance(line, Tie):
+            names += (line.a, line.b)
+    names = [name.variable if isinstance(name, Lag) else name for name in (*names, *units)]
+    return list(dict.fromkeys(names)), units
 
 
 def updated(text: str, changes: str, remove: str | Iterable[str] = ()) -> str:

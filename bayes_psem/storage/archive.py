@@ -20,7 +20,7 @@ from bayes_psem.storage.checks import check_first_version, check_tree
 from bayes_psem.storage.migrations import migrate
 from bayes_psem.version import __version__
 
-FORMAT, VERSION = "bayes_psem", 2
+FORMAT, VERSION = "bayes_psem", 3
 _RECORD, _CHECKSUMS = "record.json", "checksums.json"
 
 

@@ -93,6 +93,11 @@ def _keep_promoted_independent(record: dict[str, Any], members: dict[str, Any]) 
     model["text"] = plain(texts if isinstance(text, dict) else texts[None])
 
 
+def _take_as_one_table(record: dict[str, Any], members: dict[str, Any]) -> None:
+    """Until version 3, a model's data were never joined from several tables."""
+    record["model"]["joins"] = {"levels": [], "notes": []}
+
+
 _STEPS: dict[int, tuple[Step, ...]] = {
     1: (
         _equalise_tip_heights,
@@ -102,7 +107,8 @@ _STEPS: dict[int, tuple[Step, ...]] = {
         _describe_the_frame,
         _respell_truth_values,
         _keep_promoted_independent,
-    )
+    ),
+    2: (_take_as_one_table,),
 }
 """By the version that they start from."""
 

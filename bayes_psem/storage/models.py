@@ -11,11 +11,13 @@ import numpy as np
 
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.data.days import SavedRules
+from bayes_psem.data.joins import Joins
 from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.trees import Tree
 from bayes_psem.errors import DataError, PsemWarning, SpecError
 from bayes_psem.families import RESERVED, find_family, registered
 from bayes_psem.inference.prepared import PreparedModel
+from bayes_psem.notes import Kind, Note
 from bayes_psem.priors import Prior
 from bayes_psem.spec.updates import declared_words
 from bayes_psem.storage.frames import frame_from, frame_parts
@@ -88,6 +90,10 @@ def model_parts(model: PreparedModel) -> tuple[dict[str, Any], dict[str, Any]]:
     record["special_families"] = sorted(_special(model.text, model.options.family))
     counted = [*model.problem.table.days]
     record["days"] = vars(SavedRules.of(model.frame)) | {"counted": counted}
+    record["joins"] = {
+        "levels": [*map(list, model.joins.levels)],
+        "notes": [*map(str, model.joins.notes)],
+    }
     if neighbours:
         record["neighbours"] = [*map(list, neighbours.links)]
     if tree:
@@ -118,6 +124,10 @@ def model_from(record: Mapping[str, Any], members: Mapping[str, Any]) -> Prepare
             members.get("branches.npy"),
             record["equal_heights"],
         )
+    levels, notes = record["joins"]["levels"], record["joins"]["notes"]
+    joins = Joins(
+        tuple(map(tuple, levels)), tuple(Note(Kind.CONVENTION, "", text) for text in notes)
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PsemWarning)
-        return PreparedModel(restored(record["text"]), frame, **options)
+        return PreparedModel(restored(record["text"]), frame, joins, **options)

@@ -18,7 +18,7 @@ from bayes_psem.compiler.district import District
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward import counts
-from bayes_psem.effects.forward.generation import warn_undefined
+from bayes_psem.effects.forward.passes import warn_undefined
 from bayes_psem.errors import warn
 from bayes_psem.numerics import Array
 

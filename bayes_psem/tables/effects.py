@@ -6,18 +6,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_psem.assess.prediction.held_out import held_out
+from bayes_psem.compiler.derived import earlier_rows
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.days import SavedRules
-from bayes_psem.data.frames import own_frame
-from bayes_psem.effects import prediction
+from bayes_psem.data.joins import joined
+from bayes_psem.effects import prediction, pulses
 from bayes_psem.effects.forward.noise import GROUPS, KINDS
 from bayes_psem.effects.mediation import decomposition
 from bayes_psem.errors import SpecError, choose, warn
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.seeds import Seed, read_seed, stream
+from bayes_psem.spec.updates import mentioned
 from bayes_psem.tables import frames
 
 
@@ -25,6 +28,16 @@ def _flag(standardize: object) -> bool:
     if standardize not in (True, False, "scale", "none", None):
         raise SpecError(f"standardize is True or False here, not {standardize!r}.")
     return standardize in (True, "scale")
+
+
+def _warn_if_unstable(fitted: Fitted) -> None:
+    for note in fitted.unstable:
+        warn(note)
+
+
+def _frame(fitted: Fitted, data: object) -> pd.DataFrame:
+    """New data, joined if they are several tables."""
+    return joined(data, *mentioned(fitted.model.text))[0]
 
 
 def effects(
@@ -35,12 +48,16 @@ def effects(
     values: Sequence[Any] | None,
     at: Mapping[str, Any] | None,
     level: float,
+    horizon: int | None = None,
 ) -> pd.DataFrame:
-    """Direct, indirect and total effects."""
-    rows = decomposition.effect_rows(
-        fitted.estimator(level), cause, outcome, values, at, _flag(standardize)
-    )
-    names = ("cause", "outcome", "contrast", *decomposition.NUMBERS, "method", "note")
+    """Direct, indirect and total effects, with a `horizon` at each step after a pulse."""
+    how = fitted.estimator(level), cause, outcome, values, at, _flag(standardize)
+    if horizon is None:
+        rows, steps = decomposition.effect_rows(*how), []
+    else:
+        rows, steps = pulses.pulse_rows(*how, horizon), ["step"]
+        _warn_if_unstable(fitted)
+    names = ("cause", "outcome", "contrast", *steps, *decomposition.NUMBERS, "method", "note")
     columns = ("at", *names) if at else names
     return frames.table(fitted, list(rows), columns)
 
@@ -58,7 +75,9 @@ def _rows(
     fitted: Fitted, data: object, do: Mapping[str, Any] | None
 ) -> tuple[pd.DataFrame, Values]:
     """The rows with `do` applied, and what it replaced."""
-    frame = fitted.model.frame.iloc[fitted.problem.table.rows] if data is None else own_frame(data)
+    frame = (
+        fitted.model.frame.iloc[fitted.problem.table.rows] if data is None else _frame(fitted, data)
+    )
     changed = SavedRules.removed(prediction.intervened(fitted.problem, frame, do))
     return changed, prediction.replaced(fitted.problem, SavedRules.removed(frame.copy()), do or ())
 
@@ -76,8 +95,16 @@ def predict(
     (frame, before), forward = _rows(fitted, data, do), choose("kind", kind, KINDS) == "forward"
     single = choose("interval", interval, ("mean", "observation")) == "observation"
     table = prediction.inputs(
-        fitted.problem, frame, do or (), choose("groups", groups, GROUPS), forward, single
+        fitted.problem,
+        frame,
+        do or (),
+        choose("groups", groups, GROUPS),
+        forward,
+        single,
+        data is None,
     )
+    if forward:
+        _warn_if_unstable(fitted)
     table = replace(table, values={**table.values, **before})
     estimator = fitted.estimator(level, levels=groups == "existing")
     found, notes = prediction.predict(estimator, table, do or (), groups, forward, single)
@@ -99,11 +126,23 @@ def simulate(
     chosen = rng.integers(len(fitted.central[0]), size=1)
     draw, (frame, before) = [own.take(chosen) for own in fitted.central], _rows(fitted, data, do)
     groups, estimator = choose("groups", groups, GROUPS), fitted.estimator(0.95)
-    return prediction.simulate(
-        fitted.problem, draw, frame, do or (), groups, rng, estimator, before
-    )
+    _warn_if_unstable(fitted)
+    problem, own = fitted.problem, data is None
+    found = prediction.simulate(problem, draw, frame, do or (), groups, rng, estimator, before, own)
+    return _with_starts(fitted, found) if own and problem.derived.lags else found
+
+
+def _with_starts(fitted: Fitted, simulated: pd.DataFrame) -> pd.DataFrame:
+    """With the observed rows that the series start from, so that the model can be fitted again."""
+    frame, table = fitted.model.frame, fitted.problem.table
+    sources = earlier_rows(fitted.problem.derived, table, frame)[:, table.rows]
+    starts = np.setdiff1d(sources[sources >= 0], table.rows)
+    both = pd.concat([simulated, SavedRules.removed(frame.iloc[starts].copy())])
+    return both.iloc[np.argsort(np.append(table.rows, starts))]
 
 
 def held_out_scores(fitted: Fitted, data: object) -> pd.DataFrame:
     """How well each response is predicted in other rows."""
-    return frames.labelled(fitted, held_out(fitted.estimator(0.95, levels=True), own_frame(data)))
+    return frames.labelled(
+        fitted, held_out(fitted.estimator(0.95, levels=True), _frame(fitted, data))
+    )

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_psem.assess.prediction.prior_checks import sensitivity_rows
 from bayes_psem.bayes.compat import inference_data
-from bayes_psem.effects.forward.generation import warn_undefined
+from bayes_psem.effects.forward.passes import warn_undefined
 from bayes_psem.errors import choose
 from bayes_psem.inference.posterior_draws import PosteriorDraws
 from bayes_psem.inference.rows import Row, summarise

@@ -17,8 +17,10 @@ from scipy import special
 
 from bayes_psem import parallel
 from bayes_psem.assess.resampling import Resampler
+from bayes_psem.compiler.derived import earlier_rows
 from bayes_psem.compiler.prepare import Options
 from bayes_psem.data.frames import group_labels
+from bayes_psem.data.joins import Joins
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
@@ -42,6 +44,7 @@ class _Trial:
     labels: Array | None
     candidates: Mapping[str, Candidate]
     invented: tuple[str, ...]
+    joins: Joins
     size: int | None = None
 
     def data(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -54,23 +57,35 @@ class _Trial:
         design = replace(design, values={**design.values, **causes})
         drawn = resampler.simulated(self.points, rng, design)
         table = drawn.of(resampler.problem).table
-        return self.frame.iloc[drawn.rows].assign(
-            **{n: decoded(table, n, x) for n, x in drawn.values.items()}
-        )
+        derived = resampler.problem.derived
+        columns = {n: decoded(table, n, x) for n, x in drawn.values.items() if n not in derived}
+        rows = self.frame.iloc[drawn.rows].assign(**columns)
+        if not derived.lags:
+            return rows
+        # Each series starts from its observed rows, under the name that it has been given.
+        earlier = earlier_rows(derived, resampler.problem.table, self.frame)[:, drawn.rows]
+        lacking = [own.sources(table.values) < 0 for own in derived.lags.values()]
+        lag, later = np.nonzero((earlier >= 0) & lacking & ~np.isin(earlier, drawn.rows))
+        names = {name: rows[name].iloc[later].to_numpy() for name in drawn.relabelled}
+        starts = self.frame.iloc[earlier[lag, later]].assign(**names)
+        again = pd.DataFrame(names | {"": earlier[lag, later]}).duplicated().to_numpy()
+        return pd.concat([rows, starts[~again]])
 
     def __call__(self, rng: np.random.Generator) -> dict[tuple[str, str], Any]:
         data = self.data(rng)
         found: dict[tuple[str, str], Any] = {}
         for name, (text, options) in self.candidates.items():
-            found |= {(name, test): p for test, p in _p_values(text, options, data).items()}
+            found |= {
+                (name, test): p for test, p in _p_values(text, options, data, self.joins).items()
+            }
         return found
 
 
-def _p_values(text: Text, options: Options, data: pd.DataFrame) -> dict[str, Any]:
+def _p_values(text: Text, options: Options, data: pd.DataFrame, joins: Joins) -> dict[str, Any]:
     """Each test's p-value or `Failure`. Under the key "" is a failure of them all."""
     found: dict[str, Any] = {}
     try:
-        model = PreparedModel(text, data, **vars(options))
+        model = PreparedModel(text, data, joins, **vars(options))
         if (msep := model.msep()).df:
             found["m-sep"] = (
                 parallel.Failure(msep.notes[0]) if np.isnan(msep.p) else msep.p_adjusted
@@ -126,7 +141,15 @@ def _cluster_labels(model: PreparedModel, by: str | None, resized: bool) -> Arra
     for own in filter(None, (e.formula.correlation for e in equations if resized)):
         if not own.unit:
             raise SpecError(f"The rows of '{own}' cannot be drawn at another size. Leave n out.")
-    names = [by] if by else list(dict.fromkeys(name for e in equations for name in e.grouping))
+    problem, clock = model.problem, model.problem.derived.clock
+    if resized and problem.derived.lags and clock and not clock.unit:
+        raise SpecError("A single series cannot be drawn at another size. Leave n out.")
+    units = [
+        *(name for level in problem.nesting.levels for name in level),
+        *(clock.unit if clock else ()),
+    ]
+    units += [name for e in equations for name in (*e.grouping, *e.units)]
+    names = [by] if by else [name for name in units if not clock or name != clock.name]
     return group_labels(model.frame, names[0], rows) if names else None
 
 
@@ -147,7 +170,7 @@ def _candidates(truth: Truth, models: Mapping[str, PreparedModel | str]) -> dict
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PsemWarning)
         for text, own in candidates.values():
-            PreparedModel(text, truth.model.frame, **vars(own))
+            PreparedModel(text, truth.model.frame, truth.model.joins, **vars(own))
     return candidates
 
 
@@ -168,7 +191,9 @@ def rejection_rates(
         raise SpecError("power cannot simulate selection.")
     candidates, labels = _candidates(truth, models), _cluster_labels(model, by, None not in sizes)
     resampler = Resampler(model.problem)
-    trial = _Trial(resampler, truth.points, model.frame, labels, candidates, truth.invented)
+    trial = _Trial(
+        resampler, truth.points, model.frame, labels, candidates, truth.invented, model.joins
+    )
     rows: list[dict[str, Any]] = []
     notes: list[str] = []
     with parallel.connected(workers) as pool:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_psem.assess.prediction.prior_checks import prior_draws, prior_rows
 from bayes_psem.draws import Draws
-from bayes_psem.effects.forward.generation import replicates
 from bayes_psem.effects.forward.noise import KINDS
+from bayes_psem.effects.forward.passes import replicates
 from bayes_psem.errors import choose, whole
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.numerics import Array

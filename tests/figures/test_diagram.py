@@ -13,6 +13,7 @@ from bayes_psem.figures import canvas, paths
 from bayes_psem.figures.diagram.arrange import arrange
 from bayes_psem.figures.diagram.draw import draw
 from bayes_psem.figures.diagram.parts import Box, Link, Panel
+from bayes_psem.graph.causal import CausalGraph
 
 WORDS = ("pH", "cover", "soil_moisture", "Species richness of the understorey", "N")
 MINUS = "\u2212"
@@ -118,7 +119,7 @@ def test_an_arrow_finds_its_way_round_a_wall():
 
 def test_a_tree_has_straight_arrows_that_do_not_cross():
     graph = bp.Graph("; ".join(f"v{k} ~ v{(k - 1) // 2}" for k in range(1, 12)))
-    (scene,) = arrange(paths.describe_graph(graph)[0], {})
+    (scene,) = arrange(paths.describe_graph(CausalGraph(graph.text))[0], {})
     for route in scene.routes:
         assert np.allclose(np.diff(route, 2, axis=0), 0, atol=1e-6)
     for first, second in combinations(scene.routes, 2):
@@ -198,9 +199,13 @@ def test_groups_share_positions_even_if_their_arrows_oppose(data):
 
 def test_unmeasured_variables_have_their_own_shapes(data):
     graph = bp.Graph("a ~ L; b ~ L; S ~ c + d; c ~ 1; d ~ 1; L: latent; S: selection")
-    shapes = {box.name: box.shape for box in paths.describe_graph(graph)[0][0].boxes}
+    shapes = {
+        box.name: box.shape for box in paths.describe_graph(CausalGraph(graph.text))[0][0].boxes
+    }
     assert (shapes["L"], shapes["S"], shapes["a"]) == ("oval", "hexagon", "box")
-    kinds = {link.kind for link in paths.describe_graph(graph.to_mag())[0][0].links}
+    kinds = {
+        link.kind for link in paths.describe_graph(CausalGraph(graph.text).to_mag())[0][0].links
+    }
     assert kinds == {"tie", "line"}
     assert_clean_as_drawn(graph.plot())
     assert_clean_as_drawn(graph.to_mag().plot())

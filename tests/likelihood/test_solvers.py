@@ -69,7 +69,7 @@ DESCRIBED = {
     "correlations aliases points",
     Margin: "response family link channels curve levels",
     Response: "node transform label trials known",
-    Rows: "table weights groups",
+    Rows: "table weights groups level",
     Channel: "owner name columns design index offsets offset extra",
     Joint: "members copula ties channels links",
     RandomTerm: "factor levels keys codes effects z stratum sd cor structure centring",

@@ -18,6 +18,10 @@ wave ~ s(x, k=4) + (1 + z | unit); zip ~ wave + C(w); zip[zi] ~ z; zip: zip
 grade ~ z; grade: ordinal; fan ~ nl(p + q * x); grade ~~ fan: frank
 serial ~ x + ar1(time | unit); trait ~ half + phylo(species)
 """
+LEVELS = """
+time: time(unit=unit); wave ~ lag(wave) + within(x, unit) + z
+fan | level(unit) ~ between(wave, unit)
+"""
 
 
 def numbers(result):
@@ -35,6 +39,9 @@ if __name__ == "__main__":
     zeros = data.assign(zip=data["zip"] * (data.w != 1), twice=2 * data.x)
     limit = bp.Model("zip ~ C(w) + x + twice; zip: poisson", zeros).fit()
     results["limit"] = limit.bootstrap(10, random_seed=1)
+    plots = data[["unit", "time", "x", "wave"]]
+    sites = data.groupby("unit", as_index=False)[["z", "fan"]].mean()
+    results["levels"] = bp.Model(LEVELS, [plots, sites]).fit()
     if (HERE / f"{VERSION}.json").exists():
         raise SystemExit(f"Version {VERSION} is already stored.")
     for name, result in results.items():

@@ -41,6 +41,14 @@ def test_infinite_and_missing_estimates_open(version):
     )
 
 
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+def test_joined_tables_and_lags_open(version):
+    result = bp.load(SAVED / f"{version}-levels.psem")
+    found = runpy.run_path(str(SAVED / "make.py"))["numbers"](result)
+    assert_allclose(found, json.loads((SAVED / f"{version}.json").read_text())["levels"], rtol=1e-3)
+    assert "joined" in str(result.summary())
+
+
 def awkward():
     frame = oracle_data().set_index(["f", "n"], drop=False)
     frame["level"] = pd.Categorical(frame.w, [3, 1, 2])

@@ -9,7 +9,7 @@ from bayes_psem.assess.checks.finding import Change
 from bayes_psem.families import FAMILIES
 from bayes_psem.families.base import Family
 from bayes_psem.spec import Equation, Formula
-from bayes_psem.spec.expressions import Expr, variable
+from bayes_psem.spec.expressions import MEANS, Expr, variable
 from bayes_psem.spec.statements import Correlation, Declaration, Random, Term, names_in
 
 
@@ -52,7 +52,13 @@ def curved(along: Expr, function: str, *arguments: Expr) -> Change:
 
     def change(equation: Equation) -> Equation:
         new, terms = (Expr("call", function, (along, *arguments)),), equation.formula.terms
-        own = (new if names_in(term) == along.names else term for term in terms)
+        means = {node for node in along.walk() if node.calls(*MEANS)}
+
+        def replaced(term: Term) -> bool:
+            own = {node for x in term for node in x.walk() if node.calls(*MEANS)}
+            return names_in(term) == along.names and own == means
+
+        own = (new if replaced(term) else term for term in terms)
         return _formula(equation, terms=tuple(dict.fromkeys((*own, new))))
 
     return change

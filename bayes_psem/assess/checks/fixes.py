@@ -22,9 +22,12 @@ from bayes_psem.effects.forward.row_keys import row_keys
 from bayes_psem.errors import PsemError, PsemWarning
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.spec import Equation, Spec
+from bayes_psem.spec.derived import Lag
 from bayes_psem.spec.statements import Declaration
 
 _ENOUGH_ROWS = 2000
+_FIRST = ("constant", "first value")
+"""Faults that set off other checks too, whose fixes would undo their own."""
 
 
 class Mender:
@@ -51,7 +54,8 @@ class Mender:
             lines = [line for line in str(after).split("\n") if line not in str(before).split("\n")]
             if self.node in spec.promoted and after != replace(before, family=after.family):
                 return ""  # an equation of its own would make claims about it
-            lines += [str(Declaration(n, "covariate")) for n in after.predictors if n not in known]
+            new = (n for n in after.predictors if n not in known and not isinstance(n, Lag))
+            lines += [str(Declaration(name, "covariate")) for name in new]
             texts.add("\n".join(lines))
         return texts.pop() if len(texts) == 1 else ""
 
@@ -119,6 +123,8 @@ class Mender:
     def fixed(self, flagged: Sequence[Finding]) -> dict[Finding, Finding]:
         """Each of the response's flagged findings, which come gravest first, with its fix."""
         by_scope = {scope: [f for f in flagged if f.scope is scope] for scope in Scope}
+        for finding in (finding for finding in flagged if finding.check in _FIRST):
+            return {finding: replace(finding, fix=self._text(finding.changes[0]))}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PsemWarning)
             texts = self._terms(by_scope[Scope.TERMS])

@@ -10,6 +10,7 @@ influential if that moves the coefficients by over a standard error (DFFITS: Bel
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -20,6 +21,7 @@ from bayes_psem.assess.checks.residuals import Residuals
 from bayes_psem.assess.checks.study import Study
 from bayes_psem.assess.checks.terms import causes, values_of
 from bayes_psem.assess.working.linearised import Block
+from bayes_psem.compiler.levels import at_level
 from bayes_psem.compiler.random_terms import grouping, is_repeated
 from bayes_psem.data.design import is_factor
 from bayes_psem.numerics import Array
@@ -153,7 +155,11 @@ def check_groups(own: Residuals, study: Study) -> Iterator[Finding]:
     """For each grouping, the intercept if the equation lacks it, and otherwise each slope."""
     table, node, seen = study.on(own.table), own.node, list[Array]()
     mine = [r.factor for r in own.equations[0].formula.random if r.intercept]
-    for factor in (f for f in (*mine, *study.groupings) if table.complete(f) is table):
+    factors = [f for f in (*mine, *study.groupings) if table.complete(f) is table]
+    # A response that is constant within sites is so within their plots too, and the site counts.
+    flat = [f for f in factors if is_repeated(own.y, grouping(table, f)[1])]
+    coarsest = min(flat, key=lambda f: len(grouping(table, f)[0]), default=None)
+    for factor in (f for f in factors if f not in flat or f == coarsest):
         keys, codes = grouping(table, factor)
         firsts = np.unique(codes, return_index=True)[1][codes]
         if not 1 < len(keys) < len(codes) - 2 or any(np.array_equal(firsts, one) for one in seen):
@@ -168,7 +174,10 @@ def check_groups(own: Residuals, study: Study) -> Iterator[Finding]:
                 f"'{node}' is constant within each level of '{name}', so its {len(codes):,} rows "
                 f"hold only {len(keys):,} values. Fit its equation on one row for each level."
             )
-            yield Finding("constant", node, name, len(keys), np.nan, True, advice, Scope.TERMS)
+            mended = (partial(at_level, table=table, factor=factor),)
+            yield Finding(
+                "constant", node, name, len(keys), np.nan, True, advice, Scope.TERMS, mended
+            )
             continue
         levels, view = (
             _Levels(own, codes, np.ones(len(codes))),

@@ -18,6 +18,7 @@ from bayes_psem.assess.checks.fixes import Mender
 from bayes_psem.assess.checks.groups import check_groups, check_rows
 from bayes_psem.assess.checks.neighbours import check_neighbours
 from bayes_psem.assess.checks.residuals import Residuals, in_unit_rows
+from bayes_psem.assess.checks.starts import check_start
 from bayes_psem.assess.checks.study import Study
 from bayes_psem.assess.checks.terms import check_terms
 from bayes_psem.compiler.problem import Problem
@@ -73,7 +74,9 @@ def run_checks(
                         *check_terms(own),
                         *check_rows(own),
                     ]
-                    by_node[own.node] += [*check_groups(own, study), *check_neighbours(own, study)]
+                    seen = study.at(point.district.rows.level)
+                    by_node[own.node] += [*check_groups(own, seen), *check_neighbours(own, seen)]
+                    by_node[own.node] += check_start(own, problem)
     found = [finding for own in by_node.values() for finding in own]
     adjusted = _holm(np.array([finding.p for finding in found]))
     found = [

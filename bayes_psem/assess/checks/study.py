@@ -11,11 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_psem.compiler.derived import with_first_values
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping
 from bayes_psem.data.frames import Use
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import departs, unit_codes
 from bayes_psem.errors import DataError, PsemError, SpecError, suggest
+from bayes_psem.spec.derived import Factor
 from bayes_psem.spec.statements import Correlation
 
 _GROUPS = re.compile(
@@ -41,6 +44,22 @@ class Study:
     groupings: tuple[tuple[str, ...], ...]
     series: tuple[Correlation, ...]
     places: tuple[Correlation, ...]
+
+    def at(self, level: Factor) -> Study:
+        """What is left of it for an equation with one row for each unit of a level."""
+        if not level:
+            return self
+        codes = unit_codes(self.table.values, level)
+
+        def shared(names: Iterable[str]) -> bool:
+            return not any(departs(self.table.values[name], codes).any() for name in names)
+
+        series, places = (
+            [c for c in own if shared(c.columns)] for own in (self.series, self.places)
+        )
+        return Study(
+            self.table, tuple(filter(shared, self.groupings)), tuple(series), tuple(places)
+        )
 
     def on(self, rows: Table) -> Table:
         """Its table on some of the model's rows."""
@@ -144,6 +163,7 @@ def find_study(
         for n in own
     }
     table = _with_columns(problem.table, frame, uses, asked)
+    table = with_first_values(problem.derived, table, frame, problem.first.equation_of)
     labels, times, coordinates = ([n for n in own if n in table.values] for own in named)
     formulas = [f for e in problem.first.equations for f in e.formulas]
     written = [f.correlation for f in formulas if f.correlation]
@@ -151,8 +171,11 @@ def find_study(
         *(r.factor for f in formulas for r in f.random),
         *(c.unit for c in written if c.unit),
     ]
-    factors += [(name,) for name in labels]
+    factors += [*problem.nesting.levels, *((name,) for name in labels)]
     series = [c for c in written if c.holds == "time"]
+    if clock := problem.derived.clock:
+        factors += [clock.unit] * bool(clock.unit)
+        times = list(dict.fromkeys([clock.name, *times]))
     for name in (n for n in times if not any(n in c.variables for c in series)):
         if name not in table.levels and (
             found := _series(name, list(dict.fromkeys(factors)), table)

@@ -16,9 +16,9 @@ from bayes_psem.assess.checks import changes
 from bayes_psem.assess.checks.finding import Change, Finding, Scope, View
 from bayes_psem.assess.checks.residuals import Residuals
 from bayes_psem.data.arithmetic import evaluate, freeze
-from bayes_psem.data.design import is_factor
+from bayes_psem.data.design import by_level, is_factor
 from bayes_psem.numerics import Array
-from bayes_psem.spec.expressions import FUNCTIONS, SMOOTHS, Expr, variable
+from bayes_psem.spec.expressions import FUNCTIONS, LAGS, MEANS, SMOOTHS, Expr, variable
 
 _MOST_VIF = 10.0
 
@@ -28,11 +28,12 @@ def causes(own: Residuals) -> dict[str, Expr]:
     found: dict[str, Expr] = {}
     for formula in (equation.formula for equation in own.equations):
         for expr in (x for term in formula.terms for x in term if len(x.names) == 1):
-            if expr.kind == "name" or expr.calls(*FUNCTIONS, "C"):
+            if expr.kind == "name" or expr.calls(*FUNCTIONS, *MEANS, *LAGS, "C"):
                 found.setdefault(expr.names[0], expr)
         added = {name for expr in formula.added for name in expr.names}
-        found |= {n: variable(n) for n in formula.predictors if n not in found and n not in added}
-    return found
+        rest = (n for n in formula.predictors if n not in found and n not in added)
+        found |= {n: variable(n) for n in rest if n in own.equations[0].needs}
+    return {name: expr for name, expr in found.items() if not by_level(expr, own.table)}
 
 
 def values_of(own: Residuals, expr: Expr) -> Array:

@@ -54,11 +54,12 @@ def missing_edges(problem: Problem) -> Iterator[Modification]:
             if b not in spec.equation_of or frozenset((a, b)) in joined:
                 continue
             if not dag.ancestors(dag.mask([a])) & dag.mask([b]):
-                term = spec.as_predictor(a)
+                term = problem.term(spec, a, b)
                 wider = spec.replacing([spec.equation_of[b].adding([term])])
                 label = f"{b} ~ {term.label}"
                 yield Modification("arrow", label, group, _in_group(problem, group, wider), b)
-            if a in spec.equation_of and spec.nodes.index(a) < spec.nodes.index(b):
+            together = problem.nesting.same(*map(problem.nesting.home, (a, b)))
+            if a in spec.equation_of and together and spec.nodes.index(a) < spec.nodes.index(b):
                 tied = replace(spec, ties=(*spec.ties, Tie(a, b, added=True)))
                 yield Modification(
                     "dependence", f"{a} ~~ {b}", group, _in_group(problem, group, tied), b

@@ -45,7 +45,10 @@ def _by_depth(spec: Spec) -> list[str]:
 
 
 def saturate(problem: Problem, directed: bool) -> Problem:
-    """Join each pair with no edge: by `~~` if both are modelled and ordered, unless `directed`."""
+    """Join each pair with no edge: by a term, or unless `directed` by `~~` where that can be.
+
+    It needs two ordered responses of one level.
+    """
 
     def change(_: str | None, spec: Spec) -> Spec:
         tied, ties = {tie.pair for tie in spec.ties}, []
@@ -55,11 +58,14 @@ def saturate(problem: Problem, directed: bool) -> Problem:
         for a, b in combinations(_by_depth(spec), 2):
             if b not in parents or a in parents[b] or frozenset((a, b)) in tied:
                 continue
-            if a in parents and not (directed or {a, b} & nominal):
+            apart = not problem.nesting.same(*map(problem.nesting.home, (a, b)))
+            if a in parents and not (directed or apart or {a, b} & nominal):
                 ties.append(Tie(a, b, added=True))
             else:
                 added[b].append(a)
-        equations = (e.adding(map(spec.as_predictor, added[e.node])) for e in spec.equations)
+        equations = (
+            e.adding(problem.term(spec, a, e.node) for a in added[e.node]) for e in spec.equations
+        )
         return replace(spec.replacing(equations), ties=(*spec.ties, *ties))
 
     return replace(problem.changing(change), constraints=Constraints())
@@ -81,7 +87,9 @@ def _is_plain(spec: Spec) -> bool:
         formula = Formula(terms=e.formula.terms, added=e.formula.added)
         equations.append(Equation(e.node, e.response, formula, weights=weights, family=e.family))
     ties = tuple(Tie(tie.a, tie.b, added=tie.added) for tie in spec.ties)
-    plain = Spec(tuple(equations), ties, covariates=spec.covariates, isolated=spec.isolated)
+    plain = Spec(
+        tuple(equations), ties, covariates=spec.covariates, isolated=spec.isolated, clock=spec.clock
+    )
     covariates = {frozenset(e.predictors) & set(spec.covariates) for e in spec.equations}
     return spec == plain and len(covariates) == 1
 

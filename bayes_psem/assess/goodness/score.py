@@ -27,6 +27,7 @@ from bayes_psem.assess.working.linearised import linearise
 from bayes_psem.compiler.build import compile_district, on_rows
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.data.units import COPY
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import balanced, draw_noise
@@ -122,10 +123,11 @@ def _replicated(
 
     As causes, its own responses stay within their observed range.
     """
-    table = problem.table.take(np.isin(problem.table.rows, district.table.rows))
+    table = district.table
     copies = 2 * int(np.clip(_ROWS // (2 * len(table)), 1, 500))
     rows = np.tile(np.argsort(row_keys(problem, table), kind="stable"), copies)
-    table = replace(table.take(rows), rows=np.arange(len(rows)))
+    values = {**table.take(rows).values, COPY: np.arange(len(rows)) // len(table)}
+    table = replace(table, values=values, rows=np.arange(len(rows)))
     points = [Draws(o.district, o.theta[None], [e[None] for e in o.effects]) for o in optima]
     normal = balanced(np.random.default_rng(0), copies, len(district.table))
     noise = draw_noise(problem, points, table.values, normal, "existing")

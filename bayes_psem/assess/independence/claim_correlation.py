@@ -23,9 +23,12 @@ import numpy as np
 
 from bayes_psem.assess.working.covariance import RowCovariance
 from bayes_psem.assess.working.linearised import linearise
+from bayes_psem.data.table import Table
+from bayes_psem.data.units import leaders, unit_codes
 from bayes_psem.draws import Draws
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
+from bayes_psem.spec.derived import Factor
 
 _MOST_ROWS = 20_000
 
@@ -52,7 +55,24 @@ def standardised(rows: Array, weights: Array, residual: Array, tested: Array) ->
     values, axes = np.linalg.eigh((tested * shares) @ tested.T)
     tested = (axes / np.sqrt(np.maximum(values, 1e-300))).T @ tested
     residual = residual / np.sqrt(shares @ residual**2 + 1e-300)
-    return thinned(ClaimResiduals(rows, weights, residual, tested))
+    return ClaimResiduals(rows, weights, residual, tested)
+
+
+def by_unit(scores: ClaimResiduals, table: Table, level: Factor) -> ClaimResiduals:
+    """A test that sites inform, with a row for each site, under the number of its first plot.
+
+    It can then be set beside the tests of site-level responses.
+    """
+    if not level:
+        return scores
+    firsts = table.rows[leaders(unit_codes(table.values, level))]
+    rows, codes = np.unique(firsts[np.searchsorted(table.rows, scores.rows)], return_inverse=True)
+    sizes = np.bincount(codes, scores.weights)
+    residual, *tested = (
+        np.bincount(codes, x * scores.weights) / np.sqrt(sizes)
+        for x in (scores.residual, *scores.tested)
+    )
+    return standardised(rows, np.ones(len(rows)), residual, np.array(tested))
 
 
 def thinned(scores: ClaimResiduals) -> ClaimResiduals:

@@ -4,16 +4,18 @@
 
 Each variable is regressed on the conditioning set, which leaves the residuals `first` and `second`.
 m and S are the `mean` and `covariance` of their `products` over the n rows. Under the claim T is
-chi-square, with one degree of freedom for each column of the tested variable.
+chi-square, with one degree of freedom for each column of the tested variable. With levels, the
+rows are the coarser variable's units, and hold the finer one's mean residuals.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.assess.independence.claim_correlation import standardised
+from bayes_psem.assess.independence.claim_correlation import standardised, thinned
 from bayes_psem.assess.independence.claims import ClaimTest
 from bayes_psem.assess.independence.regressions import (
     Conditioning,
@@ -28,11 +30,13 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.design import expand, matrix
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import is_leader, unit_codes
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_chi_square
-from bayes_psem.spec import Spec
+from bayes_psem.spec.derived import Factor
+from bayes_psem.spec.expressions import Expr
 
 SMALL = 100
 """Below this many rows, the p-value comes from permutations."""
@@ -67,16 +71,16 @@ def _own_residuals(
     return district.rows, y - margin.family.mean(p)
 
 
-def _linear_residuals(
-    spec: Spec, node: str, given: frozenset[str], table: Table, w: Array
-) -> Array:
+def _linear_residuals(term: Expr, given: Mapping[str, Expr], table: Table, w: Array) -> Array:
     """A given variable's columns, less their linear regression on the conditioning set."""
-    varying = [name for name in sorted(given) if np.ptp(table.values[name])]
-    others = matrix(expand([(spec.as_predictor(n),) for n in varying], True, table, w), table)
-    own = matrix(expand([(spec.as_predictor(node),)], True, table, w)[1:], table)
+    varying = [
+        (x,) for name, x in given.items() if np.ptp(table.values[name]) or x.calls("between")
+    ]
+    others = matrix(expand(varying, True, table, w), table)
+    own = matrix(expand([(term,)], True, table, w)[1:], table)
     own = own - np.average(own, axis=0, weights=w)
     others = others[:, 1:] - np.average(others[:, 1:], axis=0, weights=w) if varying else own[:, :0]
-    others, root = others / np.linalg.norm(others, axis=0), np.sqrt(w)[:, None]
+    others, root = others / np.maximum(np.linalg.norm(others, axis=0), 1e-300), np.sqrt(w)[:, None]
     left = own - others @ np.linalg.lstsq(others * root, own * root, rcond=1e-10)[0]
     if np.linalg.norm(left) <= 1e-8 * np.linalg.norm(own):
         return left.T[:0]
@@ -106,6 +110,46 @@ def _test(outcome: ClaimTest, first: Array, second: Array, weights: Array) -> Cl
     return replace(outcome, test="GCM (permutation)", log_p=log_p)
 
 
+def _by_unit(table: Table, level: Factor, rows: Rows, values: Array) -> Array:
+    """The means of some rows' values, for each unit in the order of its first row in `table`."""
+    codes = unit_codes(table.values, level)
+    own, size = codes[np.searchsorted(table.rows, rows.table.rows)], codes.max() + 1
+    with np.errstate(invalid="ignore"):
+        return np.bincount(own, values * rows.weights, size) / np.bincount(own, rows.weights, size)
+
+
+def _paired(
+    problem: Problem, response: str, tested: str, given: Conditioning, inherit: bool
+) -> tuple[Rows, Array, Array | None]:
+    """The units of the coarser variable, and there the residuals of each that is modelled."""
+    nesting, table = problem.nesting, problem.table
+    fine, level = nesting.home(response), nesting.home(tested)
+    if not nesting.within(fine, level):
+        fine, level = level, fine
+    if not nesting.within(fine, level):
+        raise FitError(f"test='gcm' needs nested levels, and '{response}' and '{tested}' cross.")
+    rows, first = _own_residuals(problem, response, given, inherit)
+    modelled = tested in problem.first.equation_of
+    if not level:
+        if not modelled:
+            return rows, first, None
+        other, second = _own_residuals(replace(problem, table=rows.table), tested, given, inherit)
+        kept = np.isin(rows.table.rows, other.table.rows)
+        return rows.take(kept), first[kept], second
+    parts = [
+        (rows, first),
+        *([_own_residuals(problem, tested, given, inherit)] if modelled else []),
+    ]
+    means = np.array([_by_unit(table, level, *part) for part in parts])
+    kept = ~np.isnan(means).any(axis=0)
+    means, units = means[:, kept], table.take(is_leader(table.values, level)).take(kept)
+    return (
+        Rows(units, np.ones(len(units)), rows.groups, level),
+        means[0],
+        means[1] if modelled else None,
+    )
+
+
 def test_covariance(
     problem: Problem, response: str, tested: str, given: Conditioning, inherit: bool
 ) -> dict[str | None, ClaimTest]:
@@ -115,6 +159,7 @@ def test_covariance(
     """
     nodes = [node for node in (response, tested) if node in problem.first.equation_of]
     names = [tested, *problem.columns(nodes), *(name for held in given.values() for name in held)]
+    names += [*problem.nesting.home(response), *problem.nesting.home(tested)]
     problem = replace(problem, table=problem.table.complete(names))
     lines = [_given_all(problem, n, given, inherit).specs for n in nodes]
     outcomes = {
@@ -124,24 +169,22 @@ def test_covariance(
         for g in given
     }
     try:
-        rows, first = _own_residuals(problem, response, given, inherit)
-        weights = rows.weights
-        if tested in nodes:
-            other, residuals = _own_residuals(
-                replace(problem, table=rows.table), tested, given, inherit
-            )
-            kept = np.isin(rows.table.rows, other.table.rows)
-            rows, first, weights = other, first[kept], weights[kept]
+        rows, first, residuals = _paired(problem, response, tested, given, inherit)
+        table, weights = rows.table, rows.weights
         for group, held in given.items():
-            table, own, spec = rows.table, rows.inside(group), problem.specs[group]
-            if tested in nodes:
+            own, spec = rows.inside(group), problem.specs[group]
+            if residuals is not None:
                 second = residuals[None, own]
             else:
-                second = _linear_residuals(spec, tested, held, table.take(own), weights[own])
+                terms = {
+                    n: problem.nesting.at(rows.level, spec.as_predictor(n))
+                    for n in (tested, *sorted(held))
+                }
+                second = _linear_residuals(terms.pop(tested), terms, table.take(own), weights[own])
             if not len(second):
                 outcomes[group] = trivial(outcomes[group], determined(tested))
                 continue
-            scores = standardised(table.rows[own], weights[own], first[own], second)
+            scores = thinned(standardised(table.rows[own], weights[own], first[own], second))
             outcome = _test(outcomes[group], first[own], second, weights[own])
             left = max(outcome.n - len(held) - len(second) - 1, 1.0)
             outcomes[group] = replace(

@@ -21,8 +21,10 @@ import numpy as np
 
 from bayes_psem.assess.goodness.bartlett import Correction, by_formula, is_large
 from bayes_psem.assess.independence.claim_correlation import (
+    by_unit,
     claim_residuals,
     explained_share,
+    thinned,
 )
 from bayes_psem.assess.independence.claims import ClaimTest, Direction, Route
 from bayes_psem.assess.independence.linear_claims import t_test
@@ -31,7 +33,7 @@ from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.design import aliased_columns, is_factor
+from bayes_psem.data.design import aliased_columns, by_level, is_factor
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.estimate import best_estimate, estimate
@@ -53,18 +55,21 @@ SPLINE_SIZE = 5
 def _as_spline(problem: Problem, term: Expr) -> Expr:
     """A tested term as a small spline. It is not penalised, so its test keeps its exact level."""
     size = min(len(problem.table.codes(term.names[0])), SPLINE_SIZE)
-    if size < 3 or is_factor(term, problem.table):
+    if term.calls("between") and term.label in problem.table.values:
+        size = min(len(problem.table.codes(term.label)), SPLINE_SIZE)
+    if size < 3 or is_factor(term, problem.table) or by_level(term, problem.table):
         return term
     return Expr("call", "s", (term, Expr("keyword", "k", (Expr("number", str(size)),))))
 
 
-def _inheriting(spec: Spec, equation: Equation, added: Sequence[str]) -> Equation:
+def _inheriting(problem: Problem, spec: Spec, equation: Equation, added: Sequence[str]) -> Equation:
     """The equation with the terms and random effects of those of the `added` variables.
 
     It takes those that read only what it already holds constant.
     """
     known, own = {*equation.predictors, *added, *spec.covariates}, equation.formula
-    others = [spec.equation_of[name].formula for name in added if name in spec.equation_of]
+    causes = [spec.equation_of[name] for name in added if name in spec.equation_of]
+    others = [e.formula for e in causes if problem.nesting.within(equation.level, e.level)]
     offered = [term for f in others for term in (*f.terms, *((x,) for x in f.offsets))]
     terms = [t for t in offered if known.issuperset(names_in(t)) and t not in own.terms]
     terms = [t for t in terms if t not in {(spec.as_predictor(name),) for name in added}]
@@ -102,10 +107,12 @@ def widened(
     smooth: str | None = None,
     mates: Sequence[str] = (),
     inherit: Mapping[str | None, list[str]] | None = None,
+    coarse: Sequence[str] = (),
 ) -> Problem:
     """One equation with variables added, beside its `mates` and any that an equality ties to it.
 
-    It also takes the terms of the variables in `inherit`.
+    It also takes the terms of the variables in `inherit`, and a random intercept for the level of
+    each of `coarse` that is coarser than its own.
     """
     linked = components(problem.first.equation_of, problem.constraints.linked)
     nodes = dict.fromkeys(
@@ -113,10 +120,11 @@ def widened(
     )
 
     def change(group: str | None, spec: Spec) -> Spec:
-        extra = [spec.as_predictor(name) for name in added.get(group, ())]
+        extra = [problem.term(spec, name, response) for name in added.get(group, ())]
         extra = [_as_spline(problem, x) if x.names == (smooth,) else x for x in extra]
         own = spec.equation_of[response]
-        own = _inheriting(spec, own, inherit.get(group, [])) if inherit else own
+        own = _inheriting(problem, spec, own, inherit.get(group, [])) if inherit else own
+        own = problem.nesting.with_intercepts(own, coarse)
         equations = [own.adding(extra), *(spec.equation_of[n] for n in nodes if n != response)]
         return Spec(tuple(equations), tuple(tie for tie in spec.ties if tie.pair <= set(mates)))
 
@@ -176,11 +184,16 @@ class Regression:
         self._held = lacking(problem, self.response, given)
         self._mates = _mates(problem, *way) if route is Route.JOINT else []
         self._added = {g: [*own * (not self._mates), self.tested] for g, own in self._held.items()}
+        level = problem.first.equation_of[self.response].level
+        names = (name for own in self._added.values() for name in own)
+        self._coarse = [name for name in names if problem.nesting.is_coarser(name, level)]
 
     def _widened(self, added: Mapping[str | None, list[str]]) -> Problem:
         smooth = self.tested if self.test == "smooth" else None
         inherit = self._held if self.route is Route.INHERITED else None
-        return widened(self.problem, self.response, added, smooth, self._mates, inherit)
+        return widened(
+            self.problem, self.response, added, smooth, self._mates, inherit, self._coarse
+        )
 
     def _fit(self, district: District) -> Optimum:
         """With the likelihood that the response's own equation needs."""
@@ -197,7 +210,10 @@ class Regression:
 
     def outcomes(self) -> dict[str | None, ClaimTest]:
         """Fit it once, and test it in each group."""
-        wide, plain = self._widened(self._added), self.test == "wald" and self.route is Route.OWN
+        wide, plain = (
+            self._widened(self._added),
+            self.test == "wald" and self.route is Route.OWN and not self._coarse,
+        )
         found = {
             g: ClaimTest(self.response, self.tested, _written(wide.specs[g])) for g in self.given
         }
@@ -260,7 +276,11 @@ class Regression:
         left = outcome.n - sum(column.group in (None, group) for column in own.columns)
         outcome = replace(outcome, note=f"{outcome.note} {self._note}".strip())
         df = np.fmin(outcome.df_adjusted, max(left, 1.0))
-        return replace(outcome, df_left=df, scores=claim_residuals(optimum, index, group))
+        scores = claim_residuals(optimum, index, group)
+        if self.problem.nesting:
+            coarser = self.problem.nesting.home(self.tested) if self.tested in self._coarse else ()
+            scores = by_unit(scores, self.problem.table, coarser or optimum.district.rows.level)
+        return replace(outcome, df_left=df, scores=thinned(scores))
 
     def _likelihood_ratio(self, outcome: ClaimTest, index: Array, group: str | None) -> ClaimTest:
         optimum, district = self._optimum, self._optimum.district

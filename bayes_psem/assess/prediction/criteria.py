@@ -6,7 +6,7 @@ With L_s a unit's likelihood under draw s, and lpd = log mean(L_s),
     LOO    elpd = log sum(w_s L_s),   p = lpd - elpd
 
 The `weights` w_s are 1 / L_s, Pareto-smoothed and scaled to sum to 1. The standard error of a total
-over n units is sqrt(n var(elpd)).
+over n units is sqrt(n var(elpd)). With levels, each level's units add their own variance.
 """
 
 from __future__ import annotations
@@ -42,7 +42,8 @@ class Criterion:
     p : float
         The effective number of parameters. It is not a p-value.
     pointwise : pandas.Series
-        The elpd of each unit, indexed by district and by row (from 1) or group.
+        The elpd of each unit, indexed by district and by row (from 1) or group. An equation with
+        ``level(site)`` has units such as ``site=north``.
     pareto_k : pandas.Series or None
         For LOO, each unit's Pareto k, with the same index. Above 0.7, or less with few draws, that
         unit's elpd is unreliable. It is NaN for a unit that was refitted.
@@ -111,9 +112,20 @@ def standard_error(values: pd.Series, weights: pd.Series) -> float:
     """Of a weighted sum over units. A unit's districts are summed first, as they are dependent."""
     counts = weights.groupby(level=-1, sort=False).max()
     each = (values * weights).groupby(level=-1, sort=False).sum() / counts
-    n = counts.sum()
-    squares = counts @ (each - counts @ each / n) ** 2
-    return float(np.sqrt(n * squares / (n - 1))) if n > 1 else np.nan
+    levels, variance = np.zeros(len(each)), 0.0
+    if each.index.name == "row" and each.index.dtype.kind not in "iu":
+        levels = np.array([key.split("=")[0] if isinstance(key, str) else "" for key in each.index])
+    for level in np.unique(levels):
+        own, x = counts[levels == level], each[levels == level]
+        n = own.sum()
+        variance += n * (own @ (x - own @ x / n) ** 2) / (n - 1) if n > 1 else np.nan
+    return float(np.sqrt(variance))
+
+
+def _named(units: pd.Index, kind: str) -> str:
+    if kind == "row" and not any(isinstance(unit, str) for unit in units):
+        return name_rows(units.to_numpy(dtype=int) - 1)
+    return f"{kind} " * (kind != "row") + ", ".join(map(str, units[:5]))
 
 
 def criterion(name: str, points: pd.DataFrame, draws: int, notes: Sequence[str] = ()) -> Criterion:
@@ -123,10 +135,7 @@ def criterion(name: str, points: pd.DataFrame, draws: int, notes: Sequence[str] 
         row = {"district": district, "elpd": own["elpd"] @ own["weight"]}
         row |= {"se": standard_error(own["elpd"], own["weight"]), "p": own["p"] @ own["weight"]}
         doubtful = own["k"] > limit if "k" in own else own["p"] > 0.4
-        units, kind = own.index.get_level_values(-1)[doubtful], points.index.names[-1]
-        named = (
-            name_rows(units - 1) if kind == "row" else f"{kind} {', '.join(map(str, units[:5]))}"
-        )
+        named = _named(own.index.get_level_values(-1)[doubtful], points.index.names[-1])
         if "k" in own:
             row |= {"max_k": own["k"].max(), "n_high_k": int(doubtful.sum())}
         if doubtful.any() and "k" in own:

@@ -14,6 +14,7 @@ from bayes_psem.bayes.pointwise import log_likelihood, log_likelihood_at
 from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
+from bayes_psem.compiler.rows import Rows
 from bayes_psem.draws import Draws
 from bayes_psem.numerics import Array
 from bayes_psem.parallel import available_cores
@@ -32,12 +33,12 @@ class Units:
     settings: Settings
     groups: Array | None
 
-    def _inside(self, rows: Array, unit: object) -> Array:
-        return rows + 1 == unit if self.groups is None else self.groups[rows] == unit
+    def _inside(self, rows: Rows, unit: object) -> Array:
+        return np.array(rows.keys if self.groups is None else self.groups[rows.table.rows]) == unit
 
     def _density(self, draws: Draws, unit: object) -> Array:
         district = draws.district
-        inside = self._inside(district.table.rows, unit)
+        inside = self._inside(district.rows, unit)
         if self.groups is None:
             return log_likelihood_at(draws, np.flatnonzero(inside))[:, 0]
         if district.random or district.correlated:
@@ -48,9 +49,7 @@ class Units:
         """Each unit's elpd, p, Pareto k and weight."""
         district = self.draws.district
         if self.groups is None:
-            found = loo_points(log_likelihood(self.draws), efficiency).set_axis(
-                district.table.rows + 1
-            )
+            found = loo_points(log_likelihood(self.draws), efficiency).set_axis(district.rows.keys)
             return found.assign(weight=district.rows.weights)
         units = pd.unique(self.groups[district.table.rows])
         blocks = (self._density(self.draws, unit)[:, None] for unit in units)
@@ -65,7 +64,7 @@ class Units:
         units = points.index[every | (points["k"] > k_limit(len(self.draws)))]
         doubts: dict[str, None] = {}
         for unit in units:
-            inside = self._inside(district.table.rows, unit)
+            inside = self._inside(district.rows, unit)
             plan = self.plan.reweighted(
                 np.maximum(weights - inside, 0) if self.groups is None else weights * ~inside
             )

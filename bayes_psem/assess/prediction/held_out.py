@@ -20,6 +20,7 @@ from bayes_psem.compiler.response import measured
 from bayes_psem.compiler.rows import weights_of
 from bayes_psem.data.arithmetic import finite
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import is_leader
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.forward.generation import group_systems
@@ -32,12 +33,14 @@ from bayes_psem.numerics import Array
 def held_out(inference: Estimator, frame: pd.DataFrame) -> pd.DataFrame:
     """By response, given its observed parents, and allowing for the parameters' uncertainty."""
     problem, all_draws = inference.problem, inference.uncertain(1000)
-    whole = problem.recode(frame, list(problem.table.values))
+    names = [*problem.columns(problem.first.equation_of), *filter(None, [problem.group])]
+    whole = problem.recode(frame, [*names, *(n for s in problem.specs.values() for n in s.columns)])
     table = whole.complete(whole.values)
     if not len(table):
         raise DataError("The held-out data have no complete row.")
     if len(table) < len(whole):
-        warn(f"{len(whole) - len(table):,} held-out rows were dropped for missing values.")
+        why = "missing values" + " or lags" * bool(problem.derived.lags)
+        warn(f"{len(whole) - len(table):,} held-out rows were dropped for {why}.")
     for margin in (margin for draws in all_draws for margin in draws.district.margins):
         y, trials = (
             finite(margin.response.transform, table),
@@ -56,6 +59,7 @@ def held_out(inference: Estimator, frame: pd.DataFrame) -> pd.DataFrame:
     for node, equation in problem.first.equation_of.items():
         density, error, covered = np.hstack([part[node] for part in parts])
         weights, y = weights_of(equation, table), table.values[node]
+        weights = weights * (is_leader(table.values, equation.level) if equation.level else 1)
         weights = weights * ~unknown.get(node, np.zeros(len(table), dtype=bool))
         if not weights.any():
             rows[node] = {"n": 0.0}

@@ -18,8 +18,9 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import unit_rows
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
-from bayes_psem.effects.forward.generation import group_systems, replicates
+from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import draw_noise, independent
+from bayes_psem.effects.forward.passes import replicates
 from bayes_psem.effects.prediction import as_observed
 from bayes_psem.effects.residuals import normal_scores
 from bayes_psem.errors import SpecError

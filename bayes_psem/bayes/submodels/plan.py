@@ -188,6 +188,7 @@ def plan_all(districts: Sequence[District], choices: PriorChoices) -> list[Plan]
             for term in district.random
         )
         levels = tuple((names(t.name, "levels", t.levels), t.levels) for t in district.random)
-        rows = names("row", district.table.rows.tobytes()), (district.table.rows + 1).tolist()
+        own = district.rows
+        rows = names(f"{'_'.join(own.level)}_row".lstrip("_"), own.table.rows.tobytes()), own.names
         plans.append(Plan(priors, start, _blocks(priors, names), effects, levels, rows, names))
     return plans

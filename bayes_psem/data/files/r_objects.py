@@ -132,6 +132,11 @@ def _frame(item: Any) -> pd.DataFrame:
     return pd.concat(columns, axis=1) if columns else pd.DataFrame()
 
 
+def frame_names(raw: bytes) -> list[str]:
+    """The names of the file's data frames."""
+    return [*_objects(raw, "data.frame")]
+
+
 def read_frame(raw: bytes, wanted: str | int | None) -> pd.DataFrame:
     """The data frame with this name or number, or else the largest."""
     if not (frames := _objects(raw, "data.frame")):

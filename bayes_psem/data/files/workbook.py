@@ -44,6 +44,18 @@ def read_sheet(raw: bytes, path: object, sheet: str | int | None, decimal: str |
     return Grid(columns_of(rows), np.full(len(rows), len(rows[0])), np.arange(len(rows)) + 1)
 
 
+def sheet_names(raw: bytes) -> list[str]:
+    """The visible sheets, or none if the workbook cannot be opened."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    try:
+        sheets = CalamineWorkbook.from_filelike(io.BytesIO(raw)).sheets_metadata
+    except (CalamineError, OSError, ValueError, OverflowError):
+        return []
+    shown = SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible
+    return [sheet.name for sheet in sheets if (sheet.typ, sheet.visible) == shown]
+
+
 def _named(sheet: str | int, names: list[str], visible: list[str]) -> str:
     if isinstance(sheet, str):
         for alike in (str, lambda name: name.strip().casefold()):

@@ -11,20 +11,18 @@ over z by Gauss-Hermite quadrature.
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from bayes_psem import limits
 from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
-from bayes_psem.data.table import Table
-from bayes_psem.draws import CELLS, Draws
+from bayes_psem.draws import Draws
 from bayes_psem.effects.forward import counts, interpolation
-from bayes_psem.effects.forward.noise import Noise, draw_noise, independent
+from bayes_psem.effects.forward.noise import Noise
 from bayes_psem.effects.residuals import fitted
 from bayes_psem.errors import SpecError, warn
 from bayes_psem.families.base import Params
@@ -62,7 +60,8 @@ class EquationSystem:
 
     Generated values are draws by rows, on the data's own scale. `interpolating` trades a quantile's
     last digits for speed. `medians` says which of the responses met so far have no mean. Equations
-    read the variables in `ranges` within those limits.
+    read the variables in `ranges` within those limits. A `between` follows its variable, unless it
+    is in `still`.
     """
 
     def __init__(
@@ -93,7 +92,8 @@ class EquationSystem:
             for node in self.reads
             if node in self.by_response
         }
-        self.interpolating = False
+        self.interpolating, self.still = False, set[str]()
+        self.means = {e.node: problem.derived.means_of(e.means) for e in self.spec.equations}
         self.medians: dict[str, bool] = {}
         self._problem, self.ranges = problem, dict[str, tuple[float, float]]()
         try:
@@ -141,6 +141,10 @@ class EquationSystem:
             for name, k in self._failures.items()
             if k != node and name in values and k in self.data and values[k] is not self.data[k]
         }
+        for label, mean in self.means[node].items():
+            moved = (n for n in mean.inner.names if values.get(n) is not self.data.get(n))
+            if label not in self.still and self.reads[node].intersection(moved):
+                values[label] = mean.of(values)
         if node in self.spec.promoted:
             for name in set(self.spec.equation_of[node].predictors) - self.reads[node]:
                 values[name] = self.data.get(before_intervention(name), self.data[name])
@@ -222,63 +226,3 @@ def group_systems(
         elif len(rows):
             own = {name: cut(column, rows) for name, column in values.items()}
             yield rows, EquationSystem(problem, all_draws, group, own, noise.take(rows))
-
-
-def generate(
-    problem: Problem,
-    all_draws: Sequence[Draws],
-    values: Values,
-    noise: Noise,
-    held: Collection[str] = (),
-    forward: bool = True,
-) -> dict[str, Array]:
-    """Every modelled variable but those `held`. Unless `forward`, each sees observed parents."""
-    shape = len(all_draws[0]), next(iter(noise.scores.values())).shape[1]
-    found = {node: np.full(shape, np.nan) for node in noise.scores if node not in held}
-    with np.errstate(all="ignore"):
-        for rows, system in group_systems(problem, all_draws, values, noise):
-            nodes = [node for node in system.order if node in found]
-            made = system.forward(system.start, nodes) if forward else {}
-            for node in nodes:
-                found[node][:, rows] = (made or system.forward(system.start, [node]))[node]
-    return found
-
-
-def replicates(
-    problem: Problem,
-    all_draws: Sequence[Draws],
-    table: Table,
-    rng: np.random.Generator,
-    groups: str,
-    forward: bool,
-    held: Collection[str] = (),
-) -> dict[str, Array]:
-    """One new value of each modelled variable for each draw and row."""
-    count, found = len(all_draws[0]), []
-    limits.check_memory(
-        2 * count * len(table) * len(problem.first.equations),
-        f"{count:,} replicates of {len(table):,} rows",
-        "Ask for fewer draws.",
-    )
-    size = max(1, CELLS // len(table))
-    for first in range(0, count, size):
-        own = [draws.take(slice(first, first + size)) for draws in all_draws]
-        normal = independent(rng, len(own[0]), len(table))
-        noise = draw_noise(problem, own, table.values, normal, groups)
-        found.append(generate(problem, own, table.values, noise, held, forward))
-    return {node: np.concatenate([part[node] for part in found]) for node in found[0]}
-
-
-def warn_undefined(drawn: Mapping[str, Array], table: Table) -> None:
-    """Say so if values came out undefined in rows whose inputs are complete."""
-    inputs = [x for name, x in table.values.items() if np.isnan(x).any()]
-    complete = ~np.any(np.isnan(inputs), axis=0) if inputs else slice(None)
-    for node, values in drawn.items():
-        if bad := np.sum(~np.isfinite(values[..., complete])):
-            warn(
-                f"{bad / values[..., complete].size:.2%} of the simulated values of '{node}' are "
-                "undefined, because a simulated cause or parameter left the range that its "
-                "equation can take. A positive family for a cause under log() or sqrt() avoids "
-                "that."
-            )
-            return

@@ -22,6 +22,7 @@ from bayes_psem import limits
 from bayes_psem.compiler.district import District, Effect, RandomTerm
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values
+from bayes_psem.data.units import COPY, leaders, unit_codes
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.row_keys import row_keys, row_numbers
 from bayes_psem.errors import DataError
@@ -107,34 +108,74 @@ def draw_noise(
 
     Levels keep their fitted effects if `groups` is "existing" and they were fitted. The rows of any
     other level share new effects, or with `apart` each have their own, which is enough for means.
+    The rows of one unit likewise share all the noise of a variable at that unit's level.
     """
     noise = Noise({}, {})
     for draws in all_draws:
-        district, etas = draws.district, copula_channels(draws, values)
-        scores = [normal() for _ in district.margins]
-        for joint in district.joints:
-            shape = len(draws), scores[0].shape[1]
-            own = [np.broadcast_to(scores[member], shape) for member in joint.members]
-            with np.errstate(all="ignore"):
-                joined = joint.copula.correlate(own, joint.parameters(etas))
-            for member, z in zip(joint.members, joined, strict=True):
-                scores[member] = z
-        for k, structure in enumerate(map(district.correlation_of, district.margins)):
-            if structure and not apart:
-                z = _correlated(problem, structure, draws.theta, values, scores[k], False)
-                scores[k] = z / structure.scales_at(values)  # which `params` puts back in sigma
-        noise.scores |= dict(zip(district.nodes, scores, strict=True))
-        noise.effects |= {node: [] for node in district.nodes}
-        for k, term in enumerate(district.random):
-            found = _new_effects(problem, draws, term, values, normal, apart)
-            if groups == "existing" and set(term.factor) <= set(values):
-                known = pd.MultiIndex.from_arrays(list(term.keys.T))
-                level = known.get_indexer(_levels(term, values))
-                found = np.where(level[:, None] >= 0, draws.effects[k][:, level], found)
-            for j, effect in enumerate(term.effects):
-                owner = district.channels[effect.channel].owner
-                noise.effects[owner].append((effect, found[..., j]))
+        level = draws.district.rows.level
+        if level and not apart and set(level) <= set(values):
+            firsts, units = np.unique(leaders(unit_codes(values, level)), return_inverse=True)
+            own = {name: cut(column, firsts) for name, column in values.items()}
+            part = _district_noise(problem, draws, own, _of_rows(normal, firsts), groups, False)
+            part = part.take(units)
+        else:
+            part = _district_noise(problem, draws, values, normal, groups, apart)
+        noise.scores |= part.scores
+        noise.effects |= part.effects
     return noise
+
+
+def _of_rows(normal: Normal, rows: Array) -> Normal:
+    return lambda: normal()[:, rows]
+
+
+def _district_noise(
+    problem: Problem, draws: Draws, values: Values, normal: Normal, groups: str, apart: bool
+) -> Noise:
+    district, etas = draws.district, copula_channels(draws, values)
+    scores = [normal() for _ in district.margins]
+    for joint in district.joints:
+        shape = len(draws), scores[0].shape[1]
+        own = [np.broadcast_to(scores[member], shape) for member in joint.members]
+        with np.errstate(all="ignore"):
+            joined = joint.copula.correlate(own, joint.parameters(etas))
+        for member, z in zip(joint.members, joined, strict=True):
+            scores[member] = z
+    for k, structure in enumerate(map(district.correlation_of, district.margins)):
+        if structure and not apart:
+            z = _correlated(problem, structure, draws.theta, values, scores[k], False)
+            scores[k] = z / structure.scales_at(values)  # which `params` puts back in sigma
+    noise = Noise(dict(zip(district.nodes, scores, strict=True)), {n: [] for n in district.nodes})
+    for k, term in enumerate(district.random):
+        found = _new_effects(problem, draws, term, values, normal, apart)
+        if groups == "existing" and set(term.factor) <= set(values):
+            known = pd.MultiIndex.from_arrays(list(term.keys.T))
+            level = known.get_indexer(_levels(term, values))
+            found = np.where(level[:, None] >= 0, draws.effects[k][:, level], found)
+        for j, effect in enumerate(term.effects):
+            noise.effects[district.channels[effect.channel].owner].append((effect, found[..., j]))
+    return noise
+
+
+def repeated(all_draws: Sequence[Draws], normal: Normal, copies: int) -> tuple[list[Draws], Normal]:
+    """Each draw `copies` times in a row, and one line of normal values dealt over its copies."""
+    count = len(all_draws[0])
+    each = [draws.take(np.repeat(np.arange(count), copies)) for draws in all_draws]
+    return each, lambda: np.tile(normal().reshape(copies, -1), (count, 1))
+
+
+def in_whole_copies(
+    problem: Problem, all_draws: Sequence[Draws], values: Values, normal: Normal, groups: str
+) -> Noise:
+    """Noise for rows that `COPY` lays out several times over, shared only within a copy."""
+    copies, count = int(values[COPY][-1]) + 1, len(all_draws[0])
+    first = {name: column[: len(column) // copies] for name, column in values.items()}
+    each, dealt = repeated(all_draws, normal, copies)
+    noise = draw_noise(problem, each, first, dealt, groups)
+    return Noise(
+        {node: z.reshape(count, -1) for node, z in noise.scores.items()},
+        {node: [(e, b.reshape(count, -1)) for e, b in own] for node, own in noise.effects.items()},
+    )
 
 
 def _levels(term: RandomTerm, values: Values) -> pd.MultiIndex:

@@ -34,6 +34,7 @@ from bayes_psem.spec.expressions import Expr
 Row = dict[str, Any]
 _PARTS = ("direct", "indirect", "total")
 NUMBERS = (*_PARTS, *(f"{name}_{end}" for name in _PARTS for end in ("se", "lower", "upper")))
+_LATER = "effects(horizon=) follows a change through time."
 _ASTRAY = 3
 """How many widths of its 95% interval a draw may lie beyond that, and count towards a mean."""
 
@@ -53,11 +54,20 @@ class Contrast:
         return None if self.low is None else np.array([self.low, self.high])
 
 
-def check_variables(problem: Problem, option: str, names: Iterable[str | None]) -> None:
-    """Refuse names that are no variables of the fitted model."""
+def check_variables(
+    problem: Problem, option: str, names: Iterable[str | None], lagged: bool = False
+) -> None:
+    """Refuse names that are no variables of the fitted model. With `lagged`, a lag will do."""
     written = (n for spec in problem.specs.values() for n in (*spec.nodes, *spec.covariates))
-    known = list(dict.fromkeys(written))
-    for name in (name for name in names if name is not None and name not in known):
+    known, earlier = (
+        list(dict.fromkeys(written)),
+        [own.variable for own in problem.derived.lags.values()],
+    )
+    for name in (
+        name for name in names if name is not None and name not in known + earlier * lagged
+    ):
+        if name in earlier:
+            raise SpecError(f"{option}: '{name}' acts only through its lags. {_LATER}")
         raise SpecError(f"{option}: no observed variable '{name}'. {suggest(str(name), known)}")
 
 
@@ -125,11 +135,15 @@ def contrasts_of(problem: Problem, cause: str, values: ArrayLike | None = None) 
     return [Contrast("one more", unit=True) if counted else Contrast("slope")]
 
 
-def _scale(rows: Population, cause: str, outcome: str, contrast: Contrast) -> float:
+def standard_scale(rows: Population, cause: str, outcome: str, contrast: Contrast) -> float:
+    """What turns an effect into standard deviations."""
     return (rows.sd(cause, outcome) if contrast.low is None else 1.0) / rows.sd(outcome, outcome)
 
 
-def _settings(problem: Problem, at: Mapping[str, ArrayLike] | None) -> list[dict[str, float]]:
+def moderator_settings(
+    problem: Problem, at: Mapping[str, ArrayLike] | None
+) -> list[dict[str, float]]:
+    """Each combination of the moderators' values, as codes."""
     if not isinstance(at or {}, Mapping):
         raise SpecError("at maps moderators to values, as in at={'soil': ['clay', 'sand']}.")
     check_variables(problem, "at", at or ())
@@ -137,7 +151,7 @@ def _settings(problem: Problem, at: Mapping[str, ArrayLike] | None) -> list[dict
     return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
 
-def _numbers(inference: Estimator, parts: Array) -> Row:
+def effect_columns(inference: Estimator, parts: Array) -> Row:
     """A table's columns, from stacked draws by direct, indirect and total effects."""
     return {
         f"{part}_{name}".removesuffix("_estimate"): float(x)
@@ -179,7 +193,9 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
     else:
         average = simulation.average_slope(own, contrast.unit)
         rooted = not contrast.unit and _is_steep(inference.problem, cause, own.path)
-        if simulation.misleads(average, rooted):
+        if own.linked and not contrast.unit and (rooted or own.steps):
+            average = simulation.secant_slope(own)
+        elif not own.linked and simulation.misleads(average, rooted):
             average, contrast = simulation.least_squares_slope(own), Contrast("slope")
             notes.append("least-squares slope of the response curve")
             warn(
@@ -190,14 +206,14 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
     average, means = average.drawn()
     notes += average.notes()
     parts = _split(*means)
-    row, (blank, caveats) = _numbers(inference, parts), _caveats(rows, cause, outcome, parts)
+    row, (blank, caveats) = effect_columns(inference, parts), _caveats(rows, cause, outcome, parts)
     # A draw goes from all three parts or from none, so that their means still add up.
     lower, upper = simulation.limits(inference, parts)
     room = _ASTRAY * np.maximum(upper - lower, 1e-3 * (upper - lower).max())
     astray = np.any((parts < lower - room) | (parts > upper + room), axis=1) & (room.max() > 0)
     if count := int(astray[1:].sum()):
         astray[0] = False
-        rest = _numbers(inference, np.where(astray[:, None], np.nan, parts))
+        rest = effect_columns(inference, np.where(astray[:, None], np.nan, parts))
         row |= {name: rest[name] for part in _PARTS for name in (part, f"{part}_se")}
         what = "estimate and se leave" if inference.averaged else "se leaves"
         notes.append(f"{what} out {count} extreme draw{'s' * (count > 1)}")
@@ -217,9 +233,17 @@ def _effects(
         if node in products:
             parts = _split(*products[node])
             note = "; ".join(_caveats(rows, cause, node, parts)[1])
-            yield node, _numbers(rows.inference, parts) | {"method": "product", "note": note}
+            yield node, effect_columns(rows.inference, parts) | {"method": "product", "note": note}
         else:
             yield node, _simulated(rows, cause, node, contrast)
+
+
+def _units_note(rows: Population, cause: str, outcome: str) -> str:
+    """Which change is meant, where changing one row alone would do something else."""
+    path = on_paths(rows.system, cause, [outcome])
+    means = (mean for node in path for mean in rows.system.means[node].values())
+    factors = {":".join(m.factor): None for m in means if {cause, *path} & {*m.inner.names}}
+    return f"of a change in all the rows of each {' and '.join(factors)}" * bool(factors)
 
 
 def _by_level(
@@ -246,7 +270,7 @@ def effect_rows(
     check_variables(problem, "effects", (cause, outcome))
     if values is not None and cause is None:
         raise SpecError("values needs a cause.")
-    for (group, table), held in product(group_rows(problem), _settings(problem, at)):
+    for (group, table), held in product(group_rows(problem), moderator_settings(problem, at)):
         if cause in held or outcome in held:
             raise SpecError("at sets moderators, which cannot be the cause or the outcome.")
         own = Population(inference, table, held)
@@ -258,12 +282,16 @@ def effect_rows(
                 named = head | {"cause": x, "contrast": contrast.name, "note": ""}
                 for rows, nodes, level in _by_level(own, outcomes, table, held):
                     for node, row in _effects(rows, x, nodes, contrast):
-                        scale = _scale(rows, x, node, contrast) if standardize else 1.0
+                        scale = standard_scale(rows, x, node, contrast) if standardize else 1.0
                         numbers = {k: row[k] * scale for k in NUMBERS}
-                        yield named | row | {"outcome": node + level} | numbers
+                        note = "; ".join(filter(None, [row["note"], _units_note(rows, x, node)]))
+                        yield named | row | {"outcome": node + level, "note": note} | numbers
                 if cause and outcome and not outcomes:
                     zeros = dict.fromkeys(NUMBERS, 0.0)
-                    yield named | {"outcome": outcome, "method": "no path"} | zeros
+                    later = f"at the same time. {_LATER}" * bool(
+                        problem.derived.delayed([x, *own.system.descendants([x])])
+                    )
+                    yield named | {"outcome": outcome, "method": "no path", "note": later} | zeros
 
 
 def route_rows(
@@ -285,7 +313,7 @@ def route_rows(
                     continue
                 row: Row = {"group": group, "cause": x, "outcome": route[-1]}
                 row |= {"contrast": contrast.name, "route": " -> ".join(route)}
-                scale = _scale(own, x, route[-1], contrast) if standardize else 1.0
+                scale = standard_scale(own, x, route[-1], contrast) if standardize else 1.0
                 if value is not None:
                     row |= {k: float(v) for k, v in inference.summarise(value * scale).items()}
                     if inference.caveats(value)[0]:

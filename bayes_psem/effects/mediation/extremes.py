@@ -45,6 +45,14 @@ def rare_share(free: Array, held: Array, weights: Array) -> Array:
         return np.nan_to_num(rare / np.sum(weights * size, axis=-1))
 
 
+def is_dominated(values: Array) -> bool:
+    """Whether, in simulations by rows, some row's mean is lost or made by a single simulation."""
+    with np.errstate(all="ignore"):
+        size = np.abs(values[:, ~np.isnan(values).all(axis=0)])
+        most = size.max(axis=0, initial=0) / np.maximum(size.sum(axis=0), 1e-300)
+    return not np.all(most < max(2 * TOO_MUCH, 10 / len(values)))
+
+
 def extreme_rows(
     inference: Estimator, table: Table, fixed: Collection[str], groups: str
 ) -> dict[str, Array]:

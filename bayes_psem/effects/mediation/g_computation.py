@@ -53,6 +53,15 @@ def response(system: EquationSystem, cause: str, outcome: str, x: Value) -> Arra
     return expected(system, outcome, system.forward({**system.start, cause: x}, nodes[:-1]), nodes)
 
 
+def as_set(x: Value) -> Value:
+    """A cause's observed values, as if they had been set.
+
+    Its `between` is then taken over the simulated rows, as it is once the cause has moved. The one
+    in the data also counts rows that were dropped.
+    """
+    return x + 0.0
+
+
 def contrast(
     system: EquationSystem, cause: str, outcome: str, low: Value, high: Value, natural: bool = False
 ) -> Parts:
@@ -61,7 +70,7 @@ def contrast(
     The direct effect keeps the mediators as under `low`, or if `natural` as under the observed
     cause.
     """
-    nodes = on_paths(system, cause, [outcome])
+    nodes, low = on_paths(system, cause, [outcome]), as_set(low)
 
     def under(values: Values, x: Value) -> Array:
         return expected(system, outcome, {**values, cause: x}, nodes)
@@ -143,7 +152,7 @@ def slope(system: EquationSystem, cause: str, outcome: str, spread: float) -> Pa
     x = system.start[cause]
     nudged = x + spread * (1e-6 if hurdles == apart else 1e-2)
 
-    base, moved, jumps = dict(system.start), {**system.start, cause: nudged}, {}
+    base, moved, jumps = {**system.start, cause: as_set(x)}, {**system.start, cause: nudged}, {}
     for node in nodes[:-1]:
         p, q = system.params(node, base), system.params(node, moved)
         base[node] = moved[node] = system.draw(node, p)

@@ -12,11 +12,28 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayes_psem.data.arithmetic import evaluate
+from bayes_psem.data.pieces import Piece
 from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.numerics import Array
 
 Route = tuple[tuple[str, ...], Array | None]
 """The variables along a chain of arrows, and each draw's product if it is linear."""
+
+
+def _rise(system: EquationSystem, piece: Piece, cause: str, ends: Array | None) -> float | None:
+    """What a change of the cause in every row does to a column; None if that varies."""
+    if mean := piece.mean:
+        inner = mean.args[0]
+        if inner.names != (cause,) or not (piece.linear or (piece.share and ends is not None)):
+            return None
+        follows = (mean is piece.expr) != (mean.head in system.still)
+        return follows * (
+            1.0 if ends is None else float(np.diff(evaluate(inner, {cause: ends}))[0])
+        )
+    if not piece.plain or (piece.level is not None and ends is None):
+        return None
+    return 1.0 if ends is None else float(np.diff(piece.evaluate({cause: ends}))[0])
 
 
 def coefficient(
@@ -35,9 +52,9 @@ def coefficient(
         if column.group != system.group or all(cause not in p.expr.names for p in column.pieces):
             continue
         piece = column.pieces[0]
-        if len(column.pieces) > 1 or not piece.plain or (piece.level is not None and ends is None):
+        rise = _rise(system, piece, cause, ends) if len(column.pieces) == 1 else None
+        if rise is None:
             return None
-        rise = 1.0 if ends is None else np.diff(piece.evaluate({cause: ends}))[0]
         total = total + rise * draws.theta[:, i]
     if structure := draws.district.correlation_of(margin):
         return np.ravel(structure.spilled(structure.values(draws.theta), total[:, None], {}))

@@ -11,6 +11,7 @@ import numpy as np
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.arithmetic import Values, evaluate, freeze, moments
 from bayes_psem.data.table import Table
+from bayes_psem.data.units import shares, with_means
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.forward.generation import EquationSystem
@@ -40,7 +41,9 @@ class Population:
 
     def _moderated(self, table: Table) -> Table:
         held = {name: np.full(len(table), value) for name, value in self.held.items()}
-        return replace(table, values={**table.values, **held})
+        means = self.inference.problem.derived.means.items()
+        moved = {k: mean for k, mean in means if not held.keys().isdisjoint(mean.inner.names)}
+        return replace(table, values=with_means({**table.values, **held}, moved))
 
     @cached_property
     def stacked(self) -> list[Draws]:
@@ -62,7 +65,10 @@ class Population:
         """
         system, spec = self.system, self.system.spec
         path = {*on_paths(system, cause, [outcome]), outcome}
-        gaps = {name for name, x in self.table.values.items() if np.isnan(x).any()}
+        problem = self.inference.problem
+        # A row that only holds a site is no plot to average over.
+        observed = self.observed.complete(problem.columns([outcome]) if problem.nesting else ())
+        gaps = {n for n, x in observed.values.items() if n not in self.held and np.isnan(x).any()}
         upstream = {n for n in system.order if outcome in system.descendants([n])} - path
         links, anew = [*(tie.pair for tie in spec.ties), *spec.shared_effects], set[str]()
         while True:
@@ -75,16 +81,17 @@ class Population:
                 break
             anew |= more
         needed = sorted(gaps & (read | {cause}) - made)
-        if not len(table := self.observed.complete(needed)):
+        if not len(table := observed.complete(needed)):
             raise DataError(
                 f"No row has all of {listed(needed)}, so there is none to average over."
             )
-        ordered = in_key_order(self.inference.problem, table, cause, outcome)
+        ordered = in_key_order(problem, table, cause, outcome)
         return frozenset(anew), self._moderated(ordered)
 
-    def weights(self, outcome: str, table: Table) -> Array:
-        """The outcome's weights in some of the rows."""
-        ones = np.ones(len(table))
+    def weights(self, outcome: str, table: Table, of: str | None = None) -> Array:
+        """The outcome's weights in some rows. Its units, or those `of` another, count once."""
+        level = self.inference.problem.nesting.home(of or outcome)
+        ones = shares(table.values, level) if level else np.ones(len(table))
         if not (written := self.system.spec.equation_of[outcome].weights):
             return ones
         frozen = freeze(written, self.table, np.ones(len(self.table)))
@@ -96,4 +103,4 @@ class Population:
         x = table.values[name]
         if name in self.inference.categories:
             x = self.system.margin(name).focused(self.inference.problem.focus).outcome(x)
-        return moments(x, self.weights(outcome, table))[1]
+        return moments(x, self.weights(outcome, table, name))[1]

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from bayes_psem.effects.forward.noise import balanced
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.lattice import generators_for
 
@@ -68,6 +69,16 @@ def even_sample(count: int, dimensions: int, size: int, variant: int = 0) -> Sim
     z /= np.sqrt(np.mean(z * z, axis=1, keepdims=True))
     rows, places = np.tile(rows, 2), np.tile(points[-1], 2)
     return SimulatedRows(rows, np.hstack([z, -z]), places, np.ones(len(rows)))
+
+
+def whole_sample(count: int, dimensions: int, size: int, variant: int = 0) -> SimulatedRows:
+    """About `size` rows, as mirrored copies of all `count` rows, one copy after another."""
+    copies = 2 * max(size // (2 * count), 1)
+    normal = balanced(np.random.default_rng(variant), copies, count)
+    rows = np.tile(np.arange(count), copies)
+    return SimulatedRows(
+        rows, np.vstack([normal() for _ in range(dimensions)]), rows, np.ones(len(rows))
+    )
 
 
 def tail_sample(count: int, dimensions: int, size: int) -> SimulatedRows:

@@ -15,10 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_psem.data.units import COPY, unit_codes
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
 from bayes_psem.effects.forward.generation import EquationSystem
-from bayes_psem.effects.forward.noise import dimensions, draw_noise, preset
+from bayes_psem.effects.forward.noise import dimensions, draw_noise, in_whole_copies, preset
 from bayes_psem.effects.mediation import extremes, g_computation, least_squares
 from bayes_psem.effects.mediation.population import Population
 from bayes_psem.effects.mediation.simulated_rows import (
@@ -26,6 +27,7 @@ from bayes_psem.effects.mediation.simulated_rows import (
     even_sample,
     plain_sample,
     tail_sample,
+    whole_sample,
 )
 from bayes_psem.errors import listed, warn
 from bayes_psem.numerics import Array
@@ -42,7 +44,11 @@ _AT_ONCE = 100_000
 
 
 class Simulation:
-    """The rows and variables that lie between a cause and an outcome."""
+    """The rows and variables that lie between a cause and an outcome.
+
+    They are `linked` if a unit's mean lies on the way, and whole units are then simulated together.
+    It `steps` if a discrete mediator is averaged.
+    """
 
     def __init__(self, rows: Population, cause: str, outcome: str) -> None:
         self.rows, self.cause, self.outcome = rows, cause, outcome
@@ -51,6 +57,15 @@ class Simulation:
         self.path = g_computation.on_paths(system, cause, [outcome])
         made = {*self.path, *self.regenerated}
         self.mediators = [node for node in system.order if node in made - {outcome}]
+        means = [
+            m for n in made for m in system.means[n].values() if {cause, *made} & {*m.inner.names}
+        ]
+        self.linked = bool(means)
+        self.steps = self.linked and any(system.margin(n).family.censored for n in self.mediators)
+        if self.linked and len(self.table) > _REFERENCE:
+            codes = min((unit_codes(self.table.values, mean.factor) for mean in means), key=np.max)
+            every = min(len(self.table) // _PROBE, codes.max() // 100 + 1)
+            self.table = self.table.take(codes % every == 0)
         self.weights = rows.weights(outcome, self.table)
         self._districts = [
             k for k, point in enumerate(self.inference.points) if made & {*point.district.nodes}
@@ -64,24 +79,32 @@ class Simulation:
         """The equations on some simulated rows, with new random effects."""
         values = {name: column[sample.rows] for name, column in self.table.values.items()}
         needed = [all_draws[k] for k in self._districts]
-        noise = draw_noise(
-            self.inference.problem, needed, values, preset(sample.scores), "new", True
-        )
+        problem, normal = self.inference.problem, preset(sample.scores)
+        if self.linked:
+            values[COPY] = np.arange(len(sample)) // len(self.table)
+            noise = in_whole_copies(problem, needed, values, normal, "new")
+        else:
+            noise = draw_noise(problem, needed, values, normal, "new", True)
         system = self.rows.system_on(all_draws, values, noise)
         return system.holding(self.mediators if held else ()).regenerating(self.regenerated)
 
     def even(self, size: int, variant: int = 0) -> SimulatedRows:
         """Equally likely simulated rows."""
-        return even_sample(len(self.table), self._dimensions, size, variant)
+        sample = whole_sample if self.linked else even_sample
+        return sample(len(self.table), self._dimensions, size, variant)
 
     @cached_property
     def plain(self) -> SimulatedRows:
         """The rows themselves."""
-        return plain_sample(len(self.table), self._dimensions, _PLAIN)
+        return plain_sample(
+            len(self.table), self._dimensions, len(self.table) if self.linked else _PLAIN
+        )
 
     @cached_property
     def far(self) -> SimulatedRows:
         """Simulated rows that search the tails."""
+        if self.linked:
+            return self.even(_REFERENCE, _VARIANTS)
         return tail_sample(len(self.table), self._dimensions, _PROBE)
 
     def mean(self, values: Array, sample: SimulatedRows) -> Array:
@@ -221,6 +244,24 @@ def average_slope(own: Simulation, unit: bool) -> Average:
             x = system.start[own.cause]
             return g_computation.contrast(system, own.cause, own.outcome, x, x + 1)
         return g_computation.slope(system, own.cause, own.outcome, spread)
+
+    return Average(own, estimand, own.noisy).bounded()
+
+
+def around(x: Array) -> tuple[Array, Array]:
+    """Values a quarter of a standard deviation to either side of each, within their range."""
+    low, high = np.clip(x + np.array([[-0.25], [0.25]]) * x.std(), x.min(), x.max())
+    return low, high
+
+
+def secant_slope(own: Simulation) -> Average:
+    """The slopes across a short stretch `around` each cause, where a tiny one would find none."""
+    low, high = around(own.table.values[own.cause])
+
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
+        ends = low[sample.rows], high[sample.rows]
+        parts = g_computation.contrast(system, own.cause, own.outcome, *ends)
+        return [part / np.average(high - low, weights=own.weights) for part in parts]
 
     return Average(own, estimand, own.noisy).bounded()
 

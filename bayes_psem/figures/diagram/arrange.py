@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, count
 
 import numpy as np
 
 from bayes_psem.errors import SpecError
-from bayes_psem.figures.diagram import labels, layers, lettering
+from bayes_psem.figures.diagram import bands, labels, layers, lettering
+from bayes_psem.figures.diagram.bands import Band
 from bayes_psem.figures.diagram.parts import Outline, Panel, Point
 from bayes_psem.figures.diagram.routes import route
 from bayes_psem.numerics import Array
@@ -33,9 +35,26 @@ class Scene:
     labels: Sequence[Outline | None]
     clashes: float
 
+    @cached_property
+    def bands(self) -> list[Band]:
+        """None unless the levels' boxes lie apart, which `positions` can prevent."""
+        members = [
+            [b.name for b in self.panel.boxes if b.band == k] for k in range(len(self.panel.bands))
+        ]
+        titles = [title for title, own in zip(self.panel.bands, members, strict=True) if own]
+        return bands.behind(
+            [[self.outlines[n] for n in own] for own in members if own], titles, self._drawn
+        )
+
     @property
     def bounds(self) -> Array:
         """The lower left and upper right corners."""
+        ends = [o.centre + sign * o.half for o, *_ in self.bands for sign in (-1, 1)]
+        points = np.vstack([*ends, *self._drawn])
+        return np.array([points.min(axis=0), points.max(axis=0)])
+
+    @property
+    def _drawn(self) -> Array:
         outlines = [*self.outlines.values(), *filter(None, self.labels)]
         corners = [o.centre + sign * o.half for o in outlines for sign in (-1, 1)]
         points = np.vstack([*corners, *self.routes])
@@ -61,7 +80,9 @@ class _Grid:
     def __init__(self, panels: Sequence[Panel], sizes: Mapping[str, Array], label: Array) -> None:
         self.names = list(sizes)
         number = {name: k for k, name in enumerate(sizes)}
-        links = [(number[k.a], number[k.b], k.kind) for panel in panels for k in panel.links]
+        drawn = sorted((k for panel in panels for k in panel.links), key=lambda k: k.delay)
+        links = [(number[k.a], number[k.b], k.kind) for k in drawn if k.a != k.b]
+        band = {box.name: box.band for panel in panels for box in panel.boxes}
         arrows = list(dict.fromkeys((a, b) for a, b, kind in links if kind == "arrow"))
         ties = sorted({(min(a, b), max(a, b)) for a, b, kind in links if kind != "arrow"})
         graph, self.sizes = layers.forward(len(sizes), arrows), 2 * np.array([*sizes.values()])
@@ -73,9 +94,11 @@ class _Grid:
         down = slots[0] * np.bincount(depth).max()
         too_wide = across * panels_across(len(panels)) > 1.1 * PAGE
         self.axis = int(too_wide and down < 0.8 * across)
-        self.pitch = slots[1 - self.axis]
+        self.pitch = slots[1 - self.axis] + 0.35 * any(link.a == link.b for link in drawn)
         aspect = (self.sizes.mean(axis=0) + self.gaps)[self.axis] / self.pitch
-        self.layer, self.slot = layers.layered(graph, arrows, ties, aspect)
+        self.layer, self.slot = layers.layered(
+            graph, arrows, ties, aspect, np.array([band[n] for n in sizes])
+        )
 
     def centres(self, stretch: float) -> dict[str, Array]:
         """Each box's centre. The leftmost is at x = 0, and the lowest at y = 0."""

@@ -18,7 +18,7 @@ from bayes_psem.figures.diagram.parts import Box, Link, Outline, distances, resa
 from bayes_psem.numerics import Array
 
 MARGIN, GUTTER, NARROWEST = 0.1, 0.3, 3.2
-GREY = "#808080"
+GREY, BAND = "#808080", "#f1f1f1"
 TINTS = ("#d5e6f4", "#fbe3c8", "#d8eed6", "#e7dcf1", "#f7f1c0", "#f6d9df", "#d2eeec", "#e4e4e4")
 
 
@@ -87,6 +87,10 @@ def _link(axes: Any, link: Link, route: Array, labels: Sequence[Outline]) -> Non
 
 def _scene(axes: Any, scene: Scene) -> None:
     labels = [label for label in scene.labels if label]
+    for outline, title, place in scene.bands:
+        corner, (width, height) = tuple(outline.centre - outline.half), 2 * outline.half
+        axes.add_artist(patches.Rectangle(corner, width, height, fc=BAND, ec="none", zorder=0))
+        _block(axes, place, lettering.label_lines(title), color="#444444", style="italic")
     for box in scene.panel.boxes:
         _box(axes, box, scene.outlines[box.name])
     for link, route, label in zip(scene.panel.links, scene.routes, scene.labels, strict=True):

@@ -56,7 +56,9 @@ def _blocked(start: Array, end: Array, centres: Array) -> Array:
 class _Search:
     """Places are complex numbers: the layer, and the slot within it in steps of a half."""
 
-    def __init__(self, graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float) -> None:
+    def __init__(
+        self, graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float, bands: Array
+    ) -> None:
         self.graph, self.aspect = graph, aspect
         self.ends = np.array([*arrows, *ties], dtype=int).reshape(-1, 2)
         self.weights = np.array([1.0] * len(arrows) + [TIE] * len(ties))
@@ -65,19 +67,30 @@ class _Search:
         self.causes = [list(graph.predecessors(node)) for node in graph]
         self.effects = [list(graph.successors(node)) for node in graph]
         self.own = [(self.ends == node).any(axis=1) for node in graph]
+        self.layer, self.bands = self.first.copy(), bands
+        for node in reversed(list(nx.topological_sort(graph))):
+            if len(self.effects[node]) > len(self.causes[node]):
+                self.layer[node] = self.layer[self.effects[node]].min() - 1
+        # Each band has as many slots as its fullest layer needs, and a spare one if it has several.
+        sizes = [np.bincount(self.layer[bands == k], minlength=1) for k in range(bands.max() + 1)]
+        heights = np.array([own.max() + 0.5 * (own.sum() > 2) for own in sizes])
+        tops = heights.cumsum() - heights
+        self.lowest, self.highest = tops[bands], (tops + heights - 1)[bands]
 
     def start(self, rng: np.random.Generator) -> Array:
         """A random order in each layer, improved by sorting on the neighbours' mean slot."""
-        layer, slot = self.first.copy(), rng.random(len(self.first))
-        for node in reversed(list(nx.topological_sort(self.graph))):
-            if len(self.effects[node]) > len(self.causes[node]):
-                layer[node] = layer[self.effects[node]].min() - 1
+        layer, slot = self.layer, rng.random(len(self.first))
         down = [(k, self.causes) for k in range(self.last + 1)]
         for k, near in [*down, *((k, self.effects) for k, _ in reversed(down)), *down]:
             nodes = np.flatnonzero(layer == k)
             pull = [slot[near[node] or [node]].mean() + 0.01 * slot[node] for node in nodes]
             slot[nodes[np.argsort(pull, kind="stable")]] = np.arange(len(nodes)) - len(nodes) / 2
-        return layer + 1j * (slot + 0.5)
+        if not self.bands.any():
+            return layer + 1j * (slot + 0.5)
+        before = (
+            (layer == layer[:, None]) & (self.bands == self.bands[:, None]) & (slot < slot[:, None])
+        )
+        return layer + 1j * (self.lowest + before.sum(axis=1))
 
     def options(self, places: Array, node: int) -> Array:
         """The free places after a node's causes and before its effects."""
@@ -86,6 +99,8 @@ class _Search:
         here = places[node]
         layers = np.arange(max(low, here.real - 2), min(high, here.real + 3))
         slots = np.arange(places.imag.min() - 1, places.imag.max() + 1.1, 0.5)
+        if self.bands.any():
+            slots = np.arange(self.lowest[node], self.highest[node] + 0.1, 0.5)
         grid = (layers[:, None] + 1j * slots[np.abs(slots - here.imag) <= 5]).ravel()
         apart = grid[:, None] - np.delete(places, node)
         return grid[~((apart.real == 0) & (np.abs(apart.imag) < 1)).any(axis=1)]
@@ -134,18 +149,23 @@ class _Search:
 
     def shaken(self, places: Array, rng: np.random.Generator) -> Array:
         """A copy with part of one layer reversed, or with the later layers shifted."""
-        places, pivot = places.copy(), places[rng.integers(len(places))]
-        if rng.random() < 0.3:
+        places, pivot = places.copy(), places[node := rng.integers(len(places))]
+        if rng.random() < 0.3 and not self.bands.any():
             places[places.real >= pivot.real] += 1j * rng.choice([-1, -0.5, 0.5, 1])
         else:
-            layer = np.flatnonzero(places.real == pivot.real)
+            layer = np.flatnonzero((places.real == pivot.real) & (self.bands == self.bands[node]))
             places[layer] = places[rng.permutation(layer)]
         return places
 
 
-def layered(graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float) -> tuple[Array, Array]:
-    """Each node's layer and slot. `aspect` is the distance between layers over that of slots."""
-    search, rng = _Search(graph, arrows, ties, aspect), np.random.default_rng(0)
+def layered(
+    graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float, bands: Array
+) -> tuple[Array, Array]:
+    """Each node's layer and slot. `aspect` is the distance between layers over that of slots.
+
+    Each of the nodes' `bands` keeps to slots of its own.
+    """
+    search, rng = _Search(graph, arrows, ties, aspect, bands), np.random.default_rng(0)
     count = len(graph)
     budget = min(MOVES, 20 * count**2)
     best, least, spent = search.start(rng), np.inf, 0
@@ -157,6 +177,6 @@ def layered(graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float) -> tup
     search.settle(best, range(count))
     layer, slot = np.unique(best.real, return_inverse=True)[1], best.imag
     # Of a layout and its mirror image, take the one that starts with the first names.
-    if (slot - slot.mean()) @ np.arange(count) < 0:
+    if (slot - slot.mean()) @ np.arange(count) < 0 and not bands.any():
         slot = -slot
     return layer, slot - slot.min()

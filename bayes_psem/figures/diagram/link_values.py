@@ -179,6 +179,14 @@ class LinkValues:
             note = f"{TIMES}: depends on the variable named."
             return Path(replace(link, label=f"{TIMES} {names}"), None, (note,))
         piece, row = pieces[0], terms[0].row
+        if (
+            len(terms) > 1
+            and all(p.mean and p.linear for p in pieces)
+            and len(pieces) == len(terms)
+        ):
+            return self._by_level(link, terms)
+        if piece.share:
+            return Path(replace(link, label="shares"))
         if len(pieces) > 1 or row is None or _missing(row):
             return Path(replace(link, label="curve" if piece.level is None else "factor"))
         if piece.level is not None:
@@ -187,12 +195,14 @@ class LinkValues:
             note = f"{DELTA}: raw contrast of the level named."
             return Path(replace(link, label=label, sign=_sign(row["estimate"])), None, (note,))
         inner = piece.expr
-        while inner.kind == "call" and inner.head in RISING:
+        while (inner.kind == "call" and inner.head in RISING) or inner.kind == "mean":
             inner = inner.args[0]
         value = row["estimate" if self.raw else "std_estimate"]
         # A raw coefficient is per unit of the term, so it has to name any transformation.
         inner = piece.expr if self.raw or not math.isfinite(value) else inner
         term = "" if inner.kind == "name" else f"\n{piece.label}"
+        if piece.mean and piece.linear:
+            term = f"\n{'mean' if piece.mean is piece.expr else 'within'}"
         if self.raw:
             link = replace(link, label=_raw(value) + term, sign=_sign(value))
             linked = self.fitted.scales[link.b].link != "identity"
@@ -203,6 +213,15 @@ class LinkValues:
         link = replace(link, label=signed(value) + term, sign=_sign(value), strength=abs(value))
         by_range = " by range" if "range" in row["std_method"] else ""
         return Path(link, abs(value), scale=(f"Numbers and widths: standardised{by_range}.",))
+
+    def _by_level(self, link: Link, terms: list[Term]) -> Path:
+        """A cause's slopes within and between units, on one arrow."""
+        parts = [self._linear(link, [term]) for term in terms]
+        label = "\n".join(part.link.label.replace("\n", " ") for part in parts)
+        signs = {part.link.sign for part in parts}
+        strongest = max(parts, key=lambda part: part.size or 0)
+        link = replace(strongest.link, label=label, sign=signs.pop() if len(signs) == 1 else 0)
+        return replace(strongest, link=link)
 
     @cached_property
     def _spread(self) -> list[Array]:

@@ -18,13 +18,17 @@ STEP = 0.02
 
 @dataclass(frozen=True)
 class Box:
-    """A variable. `note` goes under its `title`, and boxes with one `tint` share a colour."""
+    """A variable. `note` goes under its `title`, and boxes with one `tint` share a colour.
+
+    `band` is the place of its level among the panel's `bands`.
+    """
 
     name: str
     title: str
     note: str = ""
     shape: Shape = "box"
     tint: int | None = None
+    band: int = 0
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ class Link:
 
     `strength` sets the width, and is None if there is none to show. `sign` is 0 if there is no one
     sign. A `faint` link is part of the model but has no estimate. A `joint` one is `uncertain` or
-    not by a joint test, and the others by their interval.
+    not by a joint test, and the others by their interval. One with a `delay` leaves `a` that many
+    steps earlier, and may return to it.
     """
 
     a: str
@@ -45,6 +50,7 @@ class Link:
     uncertain: bool = False
     faint: bool = False
     joint: bool = False
+    delay: int = 0
 
     @property
     def width(self) -> float:
@@ -61,11 +67,12 @@ class Link:
 
 @dataclass(frozen=True)
 class Panel:
-    """One group's diagram."""
+    """One group's diagram. `bands` has the title of each level, from the coarsest on."""
 
     boxes: tuple[Box, ...]
     links: tuple[Link, ...]
     title: str = ""
+    bands: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

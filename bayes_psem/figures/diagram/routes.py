@@ -121,6 +121,23 @@ def _best_curve(page: _Page, a: int, b: int, tie: bool) -> Array | None:
     return None
 
 
+def _loop(page: _Page, a: int, turn: int) -> Array:
+    """From a box back to itself, on its least crowded side. Each further `turn` goes wider."""
+    box, t = page.outlines[a], np.linspace(0, 1, 120)[:, None]
+    basis = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+    found = []
+    for k, out in enumerate(np.array([(0, 1), (0, -1), (-1, 0), (1, 0)])):
+        side, edge = out[::-1] * (1, -1), box.centre + out * box.half * 0.5
+        reach, half = np.abs(out) @ box.half / 2 + 0.5 + 0.3 * turn, np.abs(side) @ box.half
+        foot, spread = min(0.1 + 0.06 * turn, 0.6 * half), 0.5 + 0.3 * turn
+        controls = [(0, -foot / 2), (reach, -spread), (reach, spread), (0, foot / 2)]
+        points = edge + basis @ np.array([u * out + v * side for u, v in controls])
+        shown = points[~box.holds(points, GAP)]
+        cost = page.at(page.crowd, shown).mean() + 100 * page.barred(shown, a, a).any() + 0.15 * k
+        found.append((cost, k, resampled(shown)))
+    return min(found)[2]
+
+
 def _detour(page: _Page, a: int, b: int) -> Array:
     """The cheapest way through the grid, smoothed as far as the boxes allow."""
     ends = np.array([page.outlines[a].centre, page.outlines[b].centre])
@@ -172,7 +189,7 @@ def route(outlines: Mapping[str, Outline], links: Sequence[Link]) -> list[Array]
 
     def priority(k: int) -> tuple[bool, float]:
         run = outlines[links[k].a].centre - outlines[links[k].b].centre
-        return links[k].kind == "tie", round(float(np.hypot(*run)), 6)
+        return links[k].kind == "tie" or bool(links[k].delay), round(float(np.hypot(*run)), 6)
 
     routes: dict[int, Array] = {}
     detoured: set[int] = set()
@@ -184,6 +201,12 @@ def route(outlines: Mapping[str, Outline], links: Sequence[Link]) -> list[Array]
         a, b = number[link.a], number[link.b]
         if k in routes:
             page.mark(routes[k], link, -1)
+        if a == b:
+            routes[k] = _loop(
+                page, a, sum(other.a == other.b == link.a for other in links[:k]) // 2
+            )
+            page.mark(routes[k], link, 1)
+            continue
         points = _best_curve(page, a, b, link.kind == "tie")
         if points is None:
             points = _detour(page, a, b)

@@ -6,7 +6,8 @@ the inverse of the observed information, -∂² log L / ∂x ∂x', with any pen
 `maximise_profile` searches only the variance coordinates v of a linear Gaussian district,
 whose coefficients b(v) have a closed form with covariance C. With S the inverse of the profile's
 information and J = ∂b / ∂v (in `by_x`), cov(v) = S and cov(b) = C + J S J'. A lone equation reports
-C alone, as lme4 does. It keeps ∂C / ∂v (`by_covariance`) for Satterthwaite's degrees of freedom, as
+C alone, as lme4 does, unless it has its own lag: that shares the response's random effects, so J is
+not small. It keeps ∂C / ∂v (`by_covariance`) for Satterthwaite's degrees of freedom, as
 does any REML fit.
 """
 
@@ -226,7 +227,7 @@ def maximise_profile(
         sizes, axes = np.linalg.eigh(profile.solution.covariance)
         root[np.ix_(profile.mean, profile.mean)] = axes * np.sqrt(np.maximum(sizes, 0))
         root[:, kept] = by_x.T @ spread
-        if len(district.margins) == 1:
+        if len(district.margins) == 1 and not district.dynamic:
             # As in lme4, the coefficients' covariance takes the variances as known.
             root[np.ix_(profile.mean, kept)] = flat[profile.mean] = 0.0
         if len(district.margins) == 1 or restricted:

@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from fit_speed import KEELEY, SHIPLEY_TEXT
 from scipy import signal, special
 
@@ -168,6 +169,23 @@ def start_up() -> Verdict:
     return text, usage < 0.3 * base and fit < 1.5 * base
 
 
+def lags() -> Verdict:
+    rng, shape = np.random.default_rng(0), (1000, 100)
+    a, b = signal.lfilter([1], [1, -0.5], rng.normal(size=(2, *shape))).reshape(2, -1)
+    site, year = np.indices(shape).reshape(2, -1)
+    data = pd.DataFrame({"site": site, "year": year, "a": a, "b": b}).sample(frac=1, random_state=0)
+    earlier = data.assign(year=data["year"] + 1)
+    made = data.merge(earlier, on=["site", "year"], how="left", suffixes=("", "1"))
+    ratios = []
+    for more in ("", " + (1 | site)"):
+        text = f"year: time(unit=site); a ~ lag(a) + lag(b){more}; b ~ lag(a) + lag(b){more}"
+        ours = seconds(lambda text=text: bp.Model(text, data).fit(), 5)
+        text = f"a ~ a1 + b1{more}; b ~ a1 + b1{more}"
+        ratios.append(ours / seconds(lambda text=text: bp.Model(text, made).fit(), 5))
+    times = f"{ratios[0]:.2f} times lags that are made already, {ratios[1]:.2f} with (1 | site)"
+    return times, max(ratios) <= 2
+
+
 CASES = {
     case.__name__: case
     for case in (
@@ -176,6 +194,7 @@ CASES = {
         food_web,
         basis_set,
         ar1,
+        lags,
         workers,
         replicates,
         million_rows,

@@ -96,11 +96,40 @@ def dormouse(rng, animals=120):
     return pd.DataFrame(d | {"bred": bred, "onset": onset, "duration": duration})
 
 
+def woodland(rng):
+    """Two tables: 14 woods, and 6 to 15 plots in each."""
+    rain, sizes = rng.normal(800, 120, 14), rng.integers(6, 16, 14)
+    soil = 2 + 0.006 * rain + rng.normal(0, 0.5, 14)
+    of = np.repeat(np.arange(14), sizes)
+    shade = rng.uniform(0.1, 0.9, len(of))
+    herbs = (4 * soil + rng.normal(0, 1.5, 14))[of] - 10 * shade + rng.normal(0, 3, len(of))
+    birds = rng.poisson(np.exp(0.5 + 0.08 * np.bincount(of, herbs) / sizes))
+    site = np.array([f"wood {k + 1}" for k in range(14)])
+    return {
+        "plots": pd.DataFrame({"site": site[of], "shade": shade, "herbs": herbs}),
+        "sites": pd.DataFrame({"site": site, "rain": rain, "soil": soil, "birds": birds}),
+    }
+
+
+def voles(rng, sites=10, years=20):
+    """The log density of voles, and counts of the weasels that eat them."""
+    density, weasels, rows = rng.normal(3, 0.5, sites), rng.poisson(5, sites), []
+    for year in range(2001, 2001 + years):
+        seed = rng.normal(size=sites)
+        mean = 2.3 + 0.5 * density - 0.45 * np.log1p(weasels) + 0.3 * seed
+        weasels, density = rng.poisson(np.exp(0.7 * density - 0.5)), rng.normal(mean, 0.3)
+        own = {"site": np.arange(sites) + 1, "year": year, "seed": seed, "voles": density}
+        rows.append(pd.DataFrame(own | {"weasels": weasels}))
+    return pd.concat(rows)
+
+
 # At 80 rows, the food web's sums of powers have no finite ML estimate in about half of all samples.
 # Its seed gives one where they do.
-SEEDS = {meadow: 1, food_web: 6, arctic: 1, dormouse: 1}
+SEEDS = {meadow: 1, food_web: 6, arctic: 1, dormouse: 1, woodland: 1, voles: 1}
 
 if __name__ == "__main__":
     for example, seed in SEEDS.items():
-        path = Path(__file__).with_name(f"{example.__name__}.csv")
-        example(np.random.default_rng(seed)).to_csv(path, index=False, float_format="%.5g")
+        made = example(np.random.default_rng(seed))
+        for part, table in made.items() if isinstance(made, dict) else [("", made)]:
+            path = Path(__file__).with_name(f"{example.__name__}_{part}".rstrip("_") + ".csv")
+            table.to_csv(path, index=False, float_format="%.5g")

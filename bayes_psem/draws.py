@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayes_psem.compiler.district import District, Margin, Observed
+from bayes_psem.data.arithmetic import Values
 from bayes_psem.families.base import Params
 from bayes_psem.numerics import Array, Value
 
@@ -17,18 +18,29 @@ CELLS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """`theta` is draws by parameters, and each of `effects` is draws by levels by effects."""
+    """`theta` is draws by parameters, and each of `effects` is draws by levels by effects.
+
+    Once they are restored, `hidden` has each draw's own values in place of the stand-ins.
+    """
 
     district: District
     theta: Array
     effects: list[Array]
+    hidden: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def values(self) -> Values:
+        """The data's columns, any of which is draws by rows if it is hidden."""
+        return {**self.district.table.values, **self.hidden}
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def take(self, index: slice | Array) -> Draws:
         """Some of the draws."""
-        return Draws(self.district, self.theta[index], [values[index] for values in self.effects])
+        effects = [values[index] for values in self.effects]
+        hidden = {node: values[index] for node, values in self.hidden.items()}
+        return Draws(self.district, self.theta[index], effects, hidden)
 
     def mean(self) -> Draws:
         """Their mean, as a single draw."""
@@ -46,10 +58,17 @@ class Draws:
 
     def etas(self, conditional: bool = True) -> list[Value]:
         """The channels as draws by rows, with or without the random effects."""
-        return self.district.etas(self.theta, self.effects if conditional else ())
+        etas = self.district.etas(self.theta, self.effects if conditional else ())
+        for c, channel in enumerate(self.district.channels if self.hidden else ()):
+            if not channel.inputs.isdisjoint(self.hidden):
+                before = channel.offset + self.theta[:, channel.index] @ channel.design.T
+                etas[c] = etas[c] - before + channel.predict(self.theta, self.values)
+        return etas
 
     def observed(self, margin: Margin) -> Observed:
         """The data of one of the district's responses."""
+        if self.hidden:
+            return margin.observe(self.values)
         return self.district.observed[self.district.nodes.index(margin.node)]
 
     def params(self, margin: Margin) -> Params:

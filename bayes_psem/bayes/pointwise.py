@@ -12,6 +12,7 @@ import numpy as np
 
 from bayes_psem.bayes.joined_rows import given_other_rows
 from bayes_psem.draws import Draws
+from bayes_psem.likelihood.hidden.values import row_densities
 from bayes_psem.likelihood.marginal.row_density import cut, cut_observed, log_density
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import Structure
@@ -53,8 +54,10 @@ def _given_the_others(draws: Draws, structure: Structure) -> Array:
 
 
 def log_likelihood_at(draws: Draws, rows: Array) -> Array:
-    """Draws by rows, given the random effects. A row of weight w counts once."""
+    """Draws by rows, given the random effects alone. A row of weight w counts once."""
     district, count = draws.district, len(draws)
+    if district.hidden:
+        return row_densities(draws, rows)
     if structure := district.correlation:
         return np.concatenate(
             [_given_the_others(part, structure)[:, rows] for part in draws.chunks()]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from bayes_psem.compiler.anchors import anchored
 from bayes_psem.compiler.centring import centred
 from bayes_psem.compiler.checks import checked
 from bayes_psem.compiler.district import District, Margin
@@ -17,13 +19,13 @@ from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.margins import family_of, response_of, suited
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import effect_columns, grouping, random_terms
-from bayes_psem.compiler.rows import Rows, complete_units
+from bayes_psem.compiler.rows import Rows
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import matrix
 from bayes_psem.data.pieces import Column
 from bayes_psem.errors import DataError, listed
-from bayes_psem.spec import Equation
+from bayes_psem.spec import Spec
 
 
 def compile_all(problem: Problem, check: bool = True) -> list[District]:
@@ -35,14 +37,11 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
     """The district of some responses, on the rows that are complete for them."""
     equations = [problem.first.equation_of[node] for node in nodes]
     layout = Layout(Rows.of(problem, nodes))
-    margins = tuple(
-        _margin({g: spec.equation_of[node] for g, spec in problem.specs.items()}, layout)
-        for node in nodes
-    )
+    margins = tuple(_margin(problem, node, layout) for node in nodes)
     random = random_terms(equations, margins, layout)
     correlations, correlated = structures(equations, margins, random, layout, problem)
     copulas = joints(problem.specs, margins, layout)
-    source, fixed = problem.constraints.layout(layout.parameters)
+    source, fixed = anchored(problem, margins, layout).layout(layout.parameters)
     channels, parameters = tuple(layout.channels), tuple(layout.parameters)
     district = District(
         margins,
@@ -60,16 +59,20 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
     return with_points(centred(checked(district) if check else district), points)
 
 
-def _coefficient_kind(column: Column) -> str:
-    return "slopes" if column.pieces else "intercepts"
+def _coefficient_kind(spec: Spec, node: str, column: Column) -> str:
+    if not column.pieces:
+        return "means" if spec.equation_of[node].unseen else "intercepts"
+    cause = spec.equation_of.get(column.label)
+    return "loadings" if cause and node in cause.indicators else "slopes"
 
 
-def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
-    equation = next(iter(by_group.values()))
-    node, curve = equation.node, equation.formula.nonlinear
+def _margin(problem: Problem, node: str, layout: Layout) -> Margin:
+    by_group = {group: spec.equation_of[node] for group, spec in problem.specs.items()}
+    equation = problem.first.equation_of[node]
+    curve, in_a_mean = equation.formula.nonlinear, partial(_coefficient_kind, problem.first, node)
     family, link = family_of(equation)
     family = suited(family, node, layout.table)
-    response = response_of(equation, family, layout.rows)
+    response = response_of(equation, family, layout.table, layout.rows.weights)
     family, response = with_known(equation, family, response, layout.rows)
     extras = {extra.name: extra for extra in family.extras}
     further = [*(curve.parameters if curve else ()), *extras]
@@ -103,22 +106,22 @@ def _margin(by_group: Mapping[str | None, Equation], layout: Layout) -> Margin:
         if name in first:
             formulas = {group: own[name][1] for group, own in written.items()}
             in_mean = extra is None or name in margin.predictors
-            kind = _coefficient_kind if in_mean else lambda _: "dispersions"
+            kind = in_a_mean if in_mean else lambda _: "dispersions"
             channels[name] = layout.predicted(node, name, formulas, kind, first[name][0], extra)
         elif extra is None:
             channels[name] = layout.constant(node, name, f"{node} ~ {name}", "slopes", None)
         else:
             channels[name] = layout.constant(node, name, f"{node}[{name}]", "dispersions", extra)
         layout.channels[-1] = with_precision(layout.channels[-1], equation, layout.rows)
-    return replace(margin, channels=channels, curve=curve)
+    return replace(margin, channels=channels, curve=curve, role=equation.role)
 
 
 def on_rows(district: District, problem: Problem) -> District:
     """The same parameters and columns on another data set, so that estimates can be set
     side by side.
     """
-    table, level = complete_units(problem, district.nodes)
-    rows = Rows(table, np.ones(len(table)), problem.members, level)
+    rows = Rows.counted_once(problem, district.nodes)
+    table = rows.table
     channels = tuple(
         replace(
             c,

@@ -8,9 +8,11 @@ import numpy as np
 
 from bayes_psem.compiler.aliasing import without_aliased
 from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.forms import composites, with_composites
+from bayes_psem.compiler.identification import identified
 from bayes_psem.compiler.structured import check_twins
 from bayes_psem.data.design import aliased_columns
-from bayes_psem.errors import DataError, SpecError
+from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.numerics import Array
 
 
@@ -28,7 +30,33 @@ def checked(district: District) -> District:
         if not margin.family.logged:
             _check_size(f"The response '{margin.node}'", observed.y)
     check_twins(district)
-    return without_aliased(district)
+    _check_hidden(district)
+    return identified(without_aliased(district))
+
+
+def _check_hidden(district: District) -> None:
+    """Hidden values are integrated out one row at a time, and given the random effects."""
+    if not district.hidden:
+        return
+    cure = "" if any(m.role for m in district.margins) else " Or use missing='district'."
+    for node in district.correlations:
+        raise SpecError(
+            f"The residuals of '{node}' are correlated among rows, so {listed(district.hidden)} "
+            f"cannot be integrated out of one row at a time. Use a random effect instead.{cure}"
+        )
+    for effect in (effect for term in district.random for effect in term.effects):
+        if any(name in district.hidden for p in effect.column.pieces for name in p.expr.names):
+            raise SpecError(
+                f"The random slope '{effect.label}' is on a variable that is not observed in "
+                f"every row, which is not offered. Keep a random intercept alone.{cure}"
+            )
+    for margin in (m for m in district.margins if m.node in district.hidden):
+        if "cens" in dict(margin.response.known) and margin.node not in district.childless:
+            raise DataError(
+                f"'{margin.node}' is censored, so its gaps cannot be integrated out.{cure}"
+            )
+    if composites(district):
+        with_composites(district)
 
 
 def _check_size(what: str, values: Array) -> None:

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from bayes_psem.compiler.response import KNOWN, Response, measured
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.copulas import Copula
 from bayes_psem.data.arithmetic import Values, evaluate
+from bayes_psem.data.design import matrix
 from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
 from bayes_psem.families.base import Extra, Family, Params
@@ -32,7 +34,7 @@ from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.polar import polar, polar_root
 from bayes_psem.spec.derived import Lag
 from bayes_psem.spec.expressions import Expr
-from bayes_psem.spec.statements import Equation, Formula, Nonlinear, Tie, names_in
+from bayes_psem.spec.statements import Equation, Formula, Nonlinear, Role, Tie, names_in
 from bayes_psem.structures import Structure
 
 
@@ -52,6 +54,17 @@ class Channel:
     offset: Value = 0.0
     extra: Extra | None = None
 
+    @cached_property
+    def inputs(self) -> frozenset[str]:
+        """The columns of the data that it reads."""
+        pieces = (piece.expr for column in self.columns for piece in column.pieces)
+        return frozenset(names_in([*pieces, *self.offsets]))
+
+    def on(self, table: Table) -> Channel:
+        """The same terms on other data."""
+        offset = sum((evaluate(x, table.values) for x in self.offsets), np.float64(0))
+        return replace(self, design=matrix(self.columns, table), offset=offset)
+
     def predict(self, theta: Array, values: Values, group: str | None = None) -> Value:
         """Its fixed part on any data, as draws by rows; with `group`, on rows of that group."""
         total = sum(evaluate(offset, values) for offset in self.offsets)
@@ -59,6 +72,10 @@ class Channel:
             if group is None or column.group in (None, group):
                 total = total + theta[..., i, None] * column.evaluate(values)
         return total + np.zeros((*theta.shape[:-1], 1))
+
+
+HIDDEN = " hidden"
+"""Among a margin's variables: 1 in the rows where its value is only a stand-in, and else 0."""
 
 
 class Observed(NamedTuple):
@@ -83,6 +100,12 @@ class Margin:
     channels: Mapping[str, int]
     curve: Nonlinear | None = None
     levels: tuple[str, ...] = ()
+    role: Role | None = None
+
+    @property
+    def unobserved(self) -> bool:
+        """Whether it is hidden in every row."""
+        return self.role not in (None, Role.RECORD)
 
     @property
     def predictors(self) -> dict[str, str]:
@@ -316,12 +339,37 @@ class Alias:
     reason: str
 
 
+class Slope(NamedTuple):
+    """The channel that holds one margin's slope on another's hidden value."""
+
+    child: int
+    parent: int
+    channel: int
+
+
+class Form(NamedTuple):
+    """How a district's hidden values leave its likelihood. Margins go by their positions.
+
+    The `free` ones are integrated out exactly, with at least the standard deviations `floors`.
+    Otherwise each row of the data is repeated at the nodes of a quadrature: `owner` gives each
+    such row's origin, and `log_weights` its weight.
+    """
+
+    slopes: tuple[Slope, ...]
+    composites: tuple[int, ...] = ()
+    free: tuple[int, ...] = ()
+    floors: tuple[float, ...] = ()
+    owner: Array | None = None
+    log_weights: Array | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class District:
     """Margins that are fitted together, with their rows and parameters.
 
     `source` gives each parameter's position among the free ones, or -1 if it is fixed at its
     entry in `fixed`. `gaps` marks, by response, the rows whose value in `table` is only a stand-in.
+    Those are sampled, whereas `hidden` values are integrated out, in one of the district's forms.
     """
 
     margins: tuple[Margin, ...]
@@ -339,6 +387,58 @@ class District:
     aliases: tuple[Alias, ...] = ()
     points: int = 1
     """Of the quadrature for a random effect. 1 is Laplace's method."""
+    form: Form | None = None
+
+    @property
+    def hidden(self) -> Mapping[str, Array]:
+        """By response, the rows in which it is integrated out."""
+        return self.rows.hidden
+
+    @cached_property
+    def causal_order(self) -> tuple[int, ...]:
+        """The margins' positions, each after those of its parents."""
+        parents = {
+            j: [k for k, node in enumerate(self.nodes) if node in self.inputs_of(margin)]
+            for j, margin in enumerate(self.margins)
+        }
+        return tuple(TopologicalSorter(parents).static_order())
+
+    @cached_property
+    def parts(self) -> list[tuple[tuple[int, ...], District]]:
+        """Each copula's margins, and each other margin alone: their positions, and as districts."""
+        joined = {member for joint in self.joints for member in joint.members}
+        found = [
+            (joint.members, (replace(joint, members=tuple(range(len(joint.members)))),))
+            for joint in self.joints
+        ]
+        alone = [((k,), ()) for k in range(len(self.margins)) if k not in joined]
+        return [
+            (
+                own,
+                replace(
+                    self, margins=tuple(self.margins[k] for k in own), joints=joints, form=None
+                ),
+            )
+            for own, joints in (*found, *alone)
+        ]
+
+    @cached_property
+    def childless(self) -> frozenset[str]:
+        """The responses that no other depends on, by an arrow or by `~~`."""
+        tied = (self.nodes[member] for joint in self.joints for member in joint.members)
+        return frozenset(self.nodes).difference(self.inputs, tied)
+
+    def with_values(self, changed: Values) -> District:
+        """The district with some columns replaced, wherever they are read."""
+        table = replace(self.table, values={**self.table.values, **changed})
+        channels = tuple(c if c.inputs.isdisjoint(changed) else c.on(table) for c in self.channels)
+        random = tuple(
+            replace(
+                t, z=np.array([e.column.evaluate(table.values) + 0 * t.z[0] for e in t.effects])
+            )
+            for t in self.random
+        )
+        return replace(self, channels=channels, random=random, rows=replace(self.rows, table=table))
 
     @property
     def table(self) -> Table:
@@ -453,18 +553,19 @@ class District:
         """Its responses, joined by commas."""
         return ", ".join(self.nodes)
 
-    @property
+    def inputs_of(self, margin: Margin) -> set[str]:
+        """The columns that one response's distribution depends on."""
+        own = margin.channels.values()
+        slopes = (e.column for term in self.random for e in term.effects if e.channel in own)
+        read = [piece.expr for column in slopes for piece in column.pieces]
+        read += filter(None, (margin.response.trials, *dict(margin.response.known).values()))
+        found = {*names_in(read), *(margin.curve.variables if margin.curve else ())}
+        return found.union(*(self.channels[c].inputs for c in own)) - {margin.node}
+
+    @cached_property
     def inputs(self) -> set[str]:
-        """The columns that its responses' distributions depend on."""
-        columns = [k for c in self.channels for k in c.columns]
-        columns += [effect.column for term in self.random for effect in term.effects]
-        expressions = [p.expr for column in columns for p in column.pieces]
-        expressions += [offset for channel in self.channels for offset in channel.offsets]
-        found = {name for expr in expressions for name in expr.names}
-        for m in self.margins:
-            trials = names_in(filter(None, (m.response.trials, *dict(m.response.known).values())))
-            found |= {*(m.curve.variables if m.curve else ()), *trials} - {m.node}
-        return found
+        """The same, for all of them."""
+        return {name for margin in self.margins for name in self.inputs_of(margin)}
 
     @property
     def dynamic(self) -> bool:
@@ -490,14 +591,24 @@ class District:
     @cached_property
     def observed(self) -> tuple[Observed, ...]:
         """Each margin's data."""
-        return tuple(margin.observe(self.table.values) for margin in self.margins)
+        found = []
+        for margin in self.margins:
+            own = margin.observe(self.table.values)
+            if margin.node in self.hidden and not margin.unobserved:
+                mask = 1.0 * self.hidden[margin.node]
+                own = own._replace(variables={**own.variables, HIDDEN: mask})
+            found.append(own)
+        return tuple(found)
 
     @cached_property
     def log_jacobian(self) -> Value:
         """What transformed responses add to each row's log density."""
         return sum(
-            m.response.log_jacobian(self.table.values[m.node]) * measured(own.variables)
+            m.response.log_jacobian(self.table.values[m.node])
+            * measured(own.variables)
+            * (1 - own.variables.get(HIDDEN, 0.0))
             for m, own in zip(self.margins, self.observed, strict=True)
+            if not m.unobserved
         )
 
     def linear_etas(self, theta: Array) -> list[Value]:

@@ -1,8 +1,8 @@
-"""The districts that are sampled when gaps in modelled variables are imputed."""
+"""Gaps in modelled variables: which are integrated out, and which are imputed by sampling."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,32 +31,54 @@ def imputed(problem: Problem) -> dict[str, set[str]]:
     """
     found, ties = {}, [tie for spec in problem.specs.values() for tie in spec.ties]
     for node in problem.first.equation_of:
-        users = {e.node for s in problem.specs.values() for e in s.equations if node in e.needs}
+        users = problem.users(node)
         users |= {name for tie in ties if node in tie.pair for name in tie.pair}
         if len(users) > 1 and np.isnan(_own_rows(problem, [node]).values[node]).any():
             found[node] = users
     return found
 
 
+def _check_gaps(problem: Problem, node: str, users: Collection[str]) -> None:
+    """Refuse gaps that other responses depend on, if no value could stand in them."""
+    equations, table = problem.first.equation_of, problem.table
+    own, where = equations[node], table.where(np.isnan(table.values[node]))
+    if not all(problem.nesting.same(equations[n].level, own.level) for n in users):
+        why = "a cause on another level than its own"
+    elif node in problem.first.factors and not family_of(own)[0].discrete:
+        why = "continuous in its own equation but a factor in another"
+    elif own.failures:
+        why = "part of its own trials"
+    else:
+        return
+    raise DataError(
+        f"'{node}' is {why}, so its gaps ({where}) cannot be imputed or integrated out. Use "
+        "missing='district'."
+    )
+
+
+def integrating(problem: Problem) -> Problem:
+    """The problem with the gaps of its modelled variables integrated out."""
+    for node, users in imputed(problem).items():
+        _check_gaps(problem, node, users)
+    # A coarser unit's row is blank for the finer variables, and that is no gap to integrate.
+    gapped = (
+        n for n in problem.first.equation_of if np.isnan(_own_rows(problem, [n]).values[n]).any()
+    )
+    return replace(problem, integrated=frozenset(gapped))
+
+
 def imputing_districts(problem: Problem) -> list[District]:
-    """Districts that share an imputed value are joined, and hold stand-ins for their gaps."""
-    needed, table, equations = imputed(problem), problem.table, problem.first.equation_of
-    for node, users in needed.items():
-        family = family_of(equations[node])[0]
-        if not all(problem.nesting.same(equations[n].level, equations[node].level) for n in users):
-            raise DataError(
-                f"'{node}' is a cause on another level than its own, so its gaps "
-                f"({table.where(np.isnan(table.values[node]))}) cannot be imputed. Use "
-                "missing='district'."
-            )
-        if family.censored or node in problem.first.factors:
-            raise DataError(
-                f"'{node}' is discrete and {listed(sorted(users - {node}))} depends on it, so its "
-                f"gaps ({table.where(np.isnan(table.values[node]))}) cannot be imputed. Drop those "
-                "rows, or use missing='district'."
-            )
+    """Districts that share an imputed value are joined, and hold stand-ins for their gaps.
+
+    NUTS cannot move a discrete value. Beside such a gap, or a latent, all gaps are integrated out.
+    """
+    needed, equations, whole = imputed(problem), problem.first.equation_of, integrating(problem)
+    summed = {*problem.hidden, *(n for n in needed if family_of(equations[n])[0].censored)}
     found = []
     for nodes in components(equations, [*problem.blocks, *needed.values()]):
+        if summed.intersection(nodes):
+            found.append(compile_district(whole, nodes))
+            continue
         table = _own_rows(problem, nodes)
         gaps = {node: np.isnan(table.values[node]) for node in nodes}
         gaps = {node: mask for node, mask in gaps.items() if mask.any() and len(nodes) > 1}

@@ -61,7 +61,7 @@ def spare_nuggets(district: District) -> dict[int, float]:
 
 def with_points(district: District, points: int) -> District:
     """The district with this quadrature, if it needs any, and then without its `nuggets`."""
-    if points in (1, district.points) or not is_approximated(district):
+    if points in (1, district.points) or district.hidden or not is_approximated(district):
         return district
     held, theta = nuggets(district), district.fixed.copy()
     theta[list(held)] = list(held.values())

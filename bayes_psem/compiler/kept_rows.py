@@ -22,6 +22,10 @@ _MODE_NOTES = {
     "district": (
         "Each district and claim drops the rows with gaps in its own columns, so their n differ."
     ),
+    "fiml": (
+        "Those of modelled variables are integrated out, which is right if a value's being missing "
+        "depends only on what was observed. A cause can be made one with 'x ~ 1'."
+    ),
     "impute": (
         "sample() imputes those of modelled variables, and a cause can be made one with 'x ~ 1'. "
         "fit() and msep() use each district's or claim's complete rows."
@@ -94,10 +98,13 @@ def keep_rows(
     responses blank. `read` holds what was doubtful in reading the columns.
     """
     responses = {e.node: e.level for spec in specs for e in spec.equations}
-    modes = {"drop": list(names), "impute": [name for name in names if name not in responses]}
+    given = [name for name in names if name not in responses]
+    modes = {"drop": list(names), "impute": given, "fiml": given}
     needed = modes.get(missing, [group] if group else [])
     spare, early = _stand_ins(table, names, nesting), _without_lags(table, derived)
     offered, kept, warnings = ~(spare | early), _complete(table, needed) & ~spare, list[str]()
+    if missing == "fiml" and not nesting:
+        kept &= ~np.isnan([table.values[name] for name in names if name in responses]).all(axis=0)
     used, values = int(kept.sum()), dict(table.values)
     for level in (level for level in (*nesting.levels, ())[::-1] if level in responses.values()):
         usable = _complete(table, [n for n in needed if nesting.within(level, nesting.home(n))])
@@ -122,7 +129,7 @@ def keep_rows(
             "dropped, and serve only as the lags of later rows."
         )
         warnings.append(Note(Kind.DROPPED, "", text))
-    if used < total and any(name in needed for name in gaps):
+    if used < total and (missing == "fiml" or any(name in needed for name in gaps)):
         text = (
             f"{total - used:,} of {total:,} rows were dropped for missing values ({counts}), and "
             f"{used:,} are used."

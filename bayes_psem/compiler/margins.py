@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from bayes_psem.compiler.response import Response
-from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.arithmetic import finite, freeze, invert, invertible, log_jacobian
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError, listed, suggest
@@ -26,6 +25,8 @@ def family_of(equation: Equation) -> tuple[Family, Link]:
     at = declared.at if declared else equation.response.at
     if family is None:
         word = declared.word if declared else ""
+        if word == "measured":
+            raise at.error(f"Give the error's sd, as in {quote(equation.node)}: measured(sd=0.8).")
         raise at.error(f"No family '{word}'. {suggest(word, [*FAMILIES, *ROLES])}")
     family = family if counted else family.without_trials()
     if counted != family.has_trials:
@@ -100,9 +101,8 @@ def _check_transformation(response: Expr, y: Array, family: Family, table: Table
         )
 
 
-def response_of(equation: Equation, family: Family, rows: Rows) -> Response:
+def response_of(equation: Equation, family: Family, table: Table, weights: Array) -> Response:
     """The frozen response and trials, after checking that the family can produce them."""
-    table, weights = rows.table, rows.weights
     response, raw = equation.response, table.values[equation.node]
     if equation.node in table.levels and response.kind == "name":
         _check_text(equation, family, table)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from bayes_psem.families.links import LINKS, Link
 
-KINDS = ("slopes", "intercepts", "dispersions", "random", "dependence")
+KINDS = ("slopes", "intercepts", "dispersions", "random", "dependence", "loadings")
 
 Key = tuple[str | None, str]
 """A parameter's group and label."""
@@ -33,6 +33,11 @@ class Parameter:
     def is_coefficient(self) -> bool:
         """Whether it is a term of a formula."""
         return self.link.name == "identity" and self.kind not in ("dependence", "smooth")
+
+    @property
+    def is_path(self) -> bool:
+        """Whether it is a slope or a loading."""
+        return self.kind in ("slopes", "loadings")
 
     def __str__(self) -> str:
         return self.label if self.group is None else f"{self.label} in group {self.group}"

@@ -13,7 +13,7 @@ from bayes_psem import limits
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.derived import find_lags, find_means
 from bayes_psem.compiler.district import District
-from bayes_psem.compiler.gaps import imputing_districts
+from bayes_psem.compiler.gaps import imputing_districts, integrating
 from bayes_psem.compiler.groups import align
 from bayes_psem.compiler.kept_rows import keep_rows
 from bayes_psem.compiler.known import censored_causes
@@ -27,6 +27,7 @@ from bayes_psem.compiler.levels import (
 )
 from bayes_psem.compiler.nesting import find_nesting
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.stand_ins import with_stand_ins
 from bayes_psem.compiler.uses import column_uses, order_warnings, unit_notes, with_levels
 from bayes_psem.data.frames import Use, respell
 from bayes_psem.data.joins import Joins
@@ -42,8 +43,9 @@ from bayes_psem.notes import Kind, Note
 from bayes_psem.spec import Spec, parse
 from bayes_psem.spec.assemble import associated
 from bayes_psem.spec.derived import Lag
+from bayes_psem.spec.measurement import as_fitted, label_hint, measurement_notes
 
-MISSING_MODES = ("drop", "district", "impute")
+MISSING_MODES = ("drop", "district", "fiml", "impute")
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,11 @@ def _read(
     respell(frame, list(uses), read)
     columns = list(frame.columns)
     for spec in specs.values():
+        for name in (name for name in spec.unseen if name in columns):
+            raise spec.place_of(name).error(
+                f"The data have a column '{name}', so it cannot also name a latent or a composite. "
+                "Rename one of them."
+            )
         for name in (name for name in spec.latents + spec.selections if name in columns):
             raise SpecError(
                 spec.place_of(name).mark(
@@ -148,9 +155,8 @@ def _read(
             )
         own = (name.variable if isinstance(name, Lag) else name for name in spec.columns)
         for name in (name for name in own if name not in columns):
-            raise DataError(
-                spec.place_of(name).mark(f"No column '{name}'. {suggest(name, columns)}")
-            )
+            hint = f"{suggest(name, columns)} {label_hint(spec, name)}".strip()
+            raise DataError(spec.place_of(name).mark(f"No column '{name}'. {hint}"))
         if group in spec.nodes:
             raise spec.place_of(group).error(
                 f"'{group}' defines the groups, so it is constant within each. Remove it here: "
@@ -219,6 +225,8 @@ def _problem(
     kept = keep_rows(fitted.values(), table, names, nesting, derived, options.missing, group, read)
     table = _without_unused_levels(kept.table, read)
     derived = replace(derived, means=find_means(fitted.values(), table, nesting))
+    table = with_stand_ins(fitted.values(), table)
+    fitted = {level: as_fitted(own) for level, own in fitted.items()}
     problem = Problem(
         fitted,
         table,
@@ -229,7 +237,7 @@ def _problem(
         derived=derived,
     )
     return (
-        problem,
+        integrating(problem) if options.missing == "fiml" else problem,
         kept.offered,
         [*read, *copied, *kept.warnings, *order_warnings(specs, table, frame)],
     )
@@ -256,6 +264,7 @@ def _graph_notes(
     same = len(set(map(id, graphs.values()))) == 1
     for level, graph in list(graphs.items())[: 1 if same else None]:
         own = list(graph.notes)
+        own += measurement_notes(fitted[level])
         own += [_promotion_note(fitted[level], name) for name in fitted[level].promoted]
         notes += own if same else [f"Group '{level}': {note}" for note in own]
     return notes
@@ -263,6 +272,8 @@ def _graph_notes(
 
 def _promotion_note(spec: Spec, name: str) -> str:
     start = f"'{name}' has no equation but is joined to a modelled variable by '~~', so it is"
+    if spec.equation_of[name].error:
+        start = f"'{name}' has no equation but is measured with error, so its true value is"
     if not (others := spec.equation_of[name].predictors):
         return f"{start} modelled as {name} ~ 1."
     return (
@@ -281,7 +292,7 @@ def _data_warnings(problem: Problem, districts: list[District]) -> list[str]:
                 "frequency weights, which count as that many rows, not precision weights. For "
                 "those, write y | precision(w)."
             )
-        for node in district.nodes:
+        for node in (margin.node for margin in district.margins if not margin.role):
             found += repeated_notes(
                 problem.first, node, district.table, [*problem.nesting.levels, *factors]
             )

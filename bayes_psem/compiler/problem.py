@@ -44,6 +44,8 @@ class Problem:
     """The level of a categorical response whose probability is taken as its mean."""
     nesting: Nesting = field(default_factory=Nesting)
     derived: Derived = field(default_factory=Derived)
+    integrated: frozenset[str] = frozenset()
+    """The modelled variables whose gaps are integrated out."""
 
     @property
     def first(self) -> Spec:
@@ -70,9 +72,20 @@ class Problem:
         return {None: "all"} | {k: int(v) if v.is_integer() else v for k, v in numbers.items()}
 
     @cached_property
+    def hidden(self) -> tuple[str, ...]:
+        """The variables that are integrated out, in every row or in their gaps."""
+        gapped = (n for n in self.first.equation_of if n in self.integrated)
+        gapped = (node for node in gapped if np.isnan(self.table.values[node]).any())
+        return tuple(dict.fromkeys((*self.first.hidden, *gapped)))
+
+    def users(self, node: str) -> set[str]:
+        """A response, and those that read its value in their own rows."""
+        return {e.node for spec in self.specs.values() for e in spec.equations if node in e.needs}
+
+    @cached_property
     def blocks(self) -> list[tuple[str, ...]]:
         """The sets of responses that are fitted together."""
-        links: list[Collection[str]] = [*self.constraints.linked]
+        links: list[Collection[str]] = [*self.constraints.linked, *map(self.users, self.hidden)]
         for spec in self.specs.values():
             links += [*(tie.pair for tie in spec.ties), *spec.shared_effects]
         return components(self.first.equation_of, links)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.stand_ins import filled_gaps
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.pieces import Piece
 from bayes_psem.data.table import Table
@@ -25,31 +26,45 @@ class Rows:
     """A table's rows, each standing for as many as its frequency weight says.
 
     `groups` holds each group's indicator; a model without groups has the one entry None. With
-    a `level`, the table has the first row of each of its units.
+    a `level`, the table has the first row of each of its units. `hidden` marks, by response, the
+    rows in which the table has only a stand-in for a value that is integrated out.
     """
 
     table: Table
     weights: Array
     groups: Mapping[str | None, Piece | None]
     level: Factor = ()
+    hidden: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, nodes: Sequence[str]) -> Rows:
         """The rows that count for responses that are fitted together, and are complete for them."""
-        table, level = complete_units(problem, nodes)
+        unweighted = cls.counted_once(problem, nodes)
+        table, level = unweighted.table, unweighted.level
         weights = _shared_weights([problem.first.equation_of[node] for node in nodes], table)
         if weights is None:
             raise SpecError(
                 f"{listed(nodes)} are fitted together, so a row must count equally often for each. "
                 "Give them the same weights()."
             )
-        found = cls(table, weights, problem.members, level)
+        found = replace(unweighted, weights=weights)
         kept = found.take(weights > 0) if found.weighted else found
         if len(kept) < 2:
             left = f"{'Only one' if len(kept) else 'No'} {written(level) or 'row'}"
             cause = " with a weight above 0" * found.weighted
             raise DataError(f"{left}{cause} is left for {listed(nodes)}.")
         return kept
+
+    @classmethod
+    def counted_once(cls, problem: Problem, nodes: Sequence[str]) -> Rows:
+        """The same, with no regard to weights."""
+        table, level = complete_units(problem, nodes)
+        gaps = {node: np.isnan(table.values[node]) for node in nodes}
+        if gaps := {node: mask for node, mask in gaps.items() if mask.any()}:
+            counted = [node for node in gaps if problem.first.equation_of[node].trials]
+            table = filled_gaps(table, gaps, counted)
+        always = {n: np.ones(len(table), dtype=bool) for n in problem.first.hidden if n in nodes}
+        return cls(table, np.ones(len(table)), problem.members, level, always | gaps)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -93,11 +108,17 @@ class Rows:
 
     def take(self, index: Array) -> Rows:
         """Some of the rows."""
-        return replace(self, table=self.table.take(index), weights=self.weights[index])
+        hidden = {node: mask[index] for node, mask in self.hidden.items()}
+        return replace(
+            self, table=self.table.take(index), weights=self.weights[index], hidden=hidden
+        )
 
 
 def complete_units(problem: Problem, nodes: Sequence[str]) -> tuple[Table, Factor]:
-    """A row for each unit that is complete for some responses, and the level of those units."""
+    """A row for each unit that is complete for some responses, and the level of those units.
+
+    A response whose gaps are integrated out may be missing, as long as another is there.
+    """
     first, *others = (problem.first.equation_of[node] for node in nodes)
     for other in (e for e in others if not problem.nesting.same(e.level, first.level)):
         fine, coarse = sorted(
@@ -110,7 +131,11 @@ def complete_units(problem: Problem, nodes: Sequence[str]) -> tuple[Table, Facto
             f"term: {quote(fine.node)} ~ {quote(coarse.node)}, or {quote(coarse.node)} ~ "
             f"between({quote(fine.node)}, {written(coarse.level or fine.level)})."
         )
-    table = problem.table.complete(problem.columns(nodes))
+    loose = problem.integrated.intersection(nodes)
+    table = problem.table.complete(n for n in problem.columns(nodes) if n not in loose)
+    if loose:
+        seen = [table.values[node] for node in nodes if node not in problem.first.hidden]
+        table = table.take(np.flatnonzero(~np.all(np.isnan(seen), axis=0))) if seen else table
     return table.take(is_leader(table.values, first.level)) if first.level else table, first.level
 
 

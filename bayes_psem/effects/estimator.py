@@ -47,6 +47,8 @@ class Estimator:
         If some estimates are infinite, the points with finite stand-ins for them.
     ends : sequence of array
         With those, each district's `Optimum.ends`.
+    spread : callable
+        Gives a group's standard deviation of a variable that is hidden in some rows.
     """
 
     problem: Problem
@@ -56,6 +58,7 @@ class Estimator:
     tails: Array
     finite: Sequence[Draws] = ()
     ends: Sequence[Array] = ()
+    spread: Callable[[str | None, str], float | None] | None = None
 
     @property
     def incomplete(self) -> bool:

@@ -13,6 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,10 @@ from bayes_psem.effects.mediation.population import Population
 from bayes_psem.errors import DataError, SpecError, listed, warn
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.numerics import Array, Value
-from bayes_psem.spec.statements import names_in
+from bayes_psem.spec.measurement import Record
+from bayes_psem.spec.statements import Role, names_in
+
+T = TypeVar("T")
 
 
 def intervened(
@@ -94,6 +98,9 @@ def inputs(
     typical: list[str] = []
     for e in (e for spec in problem.specs.values() for e in spec.equations):
         read = [*e.predictors, *names_in(x for f in e.formulas for x in f.offsets)]
+        if e.role is Role.RECORD:
+            typical += [name for name in read if name not in (*frame.columns, *modelled)]
+            read = [name for name in read if name not in typical]
         read += [*problem.derived.means_of(e.means), *e.units[len(e.level) :]]
         read += [name for name in e.level if drawing or name in frame.columns]
         read += names_in(filter(None, (e.trials, e.failures)))
@@ -225,6 +232,8 @@ def predict(
     A categorical variable gets the probability of each level, with the interval of that.
     """
     found, notes = _predict(inference, table, held, groups, forward, observation)
+    records = tuple(n for n in inference.problem.first.equation_of if isinstance(n, Record))
+    found = {name: x for name, x in found.items() if not name.startswith(records)}
     levels = {node: own for node, own in inference.categories.items() if node not in held}
     count, ends = max(map(len, levels.values()), default=0), ("", "_lower", "_upper")
     each = [
@@ -351,7 +360,7 @@ def simulate(
         for node, rows in unknown_rows(inference, table, held, groups, True).items():
             drawn[node] = np.where(rows, np.nan, drawn[node])
     margins = {margin.node: margin for draws in draw for margin in draws.district.margins}
-    for node, values in as_observed(problem, table, drawn).items():
+    for node, values in as_columns(problem, as_observed(problem, table, drawn)).items():
         whole = (node not in margins or margins[node].family.discrete) and not np.any(values % 1)
         column = values.astype(np.int64) if whole else values
         frame[node] = decoded(problem.table, node, column)
@@ -383,6 +392,12 @@ def as_observed(problem: Problem, table: Table, drawn: Mapping[str, Array]) -> d
             trials = table.values[e.failures.head] + table.values[e.node]
             found[e.failures.head] = trials - drawn[e.node]
     return found
+
+
+def as_columns(problem: Problem, drawn: Mapping[str, T]) -> dict[str, T]:
+    """What a data set would hold of some variables: no latents, and a record for a true value."""
+    own = (name for name in drawn if name not in problem.first.hidden)
+    return {name.variable if isinstance(name, Record) else name: drawn[name] for name in own}
 
 
 def response_curve(

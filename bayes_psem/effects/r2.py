@@ -8,7 +8,7 @@
 
 In Nagelkerke's (1991), l (`own`) and l0 (`base`) are the mean log densities of the fit and of its
 null model, and only a discrete response has the denominator (`ceiling`). The next two are for mixed
-equations (Nakagawa et al. 2017): v_f (`fixed`), v_r (`random`) and v_e (`_link_noise`) are the
+equations (Nakagawa et al. 2017): v_f (`fixed`), v_r (`random`) and v_e (`link_noise`) are the
 variances on the link's scale of the fixed part, the random effects and the family's own noise. The
 last is that of Gelman et al. (2019). Means and variances run over the rows `within` one group.
 
@@ -60,11 +60,14 @@ def point_r2(
     point: Draws, margin: Margin, within: Array, problem: Problem, group: str | None
 ) -> tuple[float, float, str]:
     """Marginal and conditional R² at one parameter value, and the method's name."""
-    district = point.district
+    district, hidden = point.district, not {*problem.hidden}.isdisjoint(point.district.nodes)
     _, trials, variables = point.observed(margin)
     p = margin.params(district.etas(point.theta[0]), trials, variables)
     if is_mixed(district, margin) and not margin.family.nominal:
         return (*_nakagawa(point, margin, p, within), "Nakagawa")
+    if hidden and len(district.margins) > 1 and not margin.family.normal:
+        own = np.nan if margin.family.nominal else _nakagawa(point, margin, p, within)[0]
+        return own, np.nan, "link scale"
     if margin.family.normal:
         value, method = _gaussian(point, margin, p, within)
     else:
@@ -182,11 +185,11 @@ def _nakagawa(point: Draws, margin: Margin, p: Params, within: Array) -> tuple[f
         random += row_mean(district, np.sum(loadings**2, axis=0), within)
     eta = p["mu"].eta - district.channels[margin.channels["mu"]].offset
     fixed = row_covariance(district, eta, eta, within)
-    total = fixed + random + _link_noise(point, margin, p, within)
+    total = fixed + random + link_noise(point, margin, p, within)
     return float(fixed / total), float((fixed + random) / total)
 
 
-def _link_noise(point: Draws, margin: Margin, p: Params, within: Array) -> Array:
+def link_noise(point: Draws, margin: Margin, p: Params, within: Array) -> Array:
     """The variance that the family adds on the link's scale."""
     district, family, link = point.district, margin.family, margin.link
     y, trials, _ = point.observed(margin)

@@ -74,9 +74,9 @@ def response_sd(draws: Draws, margin: Margin, method: str, within: Value) -> tup
     binary = family.binary or family.ordered or (family.has_trials and method == "latent-linear")
     latent = binary and method != "menard" and margin.link.name in LATENT_VARIANCE
     size = 1 if trials is None else np.maximum(trials, 1)
-    y, found = family.outcome(y) / size, []
+    found = []
     for chunk in draws.chunks():
-        p = chunk.params(margin)
+        y, p = family.outcome(chunk.observed(margin).y) / size, chunk.params(margin)
         mu, mean = p["mu"], family.mean(p) / size
         variance = row_covariance(district, mu.eta, mu.eta, within)
         if latent:
@@ -103,7 +103,7 @@ def factors(draws: Draws, method: str, ranges: Ranges) -> tuple[Array, dict[int,
             inside = column.within.evaluate(district.table.values) if column.within else inside
             if column.group not in scales:
                 scales[column.group] = _response_scale(draws, margin, method, ranges, inside)
-            x = channel.design[:, j]
+            x = column.evaluate(draws.values) if draws.hidden else channel.design[:, j]
             spread = (
                 _range(district, column, inside > 0, ranges)
                 if method == "range"

@@ -20,7 +20,10 @@ from bayes_psem.figures.diagram.parts import Box, Link, Panel, Shape
 from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.inference.fitted import Fitted
+from bayes_psem.spec import Spec
 from bayes_psem.spec.derived import Factor, Lag
+from bayes_psem.spec.measurement import Record
+from bayes_psem.spec.statements import Role
 from bayes_psem.tables import coefficients
 from bayes_psem.tables.coefficients import Standardize
 
@@ -38,14 +41,17 @@ def result_figure(
     hide: object,
     shade: object,
     standardize: Standardize,
+    indicators: bool = True,
 ) -> Figure:
     """The diagram of a fit or a posterior."""
-    return _figure(describe_result(fitted, labels, hide, shade, standardize), positions)
+    return _figure(describe_result(fitted, labels, hide, shade, standardize, indicators), positions)
 
 
-def graph_figure(graph: CausalGraph, labels: object, positions: object, shade: object) -> Figure:
+def graph_figure(
+    graph: CausalGraph, labels: object, positions: object, shade: object, indicators: bool = True
+) -> Figure:
     """The diagram of a graph, with no estimates."""
-    return _figure(describe_graph(graph, labels, shade), positions)
+    return _figure(describe_graph(graph, labels, shade, indicators), positions)
 
 
 def _figure(description: Description, positions: object) -> Figure:
@@ -69,19 +75,24 @@ def _tints(districts: Iterable[frozenset[str]], known: list[frozenset[str]]) -> 
     return {node: known.index(district) for district in several for node in district}
 
 
-def _legend(panels: Sequence[Panel], tested: bool = False) -> list[str]:
+def _legend(panels: Sequence[Panel], spec: Spec, tested: bool = False) -> list[str]:
     """What the styles in use mean. `tested` says that the estimates have p-values."""
     boxes = [box for panel in panels for box in panel.boxes]
     links = [link for panel in panels for link in panel.links]
     dashed = {link.joint for link in links if link.uncertain}
     why = ["95% interval holds 0"] * (False in dashed) + ["joint test p > 0.05"] * (True in dashed)
     why = ["adjusted p > 0.05"] if why and tested else why
+    hexagons = {
+        "composite" if box.name in spec.unseen else "selected on"
+        for box in boxes
+        if box.shape == "hexagon"
+    }
     used = {
         "Open head: negative.": any(link.sign < 0 for link in links),
         f"Dashed: {', or '.join(why)}.": bool(why),
         "Oval: latent.": any(box.shape == "oval" for box in boxes),
         "Grey: not estimated.": any(link.faint for link in links),
-        "Hexagon: selected on.": any(box.shape == "hexagon" for box in boxes),
+        f"Hexagon: {', or '.join(sorted(hexagons))}.": bool(hexagons),
         "Plain line: joined by selection.": any(link.kind == "line" for link in links),
         "Lag k: the cause is k steps earlier.": any(link.delay for link in links),
         "Tint: district.": any(box.tint is not None for box in boxes),
@@ -136,7 +147,30 @@ def _through_time(panel: Panel, titles: Mapping[str, str]) -> Panel:
     return replace(panel, boxes=tuple(boxes.values()), links=tuple(links))
 
 
-def describe_graph(graph: CausalGraph, labels: object = None, shade: object = False) -> Description:
+def _measured(panel: Panel, spec: Spec, indicators: bool) -> Panel:
+    """With latents as ovals and composites as hexagons.
+
+    Without `indicators`, it leaves out those that have no path of their own.
+    """
+    shapes: dict[Role | None, Shape] = {Role.LATENT: "oval", Role.COMPOSITE: "hexagon"}
+    roles = {e.node: e.role for e in spec.equations}
+    gone: set[str] = set()
+    if not indicators:
+        loadings = {(e.node, name) for e in spec.equations for name in e.indicators}
+        paths = (k for k in panel.links if k.kind == "arrow" and (k.a, k.b) not in loadings)
+        gone |= {b for _, b in loadings} - {*spec.unseen, *(n for k in paths for n in (k.a, k.b))}
+    boxes = []
+    for box in (box for box in panel.boxes if box.name not in gone):
+        error = spec.equation_of[box.name].error if box.name in roles else None
+        note = "\n".join(filter(None, [f"error sd: {error.label}" if error else "", box.note]))
+        boxes.append(replace(box, shape=shapes.get(roles.get(box.name), box.shape), note=note))
+    links = tuple(link for link in panel.links if gone.isdisjoint((link.a, link.b)))
+    return replace(panel, boxes=tuple(boxes), links=links)
+
+
+def describe_graph(
+    graph: CausalGraph, labels: object = None, shade: object = False, indicators: bool = True
+) -> Description:
     """A graph's boxes and links."""
     titles = _titles(labels, graph.nodes)
     tints = _tints(graph.districts, []) if options.read_shade(shade) else {}
@@ -151,8 +185,9 @@ def describe_graph(graph: CausalGraph, labels: object = None, shade: object = Fa
         homes |= {n: equation.level for n in equation.needs if n in graph.given and n not in homes}
     levels = sorted(dict.fromkeys(filter(None, homes.values())), key=len)
     bands = {level: ":".join(level) or "rows" for level in (*levels, ())} if levels else {}
-    panels = [_through_time(_banded(Panel(tuple(boxes), tuple(links)), homes, bands), titles)]
-    return panels, _legend(panels)
+    panel = _measured(Panel(tuple(boxes), tuple(links)), graph.spec, indicators)
+    panels = [_through_time(_banded(panel, homes, bands), titles)]
+    return panels, _legend(panels, graph.spec)
 
 
 def _common_causes(graph: CausalGraph) -> dict[str, list[str]]:
@@ -191,7 +226,8 @@ def _scale_notes(fitted: Fitted, node: str) -> list[str]:
 def _paths(estimates: LinkValues, graph: CausalGraph, group: str | None) -> list[Path]:
     """Every path of one group's fitted model."""
     spec, biased, paths = estimates.problem.specs[group], observed_model(graph).not_causal, []
-    for a, b in [(parent, node) for node in spec.nodes for parent in spec.parents(node)]:
+    nodes = (node for node in spec.nodes if not isinstance(node, Record))
+    for a, b in [(parent, node) for node in nodes for parent in spec.parents(node)]:
         path = estimates.arrow(a, b, group)
         if (a, b) in biased:
             link = replace(path.link, label=path.link.label + DAGGER)
@@ -206,6 +242,7 @@ def describe_result(
     hide: object = 0.0,
     shade: object = False,
     standardize: Standardize = "scale",
+    indicators: bool = True,
 ) -> Description:
     """The boxes and links of the model that was fitted, in a panel for each group."""
     problem, graphs = fitted.problem, fitted.model.graphs
@@ -229,7 +266,7 @@ def describe_result(
         notes += [note for path in shown for note in path.notes]
         scales.update(sentence for path in shown for sentence in path.scale)
         tints, boxes = _tints(graph.districts, districts) if shade else {}, []
-        for node in spec.nodes:
+        for node in (node for node in spec.nodes if not isinstance(node, Record)):
             row = r2.get(node if group is None else (level, node)) if spec.parents(node) else None
             mixed |= "(" in (explained := _r2_note(row))
             note = "\n".join(filter(None, [*_scale_notes(fitted, node), explained]))
@@ -239,12 +276,18 @@ def describe_result(
             boxes.append(Box(latent, titles[latent], shape="oval"))
             links += [Link(latent, effect, faint=True) for effect in effects]
         title = "" if problem.group is None else f"{titles[problem.group]}: {level}"
-        panel = Panel(tuple(boxes), tuple(links), title)
+        panel = _measured(Panel(tuple(boxes), tuple(links), title), spec, indicators)
         panel = _banded(panel, problem.nesting.homes, _level_titles(problem, group))
         panels.append(_through_time(panel, titles))
-    key = [*sorted(scales), *sorted(set(notes)), *_legend(panels, bool(fitted.method))]
+    key = [
+        *sorted(scales),
+        *sorted(set(notes)),
+        *_legend(panels, problem.first, bool(fitted.method)),
+    ]
     if mixed:
         key.append("R²: marginal (conditional).")
+    if not indicators and any(equation.indicators for equation in problem.first.equations):
+        key.append("Indicators are not shown.")
     if hidden:
         why = "uncertain" if sure else f"weaker than {least:g}"
         key.append(f"Not shown: {hidden} path{'s' * (hidden > 1)}, {why}.")

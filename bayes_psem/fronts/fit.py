@@ -20,7 +20,7 @@ from bayes_psem.report.document import Summary
 from bayes_psem.report.records import fit_record
 from bayes_psem.report.summaries import fit_summary
 from bayes_psem.seeds import Seed, read_seed
-from bayes_psem.tables import likelihood
+from bayes_psem.tables import likelihood, measurement
 
 if TYPE_CHECKING:
     from bayes_psem.fronts.model import Model
@@ -222,6 +222,22 @@ class Fit(Result):
             ``note``.
         """
         return likelihood.group_differences(self._fitted, correction)
+
+    def fit_indices(self) -> pd.Series:
+        """Give the indices of approximate fit that lavaan reports.
+
+        Returns
+        -------
+        pandas.Series
+            ``cfi``, ``tli``, ``rmsea`` with its 90% interval (``rmsea_lower``, ``rmsea_upper``) and
+            ``srmr``; then ``chi_square`` and ``df``, and those of the ``baseline_`` with no paths.
+            Only a linear Gaussian model has an SRMR.
+
+        See Also
+        --------
+        chi_square : The test of exact fit.
+        """
+        return measurement.fit_indices(self._fitted)
 
     def compare_copulas(self, a: str, b: str) -> pd.DataFrame:
         """Refit the district of two variables by ML, with each copula between them.

@@ -261,6 +261,7 @@ class Graph:
         labels: Mapping[str, str] | None = None,
         positions: Mapping[str, tuple[float, float]] | None = None,
         shade: bool = False,
+        indicators: bool = True,
     ) -> Figure:
         """Draw the diagram, with no estimates.
 
@@ -274,6 +275,8 @@ class Graph:
             Where to put some variables' centres, in inches.
         shade : bool, default False
             Whether to tint each district of several variables.
+        indicators : bool, default True
+            Whether to show the latents' indicators. One with a path of its own always is.
 
         Returns
         -------
@@ -286,7 +289,8 @@ class Graph:
         """
         from bayes_psem.figures import canvas, paths
 
-        return canvas.finish(paths.graph_figure(self.causal, labels, positions, shade), path)
+        figure = paths.graph_figure(self.causal, labels, positions, shade, indicators)
+        return canvas.finish(figure, path)
 
     def to_networkx(self) -> DiGraph:
         """Convert the graph for networkx.

@@ -48,14 +48,15 @@ class Model:
         A column whose levels each get their own parameters.
     group_equal : iterable of str, default ()
         Labels or kinds (``"slopes"``, ``"intercepts"``, ``"dispersions"``, ``"random"``,
-        ``"dependence"``) that are the same in all groups.
+        ``"dependence"``, ``"loadings"``) that are the same in all groups.
     equal : iterable of pairs, default ()
         Pairs of labels whose parameters are equal.
     fixed : mapping, optional
         Values by label, for parameters that are not to be estimated.
-    missing : {"drop", "district", "impute"}, default "drop"
+    missing : {"drop", "district", "fiml", "impute"}, default "drop"
         ``"drop"`` uses the rows that are complete on the model's columns, and ``"district"`` each
-        district's or claim's own. ``"impute"`` samples the gaps in modelled variables.
+        district's or claim's own. ``"fiml"`` integrates the gaps in modelled variables out of the
+        likelihood, and ``"impute"`` samples them.
     tree : path or data frame, optional
         For ``phylo()``: a Newick, Nexus, ``.rds`` or ``.RData`` file, or a covariance frame
         labelled by species. A tree in the data's own ``.RData`` file is the default.

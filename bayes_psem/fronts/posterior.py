@@ -49,7 +49,7 @@ class Posterior(Result):
 
         The log likelihood is one variable, `rows`, over all districts' rows.
         """
-        return arviz_data.to_idata(self._fitted.plans, self._fitted.sampled)
+        return arviz_data.to_idata(self._fitted.plans, self._fitted.sampled, self._fitted.completed)
 
     def to_arviz(self, response: str, random_seed: Seed = None) -> Any:
         """One response's log likelihood, data and replicates under its name, for ArviZ.

@@ -16,7 +16,7 @@ from bayes_psem.files import write_whole
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.report.document import Summary
 from bayes_psem.seeds import Seed
-from bayes_psem.tables import coefficients, effects, residuals
+from bayes_psem.tables import coefficients, effects, measurement, residuals
 from bayes_psem.tables.checks import check_table
 from bayes_psem.tables.coefficients import Standardize
 
@@ -479,6 +479,36 @@ class Result(ABC):
         """
         return residuals.partial_correlations(self._fitted, level)
 
+    def scores(self) -> pd.DataFrame:
+        """Estimate each row's latents, composites and true values.
+
+        Scores lie nearer to their mean than the values themselves do. So use them to look at rows,
+        and test any path in the model itself.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed as the data are. Each variable has a column for its mean given the row, and one
+            ending in ``_se`` for its standard deviation. A fit's takes the parameters as known.
+        """
+        return measurement.scores(self._fitted)
+
+    def reliability(self) -> pd.DataFrame:
+        """Say how well each latent is measured.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By latent, and by variable with a known error:
+
+            - ``omega``: the share of the variance of its indicators' sum that is due to it.
+            - ``omega_std``: the same once each indicator is standardised, and reversed if its
+              loading is negative. Use this if their units differ.
+            - ``scores``: the share of its variance that `scores` recovers.
+            - ``indicators``, ``method``: their number, and whether some count on a link's scale.
+        """
+        return measurement.reliability(self._fitted)
+
     def plot(
         self,
         path: Target = None,
@@ -488,6 +518,7 @@ class Result(ABC):
         hide: float | str = 0.0,
         shade: bool = False,
         standardize: Standardize = "scale",
+        indicators: bool = True,
     ) -> Figure:
         """Draw the path diagram.
 
@@ -505,6 +536,8 @@ class Result(ABC):
             Whether to tint each district of several variables.
         standardize : str or mapping, default "scale"
             As in `coefs`.
+        indicators : bool, default True
+            Whether to show the latents' indicators. One with a path of its own always is.
 
         Returns
         -------
@@ -513,7 +546,9 @@ class Result(ABC):
         """
         from bayes_psem.figures import canvas, paths
 
-        figure = paths.result_figure(self._fitted, labels, positions, hide, shade, standardize)
+        figure = paths.result_figure(
+            self._fitted, labels, positions, hide, shade, standardize, indicators
+        )
         return canvas.finish(figure, path)
 
     def plot_dependence(self, a: str, b: str, path: Target = None) -> Figure:

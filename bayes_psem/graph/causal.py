@@ -126,7 +126,7 @@ class CausalGraph:
         return self.dag.separated(first, second, held)
 
     def basis_set(self) -> list[Claim]:
-        """One claim for each pair that some set of observed variables separates."""
+        """One claim for each pair that some observed variables separate, indicators aside."""
         return list(self._claims)
 
     @cached_property
@@ -138,7 +138,7 @@ class CausalGraph:
             parents[effect] |= dag.mask([cause])
         observed, claims = dag.mask(self.observed), []
         for a, b in combinations(self.observed, 2):
-            if frozenset((a, b)) in adjacent or {a, b} <= given:
+            if frozenset((a, b)) in adjacent or {a, b} <= given or {a, b} & self.spec.outside_paths:
                 continue
             held = dag.separator(dag.mask([a]), dag.mask([b]), parents[a] | parents[b], observed)
             assert held is not None, "a pair that is not adjacent in a MAG is separable"

@@ -47,14 +47,17 @@ def observed_model(graph: Projected) -> ObservedModel:
         return ObservedModel(spec)
     projection, mag = graph.projection, graph.mag
     selecting = graph.dag.names(graph.dag.ancestors(graph.dag.selected))
-    bowed = {a for a, b in projection.bidirected if (a, b) in projection.directed}
+    written = {tie.pair: tie for tie in spec.ties}
+    # One that the text itself makes is fitted, if an instrument identifies it.
+    meant = {(a, b) for b in spec.nodes for a in spec.parents(b) if frozenset((a, b)) in written}
+    bows = {*projection.bidirected} & {*projection.directed} - meant
+    bowed = {a for a, _ in bows}
     districts = components(graph.observed, projection.bidirected)
     spoilt = {node for nodes in districts if set(nodes) & (bowed | selecting) for node in nodes}
     arrows = [(a, b) for a, b in projection.directed if b not in spoilt]
     arrows += [(a, b) for a, b in mag.directed if b in spoilt]
     pairs = [(a, b) for a, b in projection.bidirected if b not in spoilt]
     pairs += [(a, b) for a, b in (*mag.bidirected, *mag.undirected) if b in spoilt]
-    written = {tie.pair: tie for tie in spec.ties}
     ties = tuple(written.get(frozenset(pair), Tie(*pair)) for pair in pairs)
     equations = tuple(
         _observed_equation(spec, spec.equation_of[node], [a for a, b in arrows if b == node])
@@ -62,7 +65,7 @@ def observed_model(graph: Projected) -> ObservedModel:
         if node in graph.observed
     )
     extra = {b for a, b in arrows if (a, b) not in projection.directed} | selecting
-    extra |= {b for a, b in projection.bidirected if (a, b) in arrows}
+    extra |= {b for a, b in projection.bidirected if (a, b) in arrows and (a, b) not in meant}
     doubtful = {node for nodes in districts if extra & set(nodes) for node in nodes}
     fitted = Spec(equations, ties, (), (), spec.covariates, spec.promoted, graph.given, spec.clock)
     return ObservedModel(promote(fitted), tuple((a, b) for a, b in arrows if b in doubtful))

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
+
+import numpy as np
 
 from bayes_psem.assess.checks.run import Checks, run_checks
 from bayes_psem.assess.checks.study import Names, find_study
 from bayes_psem.assess.joint.hypotheses import Hypothesis
 from bayes_psem.compiler.district import Margin
-from bayes_psem.draws import Draws
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.effects.estimator import Estimator
+from bayes_psem.effects.measurement import with_hidden
 from bayes_psem.effects.scales import Scale, reference_levels, response_scales
 from bayes_psem.effects.stability import growth, stability_notes
 from bayes_psem.inference.prepared import PreparedModel
@@ -90,13 +95,37 @@ class Fitted(ABC):
         """As `central`, with finite stand-ins for any infinite estimates."""
         return self.central
 
+    @property
+    @abstractmethod
+    def completed(self) -> list[Draws]:
+        """As `finite`, with the hidden values as uncertain as the data leave them."""
+
+    @cached_property
+    def filled(self) -> Problem:
+        """The problem with the plausible values of `points` wherever one is hidden."""
+        problem = self.problem
+        if not (hidden := with_hidden(problem, self.points)):
+            return problem
+        return replace(
+            problem, table=replace(problem.table, values={**problem.table.values, **hidden})
+        )
+
+    def spread(self, group: str | None, node: str) -> float | None:
+        """A hidden variable's standard deviation over a group's rows; None for any other."""
+        homes = [k for k, point in enumerate(self.points) if node in point.district.hidden]
+        if not homes:
+            return None
+        district, x = self.completed[homes[0]].district, self.completed[homes[0]].values[node]
+        return float(np.sqrt(row_covariance(district, x, x, district.rows.inside(group))).mean())
+
     def estimated(self, point: Draws) -> Array:
         """Which entries of one of `points` are finite estimates."""
         return ~point.district.aliased
 
     def estimator(self, level: float, levels: bool = False) -> Estimator:
         """With `levels`, its draws must show how uncertain each fitted level's effects are too."""
-        return Estimator(self.problem, self.points, self.uncertain, self.AVERAGED, tails(level))
+        how = self.points, self.uncertain, self.AVERAGED, tails(level)
+        return Estimator(self.filled, *how, spread=self.spread)
 
     @property
     def n_obs(self) -> float:
@@ -105,9 +134,9 @@ class Fitted(ABC):
 
     def check(self, groups: Names = None, time: Names = None, space: Names = None) -> Checks:
         """The checks of each equation, with `Result.check`'s options."""
-        study = find_study(self.problem, self.model.frame, groups, time, space)
+        study = find_study(self.filled, self.model.frame, groups, time, space)
         written = {group: graph.spec for group, graph in self.model.graphs.items()}
-        return run_checks(self.problem, written, self.points, study)
+        return run_checks(self.filled, written, self.points, study)
 
     @cached_property
     def checks(self) -> Checks:

@@ -24,6 +24,7 @@ from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import Estimator
+from bayes_psem.effects.measurement import with_plausible_values
 from bayes_psem.effects.r2 import is_mixed, point_r2
 from bayes_psem.effects.uncertainty import SamplingDistribution
 from bayes_psem.errors import SpecError, choose, listed, warn, whole
@@ -32,6 +33,7 @@ from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, tails
 from bayes_psem.likelihood.estimate import METHODS, estimate_all
+from bayes_psem.likelihood.hidden.values import completed
 from bayes_psem.likelihood.laplace_error import method_notes, method_of
 from bayes_psem.likelihood.marginal.quadrature import MOST_POINTS, points_for
 from bayes_psem.likelihood.optimum import Optimum
@@ -92,7 +94,10 @@ class Optima(Fitted):
     }
 
     def __init__(self, model: PreparedModel, optima: list[Optimum], method: str) -> None:
-        self.optima, self.asked = optima, method
+        self.optima = [
+            replace(o, district=with_plausible_values(model.problem, wald.point(o))) for o in optima
+        ]
+        self.asked = method
         two_stage = [o.district.name for o in optima if o.method == "ifm"]
         self.converged = method == "ifm" or not two_stage
         self.method = "ifm" if two_stage else method
@@ -154,6 +159,10 @@ class Optima(Fitted):
     @cached_property
     def finite(self) -> list[Draws]:
         return [spread.around(spread.centre[None]) for spread in self.spreads]
+
+    @cached_property
+    def completed(self) -> list[Draws]:
+        return [completed(point) for point in self.finite]
 
     def estimated(self, point: Draws) -> Array:
         return next(o.ends == 0 for o in self.optima if o.district is point.district)
@@ -219,7 +228,9 @@ class Optima(Fitted):
         point = self.central[k]
         # At the limit a predictor's variance is infinite, and that is all Nakagawa's sees.
         limit = is_mixed(point.district, margin) and self.estimator(0.95).separated(margin.node)
-        point = self.finite[k] if limit else point
+        if limit or point.district.hidden:
+            point = self.completed[k]
+            inside = 1.0 * point.district.rows.inside(group)
         r2, conditional, method = point_r2(point, margin, inside, self.problem, group)
         method += ", Jeffreys" if limit else ""
         return {"r2": r2, "r2_conditional": conditional, "method": method}
@@ -230,7 +241,8 @@ class Optima(Fitted):
         By default that is the method asked for, except that REML cannot compare fixed terms.
         """
         method = method or ("ml" if self.asked == "reml" else self.asked)
-        problem, complete = self.problem, self.problem.table.complete(self.problem.table.values)
+        problem = self.problem
+        complete = problem.table.complete(problem.table.values.keys() - problem.integrated)
         if len(complete) < len(problem.table):
             problem = replace(problem, table=complete)
         elif method == self.asked:

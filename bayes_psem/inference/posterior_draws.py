@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -22,6 +23,7 @@ from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.frames import column_of, group_labels
 from bayes_psem.data.table import Table
@@ -29,16 +31,29 @@ from bayes_psem.data.units import departs, unit_codes
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.noise import GROUPS, KINDS
 from bayes_psem.effects.forward.passes import replicates
+from bayes_psem.effects.measurement import with_plausible_values
 from bayes_psem.effects.r2 import bayesian_r2
 from bayes_psem.errors import choose
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.inestimable import held_by_priors, with_aliases
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, dependences, quantiles, summarise
+from bayes_psem.likelihood.hidden.values import restored
 from bayes_psem.numerics import Array
 from bayes_psem.seeds import Seed, read_seed, stream
 
 _SUMMARY = ("estimate", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat")
+
+
+_CELLS = 30_000_000
+
+
+def _as_written(problem: Problem, plan: Plan, draws: Draws) -> Draws:
+    """Draws in the user's parameters, with plausible values for any hidden ones."""
+    if not plan.centring:
+        return draws
+    draws = Draws(plan.centring.written, plan.centring.uncentre(draws.theta), draws.effects)
+    return replace(draws, district=with_plausible_values(problem, draws.mean()))
 
 
 class PosteriorDraws(Fitted):
@@ -55,8 +70,16 @@ class PosteriorDraws(Fitted):
     def __init__(
         self, model: PreparedModel, plans: list[Plan], sampled: list[Sampled], settings: Settings
     ) -> None:
+        sampled = [
+            replace(one, draws=replace(one.draws, district=plan.district)) if plan.centring else one
+            for plan, one in zip(plans, sampled, strict=True)
+        ]
         self.plans, self.sampled, self.settings = plans, sampled, settings
-        self.natural = [one.draws.district.natural(one.draws.theta) for one in sampled]
+        self._central = [
+            _as_written(model.problem, plan, one.draws)
+            for plan, one in zip(plans, sampled, strict=True)
+        ]
+        self.natural = [draws.district.natural(draws.theta) for draws in self._central]
         self.convergence = [
             np.array([convergence(one.by_chain(column)) for column in values.T]).reshape(-1, 3)
             for one, values in zip(sampled, self.natural, strict=True)
@@ -74,9 +97,18 @@ class PosteriorDraws(Fitted):
         notes += [note for plan in plans for note in held_by_priors(plan.district)]
         super().__init__(model, self.warnings + notes)
 
-    @cached_property
+    @property
     def central(self) -> list[Draws]:
-        return [one.draws for one in self.sampled]
+        return self._central
+
+    @cached_property
+    def completed(self) -> list[Draws]:
+        """With as many draws as there is room to restore the hidden values of."""
+        rng, found = self.stream(None, "hidden values"), []
+        for draws in self.central:
+            cells = len(draws.district.hidden) * len(draws.district.table)
+            found.append(restored(draws.thinned(max(_CELLS // cells, 50)), rng) if cells else draws)
+        return found
 
     @property
     def n_obs(self) -> float:
@@ -118,7 +150,7 @@ class PosteriorDraws(Fitted):
         return [summarise(values, level) for values in self.central[k].effects]
 
     def explained(self, k: int, margin: Margin, inside: Array, group: str | None) -> Row:
-        marginal, conditional = bayesian_r2(self.central[k].thinned(1000), margin, inside)
+        marginal, conditional = bayesian_r2(self.completed[k].thinned(1000), margin, inside)
         lower, upper = quantiles(marginal, 0.95)
         row = {"r2": marginal.mean(), "r2_conditional": conditional.mean()}
         return row | {"method": "Bayesian", "lower": lower, "upper": upper}

@@ -10,10 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayes_psem.likelihood.hidden.search import coordinates_at
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.maximum import mixed_likelihood
-from bayes_psem.likelihood.search.starts import find_start
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.factor import normal_with_precision
 
@@ -29,7 +28,7 @@ class Conditional:
     def __init__(self, optimum: Optimum, centre: Array, ranks: Array) -> None:
         self._optimum, district = optimum, optimum.district
         with np.errstate(all="ignore"):
-            self._at = at = Coordinates(district, centre, find_start(district).units)
+            self._at = at = coordinates_at(district, centre, optimum.effects)
             likelihood = mixed_likelihood(at)
             ahead, behind = (
                 [likelihood.effects(x)[0] for x in step * np.eye(at.size)]

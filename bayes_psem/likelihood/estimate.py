@@ -19,6 +19,7 @@ from bayes_psem.compiler.integration import spare_nuggets, with_points
 from bayes_psem.compiler.parameters import Key, Parameter
 from bayes_psem.errors import FitError
 from bayes_psem.families.base import Extra
+from bayes_psem.likelihood.hidden import search as hidden_search
 from bayes_psem.likelihood.infinite.thresholds import separation_of
 from bayes_psem.likelihood.laplace_error import accurately
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
@@ -55,6 +56,9 @@ def estimate(
     Gaussian districts, and the others get ML.
     """
     with np.errstate(all="ignore"):
+        if district.hidden:
+            chosen = (priors or {}) if method == "map" else None
+            return hidden_search.estimate(district, chosen, known, with_errors)
         if method != "map" and solver_for(district) == "least squares":
             return ordinary_least_squares(district, method == "reml")  # it needs no start
         start = find_start(district, known)
@@ -225,6 +229,8 @@ def _with_smooths(
 def posterior_mode(penalty: Penalty, start: Start, with_errors: bool = True) -> Optimum:
     """The peak of the marginal likelihood times the prior."""
     district, theta = penalty.priors.district, start.theta
+    if district.hidden:
+        return hidden_search.maximise(district, start, with_errors, penalty)
     if district.joints:
         theta = start_dependence(district, theta, [])
     if district.smooths:

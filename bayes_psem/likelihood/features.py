@@ -51,6 +51,7 @@ FEATURES: dict[str, Callable[[District], bool]] = {
     "random effects outside the mean": lambda d: any(
         effect.channel not in _means(d) for term in d.random for effect in term.effects
     ),
+    "hidden values": lambda d: bool(d.hidden),
     "correlated levels": lambda d: any(term.structure for term in d.random),
     "correlated rows": lambda d: d.correlation is not None,
     "correlated rows beside other responses": lambda d: d.correlated and len(d.margins) > 1,

@@ -54,7 +54,11 @@ def _exposure(optimum: Optimum) -> float:
 def is_exposed(optimum: Optimum) -> bool:
     """Whether it is by Laplace's method, and its rows say so little that the error might matter."""
     district = optimum.district
-    if district.points > 1 or not is_approximated(district) or not optimum.effects:
+    if (
+        district.points > 1
+        or district.hidden
+        or not (is_approximated(district) and optimum.effects)
+    ):
         return False
     return bool(optimum.failure and district.structures) or not _exposure(optimum) < _SAFE
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_psem.assess.goodness.saturated import is_linear_normal
 from bayes_psem.assess.independence.claims import ClaimTest
 from bayes_psem.assess.independence.msep import MSep, TestedClaim
 from bayes_psem.assess.joint import term_tests
@@ -19,7 +20,7 @@ from bayes_psem.report import reading
 from bayes_psem.report.document import Grid, Section, Summary, decimals, number, p_value
 from bayes_psem.report.verdict import checks_section, verdict
 from bayes_psem.spec import Spec
-from bayes_psem.tables import coefficients, frames, likelihood
+from bayes_psem.tables import coefficients, frames, likelihood, measurement
 
 Formats = Mapping[str, tuple[str, Callable[[Any], str]]]
 """For each column of a frame, its heading and how a value is written."""
@@ -190,7 +191,7 @@ def estimate_sections(
     names = parameters.index.get_level_values("label")
     rest = parameters[
         ~parameters.index.isin(table.index)
-        & ~parameters["kind"].isin(["slopes", *["smoothness"] * (not smooths)])
+        & ~parameters["kind"].isin(["slopes", "means", *["smoothness"] * (not smooths)])
         & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
     ]
     r2 = coefficients.r2(fitted)
@@ -213,7 +214,30 @@ def estimate_sections(
         ),
         Section("Dispersions and random effects", _estimates_grid(rest, others)),
         Section("Explained variation", grid(r2, explained)),
+        measurement_section(fitted),
     ]
+
+
+def measurement_section(fitted: Fitted) -> Section:
+    """How well each latent is measured."""
+    if not any(e.indicators or e.error for e in fitted.problem.first.equations):
+        return Section("Reliability", [])
+    columns = {"omega": "omega", "omega_std": "omega, standardised", "scores": "of the scores"}
+    formats: Formats = {name: (title, decimals) for name, title in columns.items()}
+    return Section("Reliability", grid(measurement.reliability(fitted), formats))
+
+
+def indices_section(fit: Optima, tests: Tests) -> Section:
+    """For a linear model of latents, what lavaan's users look for."""
+    latents = any(equation.indicators for equation in fit.problem.first.equations)
+    if not (latents and tests.chi_square and tests.chi_square.df and is_linear_normal(fit.problem)):
+        return Section("Approximate fit", [])
+    x = measurement.fit_indices(fit)
+    text = (
+        f"CFI {x.cfi:.3f}, TLI {x.tli:.3f}, SRMR {x.srmr:.3f}, RMSEA {x.rmsea:.3f} (90% interval "
+        f"{x.rmsea_lower:.3f} to {x.rmsea_upper:.3f})."
+    )
+    return Section("Approximate fit", [text])
 
 
 def notes_section(*notes: str) -> Section:
@@ -241,6 +265,7 @@ def fit_summary(fit: Optima, options: TestOptions) -> Summary:
             checks_section(fit.checks),
             notes_section(*fit.notes, *tests.notes),
             tests_section(tests),
+            indices_section(fit, tests),
             claims_section(tests.msep),
             scales_section(fit),
             *estimate_sections(

@@ -8,8 +8,10 @@ from itertools import combinations
 
 from bayes_psem import limits
 from bayes_psem.errors import SpecError, nearest, suggest, warn
+from bayes_psem.spec import measurement
 from bayes_psem.spec.derived import Clock, Lag
 from bayes_psem.spec.lines import Line, Part, read_family, read_lines
+from bayes_psem.spec.measurement import Indicators, KnownError
 from bayes_psem.spec.parser import Parser
 from bayes_psem.spec.statements import Declaration, Equation, Nonlinear, Spec, Tie
 from bayes_psem.spec.tokens import Span, quote, statements
@@ -45,10 +47,13 @@ def _family_option(family: Mapping[str, str] | None) -> Iterable[Declaration]:
 def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
     """Check statements against each other, and join each response's into one `Equation`."""
     equations = _equations(line for line in lines if isinstance(line, Equation))
+    measurement.with_indicators(equations, (x for x in lines if isinstance(x, Indicators)))
     if not equations:
         raise SpecError("The model has no equation. Write at least one, as in 'y ~ x'.")
     for part in (line for line in lines if isinstance(line, Part)):
         equations[part.node] = _with_part(equations.get(part.node), part)
+    true = measurement.with_errors(equations, (x for x in lines if isinstance(x, KnownError)))
+    measurement.with_shared_rows(equations)
     clock, families_called_time = _clock(lines, equations)
     written = (line for line in lines if isinstance(line, Declaration))
     declared = _declarations([*written, *families_called_time])
@@ -62,7 +67,8 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
     resolved = tuple(_resolve(e, elsewhere, columns) for e in equations.values())
     firsts = (n for e in resolved for n in e.predictors if isinstance(n, Lag) and not n.steps)
     covariates = tuple(dict.fromkeys((*covariates, *firsts)))
-    spec = promote(Spec(resolved, ties, latents, selections, covariates, clock=clock))
+    ties = measurement.with_correlated_latents(resolved, ties)
+    spec = promote(Spec(resolved, ties, latents, selections, covariates, true, clock=clock))
     _check_lags(spec)
     for declaration in declared.values():
         _check_declaration(spec, declaration)
@@ -72,6 +78,7 @@ def assemble(lines: list[Line], columns: Collection[str] | None) -> Spec:
         )
     families = {name: d for name, d in declared.items() if d.word not in ROLES}
     spec = spec.replacing(replace(e, family=families.get(e.node)) for e in spec.equations)
+    measurement.check_roles(spec)
     _check_ties(spec)
     return spec
 
@@ -226,6 +233,8 @@ def _check_declaration(spec: Spec, declaration: Declaration) -> None:
             f"The selection variable '{name}' has no causes. Say what the sampling depends on, "
             f"as in {quote(name)} ~ a + b."
         )
+    if word == "measured" and name not in spec.equation_of:
+        raise error(f"Give the error's sd, as in {quote(name)}: measured(sd=0.8).")
     if name not in used:
         raise error(f"'{name}' is in no equation. {suggest(name, sorted(used))}")
     if word == "covariate" and name in spec.nodes:
@@ -242,11 +251,13 @@ def _check_declaration(spec: Spec, declaration: Declaration) -> None:
 def _check_ties(spec: Spec) -> None:
     for tie in spec.ties:
         ends = ((spec.equation_of.get(b), a) for a, b in ((tie.a, tie.b), (tie.b, tie.a)))
-        if any(equation and cause in equation.predictors for equation, cause in ends):
-            raise tie.at.error(
-                f"'{tie.a}' and '{tie.b}' are joined by both an arrow and '~~', and the data "
-                "cannot tell the two apart. Keep one of them."
-            )
+        for equation, cause in ends:
+            if equation and cause in equation.predictors and not spec.parents(cause):
+                raise tie.at.error(
+                    f"'{tie.a}' and '{tie.b}' are joined by both an arrow and '~~', and the data "
+                    "cannot tell the two apart. Keep one of them, or add an instrument z with no "
+                    f"other path to '{equation.node}': {quote(cause)} ~ z"
+                )
         if tie.a not in spec.equation_of and tie.copula != "gaussian":
             raise tie.at.error(
                 f"A {tie.copula} copula needs modelled variables. Add {quote(tie.a)} ~ 1."

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bayes_psem.errors import suggest
+from bayes_psem.spec import lavaan
 from bayes_psem.spec.calls import check_arithmetic, is_condition, only_argument
 from bayes_psem.spec.derived import Clock, Factor, Lag, read_clock, read_factor
-from bayes_psem.spec.expressions import BINDING, MEANS, Expr
+from bayes_psem.spec.expressions import BINDING, MEANS, SMOOTHS, Expr
 from bayes_psem.spec.formulas import formula
+from bayes_psem.spec.measurement import Indicators, KnownError
 from bayes_psem.spec.parser import Parser
-from bayes_psem.spec.statements import Declaration, Equation, Formula, Tie
+from bayes_psem.spec.statements import Declaration, Equation, Formula, Role, Tie
 from bayes_psem.spec.tokens import Span, statements
 
 COPULAS = ("gaussian", "student", "clayton", "gumbel", "frank")
@@ -29,17 +31,21 @@ class Part:
     at: Span
 
 
-Line = Equation | Part | Tie | Declaration | Clock
+Line = Equation | Part | Tie | Declaration | Clock | Indicators | KnownError
 
 
 def read_lines(text: str) -> Iterator[Line]:
     """The statements of a text, with no check of one against another."""
-    for tokens in statements(text):
+    for tokens in lavaan.plain_statements(list(statements(text))):
         parser = Parser(tokens)
         symbols = [token.text for token in tokens if token.kind == "symbol"]
         if symbols[:1] == ["+"] and tokens[0].text == "+":
             raise tokens[0].at.error("To continue a line, end the line before with '+'.")
-        if "~~" in symbols:
+        if "=~" in symbols:
+            yield _indicators(parser)
+        elif "<~" in symbols:
+            yield _composite(parser)
+        elif "~~" in symbols:
             yield from _ties(parser)
         elif "~" in symbols:
             yield _equation(parser)
@@ -95,7 +101,41 @@ def read_family(node: str, word: Expr) -> Declaration:
     return Declaration(node, word.head, link.head.strip("'\"") if link else None, word.at)
 
 
-def _declarations(parser: Parser) -> Iterator[Declaration | Clock]:
+def _indicators(parser: Parser) -> Indicators:
+    latent = _name(parser)
+    parser.expect(
+        "=~", "Expected '=~' after the latent's name. A name with spaces needs backticks."
+    )
+    responses: list[Expr] = []
+    while not responses or parser.take("+"):
+        responses.append(parser.expression(BINDING["*"]))
+        lavaan.refuse_modifier(responses[-1], "=~", latent.head, len(responses) == 1)
+        if isinstance(node := _node_of(responses[-1]), Lag) or node == latent.head:
+            raise responses[-1].at.error(f"'{node}' cannot be an indicator of '{latent.head}'.")
+    return Indicators(latent, tuple(responses))
+
+
+def _composite(parser: Parser) -> Equation:
+    name = _name(parser)
+    parser.expect("<~", "Expected '<~' after one name. A name with spaces needs backticks.")
+    parts = parser.summands()
+    for k, (_, part) in enumerate(parts):
+        lavaan.refuse_modifier(part, "<~", name.head, not k)
+    own = formula(parts)
+    curved = any(x.calls(*SMOOTHS) for x in own.factors())
+    if own != Formula(terms=own.terms) or curved or not own.terms:
+        raise name.at.error("A composite is a sum of plain terms, as in habitat <~ soil + cover.")
+    return Equation(name.head, name, own, role=Role.COMPOSITE)
+
+
+def _known_error(word: Expr) -> Expr:
+    sd = _setting(word, "sd")
+    if sd is None or not (check_arithmetic(sd).names or (sd.number or 0) > 0):
+        raise word.at.error("Give the error's sd, above 0: measured(sd=0.8), or a column's name.")
+    return sd
+
+
+def _declarations(parser: Parser) -> Iterator[Declaration | Clock | KnownError]:
     names = [_name(parser)]
     while parser.take(","):
         names.append(_name(parser))
@@ -103,6 +143,9 @@ def _declarations(parser: Parser) -> Iterator[Declaration | Clock]:
     word = parser.atom()
     if word.head == "time":
         yield from (read_clock(name.head, word) for name in names)
+        return
+    if word.calls("measured") and not word.setting("link"):
+        yield from (KnownError(n.head, _known_error(word), n.at.to(word.at)) for n in names)
         return
     first = read_family(names[0].head, word)
     for name in names:
@@ -127,6 +170,9 @@ def _ties(parser: Parser) -> Iterator[Tie]:
     others = [parser.atom()]
     while parser.take("+"):
         others.append(parser.atom())
+    if parser.take("*"):
+        both = Expr("operator", "*", (others[-1], last := parser.atom()), others[-1].at.to(last.at))
+        lavaan.refuse_modifier(both, "~~", first.label)
     copula, rotation = read_copula(parser) if parser.take(":") else ("gaussian", 0)
     for other in others:
         tie = Tie(_node_of(first), _node_of(other), copula, rotation, first.at.to(other.at))
@@ -175,7 +221,10 @@ def _equation(parser: Parser) -> Equation | Part:
             raise call.at.error("cens() takes a column that holds left, none or right.")
     parser.expect("~", "Expected '~'. A name with spaces needs backticks.")
     trials, failures, weights = map(extras.get, ("trials", "failures", "weights"))
-    node, right = _node_of(response), formula(parser.summands())
+    node, parts = _node_of(response), parser.summands()
+    for _, summand in parts:
+        lavaan.refuse_modifier(summand, "~", node)
+    right = formula(parts)
     known = tuple((word, extras[word]) for word in _KNOWN if word in extras)
     if isinstance(node, Lag):
         raise response.at.error(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from enum import Enum
 from functools import cached_property
 
 from bayes_psem.spec.correlations import NOTATIONS
@@ -145,12 +146,22 @@ class Declaration:
         return f"{quote(self.name)}: {quote(self.word)}{link}"
 
 
+class Role(Enum):
+    """What a modelled variable is, if it is not simply a column."""
+
+    LATENT = "a measured latent"
+    COMPOSITE = "a composite"
+    TRUE = "measured with error"
+    RECORD = "the record of a true value"
+
+
 @dataclass(frozen=True)
 class Equation:
     """All that is said about one modelled variable.
 
     `known` holds what else is known of each row: its `precision`, `se` or `cens`. With a
-    `level`, it has one row for each unit of that.
+    `level`, it has one row for each unit of that. A latent has `indicators`, of which the first
+    sets its scale. A true value has the standard deviation of its record's `error`.
     """
 
     node: str
@@ -163,11 +174,19 @@ class Equation:
     family: Declaration | None = None
     known: tuple[tuple[str, Expr], ...] = ()
     level: Factor = ()
+    role: Role | None = None
+    indicators: tuple[str, ...] = ()
+    error: Expr | None = None
 
     @classmethod
     def without_causes(cls, node: str) -> Equation:
         """`node ~ 1`."""
         return cls(node, variable(node))
+
+    @property
+    def unseen(self) -> bool:
+        """Whether the data have no column of its name."""
+        return self.role in (Role.LATENT, Role.COMPOSITE)
 
     @property
     def formulas(self) -> tuple[Formula, ...]:
@@ -202,6 +221,7 @@ class Equation:
     def expressions(self) -> Iterator[Expr]:
         """Every expression that is evaluated on the data alone."""
         yield from filter(None, (self.response, self.trials, self.failures, self.weights))
+        yield from filter(None, [self.error])
         yield from dict(self.known).values()
         for formula in self.formulas:
             yield from formula.factors()
@@ -249,11 +269,21 @@ class Equation:
         calls = [f"level({written(self.level)})"] * bool(self.level)
         if calls := calls + [f"{word}({expr})" for word, expr in extras.items() if expr]:
             left += " | " + " + ".join(calls)
+        if self.role is Role.COMPOSITE:
+            return f"{self.response} <~ {self.formula}"
         return f"{left} ~ {self.formula}"
+
+    @property
+    def declarations(self) -> list[str]:
+        """The lines that give its family, its indicators and its error."""
+        found = [str(self.family)] if self.family else []
+        if self.indicators:
+            found.append(f"{quote(self.node)} =~ {' + '.join(map(quote, self.indicators))}")
+        return found + [f"{quote(self.node)}: measured(sd={self.error})"] * bool(self.error)
 
     def __str__(self) -> str:
         lines = [f"{quote(self.node)}[{quote(name)}] ~ {formula}" for name, formula in self.parts]
-        return "\n".join([self.main_line, *lines, *([str(self.family)] if self.family else [])])
+        return "\n".join([self.main_line, *lines, *self.declarations])
 
 
 @dataclass(frozen=True)
@@ -349,7 +379,25 @@ class Spec:
         """Every column that the model reads."""
         names = [*self.nodes, *(name for e in self.equations for name in e.columns)]
         names += self.clock.columns if self.clock else ()
-        return tuple(n for n in dict.fromkeys(names) if n not in self.latents + self.selections)
+        absent = {*self.latents, *self.selections, *self.unseen}
+        return tuple(name for name in dict.fromkeys(names) if name not in absent)
+
+    @cached_property
+    def unseen(self) -> tuple[str, ...]:
+        """Its measured latents and composites."""
+        return tuple(e.node for e in self.equations if e.unseen)
+
+    @cached_property
+    def hidden(self) -> tuple[str, ...]:
+        """The same, and the true values of variables that are measured with error."""
+        return tuple(e.node for e in self.equations if e.unseen or e.error)
+
+    @cached_property
+    def outside_paths(self) -> frozenset[str]:
+        """The nodes that no claim is about: observed indicators, records and composites."""
+        found = {name for e in self.equations for name in e.indicators if name not in self.unseen}
+        others = (e.node for e in self.equations if e.role in (Role.RECORD, Role.COMPOSITE))
+        return frozenset(found.union(others))
 
     @cached_property
     def lags(self) -> tuple[Lag, ...]:
@@ -409,5 +457,7 @@ class Spec:
     def __str__(self) -> str:
         roles = {"latent": self.latents, "selection": self.selections, "covariate": self.covariates}
         declared = [f"{quote(name)}: {role}" for role, names in roles.items() for name in names]
-        lines = (self.clock, *(e.family if e.node in self.promoted else e for e in self.equations))
-        return "\n".join([*map(str, filter(None, lines)), *map(str, self.ties), *declared])
+        lines = [str(self.clock)] if self.clock else []
+        for e in self.equations:
+            lines += e.declarations if e.node in self.promoted else [str(e)]
+        return "\n".join([*lines, *map(str, self.ties), *declared])

@@ -9,7 +9,8 @@ from bayes_psem.errors import SpecError, suggest
 from bayes_psem.spec.derived import Clock, Lag
 from bayes_psem.spec.expressions import variable
 from bayes_psem.spec.lines import Line, Part, read_lines
-from bayes_psem.spec.statements import Declaration, Equation, Tie
+from bayes_psem.spec.measurement import Indicators, KnownError
+from bayes_psem.spec.statements import Declaration, Equation, Tie, names_in
 from bayes_psem.spec.tokens import quote
 
 Text = str | Mapping[Any, str]
@@ -24,6 +25,10 @@ def _subject(line: Line) -> Hashable:
         return line.name, None
     if isinstance(line, Clock):
         return Clock
+    if isinstance(line, Indicators):
+        return Indicators, line.latent.head
+    if isinstance(line, KnownError):
+        return KnownError, line.name
     return (line.node, line.name) if isinstance(line, Part) else line.node
 
 
@@ -59,6 +64,10 @@ def mentioned(text: Text) -> tuple[list[str], list[str]]:
             units += line.columns
         elif isinstance(line, Tie):
             names += (line.a, line.b)
+        elif isinstance(line, Indicators):
+            names += names_in(line.responses)
+        elif isinstance(line, KnownError):
+            names += line.sd.names
     names = [name.variable if isinstance(name, Lag) else name for name in (*names, *units)]
     return list(dict.fromkeys(names)), units
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward import counts
 from bayes_psem.effects.forward.passes import warn_undefined
-from bayes_psem.errors import warn
+from bayes_psem.errors import SpecError, listed, warn
 from bayes_psem.numerics import Array
 
 
@@ -47,19 +47,36 @@ def variables(plan: Plan, theta: Array, effects: Sequence[Array]) -> dict[str, A
     return found
 
 
+def _observed(plan: Plan) -> list[str]:
+    return [margin.node for margin in plan.district.margins if not margin.unobserved]
+
+
+def restored_values(plan: Plan, draws: Draws) -> Iterator[tuple[str, str, Coordinate, Array]]:
+    """Each hidden variable: its node, its name and rows for ArviZ, and draws by those rows."""
+    for margin in (m for m in plan.district.margins if m.node in draws.hidden):
+        node, mask = margin.node, plan.district.hidden[margin.node]
+        if margin.unobserved:
+            yield node, plan.names(node, "response"), plan.rows, draws.hidden[node]
+        else:
+            rows = plan.names(f"{node}_gap"), (plan.district.table.rows[mask] + 1).tolist()
+            yield node, plan.names(f"{node}_imputed"), rows, draws.hidden[node][:, mask]
+
+
 def observed_data(plans: Sequence[Plan]) -> Any:
     """Each response on its own scale."""
     return xr.Dataset(
         {
             plan.names(node, "response"): labelled(
                 np.where(
-                    plan.district.gaps.get(node, False), np.nan, plan.district.table.values[node]
+                    {**plan.district.gaps, **plan.district.hidden}.get(node, False),
+                    np.nan,
+                    plan.district.table.values[node],
                 ),
                 plan.rows,
                 drawn=False,
             )
             for plan in plans
-            for node in plan.district.nodes
+            for node in _observed(plan)
         }
     )
 
@@ -103,9 +120,17 @@ def _log_likelihood(sampled: Sequence[Sampled]) -> Any:
     return xr.Dataset({"rows": values.assign_coords(where)})
 
 
-def posterior_data(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
-    """Every submodel's variables."""
+def posterior_data(
+    plans: Sequence[Plan], sampled: Sequence[Sampled], completed: Sequence[Draws] = ()
+) -> Any:
+    """Every submodel's variables, and the hidden values of the `completed` draws."""
     found: dict[str, Any] = {}
+    for plan, one, draws in zip(plans, sampled, completed, strict=False):
+        if len(draws) < len(one.draws):
+            warn(f"The hidden values of '{plan.district.name}' are too many to keep. See scores().")
+            continue
+        for _, name, rows, values in restored_values(plan, draws):
+            found[name] = labelled(one.by_chain(values), rows)
     for plan, one in zip(plans, sampled, strict=True):
         effects = [one.by_chain(values) for values in one.draws.effects]
         found |= variables(plan, one.by_chain(one.draws.theta), effects)
@@ -122,15 +147,15 @@ def replicate_data(plans: Sequence[Plan], rows: Array, drawn: Mapping[str, Array
                 drawn[node][..., np.isin(rows, plan.district.table.rows)], plan.rows
             )
             for plan in plans
-            for node in plan.district.nodes
+            for node in _observed(plan)
         }
     )
 
 
-def to_idata(plans: Sequence[Plan], sampled: Sequence[Sampled]) -> Any:
+def to_idata(plans: Sequence[Plan], sampled: Sequence[Sampled], completed: Sequence[Draws]) -> Any:
     """Posterior, sample statistics, log likelihood and observed data."""
     groups = {
-        "posterior": posterior_data(plans, sampled),
+        "posterior": posterior_data(plans, sampled, completed),
         "sample_stats": _sample_stats(plans, sampled),
     }
     size = 8 * sum(len(one.draws) * one.draws.district.rows.count for one in sampled)
@@ -179,6 +204,11 @@ def response_idata(plan: Plan, one: Sampled, node: str, rng: np.random.Generator
     The last three are of the response's own margin, without any copula, on the same rows.
     """
     whole, name = one.draws.district, plan.names(node, "response")
+    if whole.hidden:
+        raise SpecError(
+            f"'{node}' has no likelihood of its own, since {listed(whole.hidden)} is integrated "
+            "out of its whole district. Use idata, which has that of each row."
+        )
     margin, points = whole.margins[whole.nodes.index(node)], _points(whole)
     limits.check_memory(
         3 * len(one.draws) * len(points),

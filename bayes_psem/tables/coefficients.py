@@ -20,6 +20,7 @@ from bayes_psem.families.ordinal import Ordinal
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.rows import Row, tails
 from bayes_psem.spec import Tie
+from bayes_psem.spec.statements import Role
 from bayes_psem.tables import frames
 
 Standardize = str | Mapping[str, tuple[float, float]] | None
@@ -33,7 +34,7 @@ def coefs(fitted: Fitted, standardize: Standardize = "scale", level: float = 0.9
     method, ranges = standardise.read_option(standardize, list(fitted.problem.table.values))
     rows = []
     for draws, finite, own in zip(
-        fitted.central, fitted.finite, fitted.coefficient_rows(level), strict=True
+        fitted.central, fitted.completed, fitted.coefficient_rows(level), strict=True
     ):
         factors, names = standardise.factors(finite, method, ranges)
         limited = {
@@ -43,14 +44,21 @@ def coefs(fitted: Fitted, standardize: Standardize = "scale", level: float = 0.9
             i: name + ", Jeffreys" * (draws.district.parameters[i].owner in limited)
             for i, name in names.items()
         }
-        associations = draws.district.added
+        unwritten = {
+            *draws.district.added,
+            *(
+                i
+                for i, p in enumerate(draws.district.parameters)
+                if p.kind == "means" and not own[i]["free"]
+            ),
+        }
         for i, (parameter, row) in enumerate(zip(draws.district.parameters, own, strict=True)):
             if i in names and np.isfinite(row["estimate"]):
-                found = fitted.standardised(row, draws.theta[:, i], factors[:, i], level)
+                found = fitted.standardised(row, finite.theta[:, i], factors[:, i], level)
                 row = row | dict(
                     zip(("std_estimate", "std_lower", "std_upper"), found, strict=True)
                 )
-            if parameter.is_coefficient and i not in associations:
+            if parameter.is_coefficient and i not in unwritten:
                 rows.append({"note": ""} | row | {"std_method": names.get(i, "")})
     standardised = ("std_estimate", "std_lower", "std_upper", "std_method")
     columns = (*fitted.COLUMNS["coefs"], *standardised, "note")
@@ -192,6 +200,7 @@ def r2(fitted: Fitted) -> pd.DataFrame:
         | fitted.explained(k, margin, inside, group)
         for k, draws in enumerate(fitted.central)
         for group, margin, inside in frames.by_group(fitted.problem, draws.district)
+        if margin.role not in (Role.RECORD, Role.COMPOSITE)
     ]
     rows = frames.in_model_order(fitted.problem, rows)
     return frames.table(fitted, rows, fitted.COLUMNS["r2"], "response")

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_psem.assess.goodness.comparable import check_comparable
+from bayes_psem.assess.goodness.comparable import check_comparable, recorded
 from bayes_psem.assess.goodness.nesting import is_nested, tests_a_variance
 from bayes_psem.compiler.integration import is_approximated
 from bayes_psem.errors import DataError, SpecError, choose, listed, warn
@@ -48,8 +48,16 @@ def ladder(model: PreparedModel) -> pd.DataFrame:
     """The groups made to share one more kind of parameter at each step."""
     if model.options.group is None:
         raise SpecError("A ladder of constraints needs groups. Name their column with group=.")
-    kinds = ("slopes", "intercepts", "dispersions", "random", "dependence")
-    steps = {"graph": (), "slopes": kinds[:1], "intercepts": kinds[:2], "variances": kinds}
+    kinds = ("loadings", "slopes", "intercepts", "dispersions", "random", "dependence")
+    steps: dict[str, tuple[str, ...]] = {
+        "graph": (),
+        "loadings": kinds[:1],
+        "slopes": kinds[:2],
+        "intercepts": kinds[:3],
+    }
+    steps["variances"] = kinds
+    if not any(equation.indicators for equation in model.problem.first.equations):
+        del steps["loadings"]
     fits = {name: find_optima(model.updated(group_equal=equal)) for name, equal in steps.items()}
     return ranking(fits).loc[list(steps)]
 
@@ -135,8 +143,8 @@ def _likelihood_ratio(name: str, fits: Mapping[str, Optima], notes: list[str]) -
 
 def _units(result: Fitted) -> dict[str, tuple[bytes, bytes]]:
     """The rows and values of each response that LOO runs over."""
-    tables = {node: d.district.table for d in result.central for node in d.district.nodes}
-    return {node: (t.rows.tobytes(), t.values[node].tobytes()) for node, t in tables.items()}
+    own = recorded([draws.district for draws in result.central]).items()
+    return {name: (seen.rows.tobytes(), seen.values.tobytes()) for name, seen in own}
 
 
 def _posteriors(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,8 +16,9 @@ from bayes_psem.data.days import SavedRules
 from bayes_psem.data.joins import joined
 from bayes_psem.effects import prediction, pulses
 from bayes_psem.effects.forward.noise import GROUPS, KINDS
+from bayes_psem.effects.measurement import moments
 from bayes_psem.effects.mediation import decomposition
-from bayes_psem.errors import SpecError, choose, warn
+from bayes_psem.errors import DataError, SpecError, choose, listed, warn
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.seeds import Seed, read_seed, stream
 from bayes_psem.spec.updates import mentioned
@@ -82,6 +83,24 @@ def _rows(
     return changed, prediction.replaced(fitted.problem, SavedRules.removed(frame.copy()), do or ())
 
 
+def _with_scores(
+    fitted: Fitted, frame: pd.DataFrame, held: Collection[str], own: bool
+) -> pd.DataFrame:
+    """With the scores standing for the hidden causes, in the rows that are the model's `own`."""
+    spec = fitted.problem.first
+    if lacking := [name for name in spec.unseen if name not in frame.columns and not own]:
+        raise DataError(
+            f"kind='conditional' needs each row's causes, and {listed(lacking)} is not observed. "
+            "Give it a column, or use kind='forward'."
+        )
+    found = {}
+    for node in (node for node in spec.hidden if own and node not in held):
+        draws = next(draws for draws in fitted.completed if node in draws.district.nodes)
+        rows, means, _ = moments(draws, node)
+        found[node] = pd.Series(means, rows).reindex(fitted.problem.table.rows).to_numpy()
+    return frame.assign(**found)
+
+
 def predict(
     fitted: Fitted,
     data: object,
@@ -94,6 +113,8 @@ def predict(
     """Each modelled variable's expected value in each row, with its interval."""
     (frame, before), forward = _rows(fitted, data, do), choose("kind", kind, KINDS) == "forward"
     single = choose("interval", interval, ("mean", "observation")) == "observation"
+    if not forward:
+        frame = _with_scores(fitted, frame, do or (), data is None)
     table = prediction.inputs(
         fitted.problem,
         frame,
@@ -143,6 +164,11 @@ def _with_starts(fitted: Fitted, simulated: pd.DataFrame) -> pd.DataFrame:
 
 def held_out_scores(fitted: Fitted, data: object) -> pd.DataFrame:
     """How well each response is predicted in other rows."""
+    if unseen := fitted.problem.first.hidden:
+        raise SpecError(
+            f"held_out scores each response given its observed causes, and {listed(unseen)} is not "
+            "observed. Use a posterior's loo()."
+        )
     return frames.labelled(
         fitted, held_out(fitted.estimator(0.95, levels=True), _frame(fitted, data))
     )

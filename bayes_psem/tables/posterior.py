@@ -50,14 +50,20 @@ def imputed(posterior: PosteriorDraws, level: float) -> pd.DataFrame:
         for plan, one in zip(posterior.plans, posterior.sampled, strict=True)
         for node, (_, (_, rows)) in plan.gaps.items()
     ]
+    parts += [
+        pd.DataFrame({"variable": node, "row": rows} | summarise(values, level))
+        for plan, draws in zip(posterior.plans, posterior.completed, strict=True)
+        for node, _, (_, rows), values in arviz_data.restored_values(plan, draws)
+        if node not in posterior.problem.first.hidden
+    ]
     empty = pd.DataFrame(columns=["variable", "row", *_SUMMARY])
     return pd.concat(parts or [empty]).set_index(["variable", "row"])
 
 
 def prior_sensitivity(posterior: PosteriorDraws) -> pd.DataFrame:
     """How each parameter responds when the priors are raised to a power."""
-    pairs = zip(posterior.plans, posterior.central, strict=True)
-    rows = [row for plan, draws in pairs for row in sensitivity_rows(plan, draws.theta)]
+    pairs = zip(posterior.plans, posterior.sampled, strict=True)
+    rows = [row for plan, one in pairs for row in sensitivity_rows(plan, one.draws.theta)]
     rows = frames.in_model_order(posterior.problem, rows)
     return frames.frame(posterior.problem, rows, ("shift", "prior_share", "finding"), "label")
 
@@ -79,7 +85,9 @@ def posterior_predictive(
         posterior.plans, table.rows, {n: by_chain(x) for n, x in drawn.items()}
     )
     parts = {
-        "posterior": arviz_data.posterior_data(posterior.plans, posterior.sampled),
+        "posterior": arviz_data.posterior_data(
+            posterior.plans, posterior.sampled, posterior.completed
+        ),
         "posterior_predictive": replicated,
     }
     return inference_data(parts | {"observed_data": arviz_data.observed_data(posterior.plans)})

@@ -23,6 +23,7 @@ from bayes_psem.data.frames import group_labels
 from bayes_psem.data.joins import Joins
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
+from bayes_psem.effects.prediction import as_columns
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
 from bayes_psem.inference.goodness import Simulating, chi_square_result
 from bayes_psem.inference.optima import find_optima
@@ -59,7 +60,7 @@ class _Trial:
         table = drawn.of(resampler.problem).table
         derived = resampler.problem.derived
         columns = {n: decoded(table, n, x) for n, x in drawn.values.items() if n not in derived}
-        rows = self.frame.iloc[drawn.rows].assign(**columns)
+        rows = self.frame.iloc[drawn.rows].assign(**as_columns(resampler.problem, columns))
         if not derived.lags:
             return rows
         # Each series starts from its observed rows, under the name that it has been given.

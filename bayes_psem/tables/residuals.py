@@ -19,6 +19,7 @@ from bayes_psem.errors import SpecError, choose
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.rows import dependences, tails
 from bayes_psem.seeds import Seed, read_seed, stream
+from bayes_psem.spec.statements import Role
 from bayes_psem.tables import frames
 
 
@@ -28,9 +29,12 @@ def by_response(fitted: Fitted, kind: str, random_seed: Seed) -> pd.DataFrame:
     rng, found = stream(read_seed(random_seed), "residuals"), {}
     for node in fitted.problem.first.equation_of:
         point, margin = residuals.draws_and_margin(fitted.points, node)
-        found[node] = pd.Series(
-            residuals.residuals(point, margin, kind, rng), point.district.table.rows
-        )
+        if margin.role not in (Role.COMPOSITE, Role.RECORD):
+            own = pd.Series(
+                residuals.residuals(point, margin, kind, rng), point.district.table.rows
+            )
+            gaps = point.district.hidden.get(node)
+            found[node] = own if gaps is None or margin.unobserved else own.mask(gaps)
     table = pd.DataFrame(found)
     return table.set_axis(fitted.model.frame.index[table.index])
 
@@ -43,10 +47,7 @@ def partial_residuals(fitted: Fitted, label: str | tuple[Any, str]) -> pd.DataFr
     index = [point.district.parameters.index(p) for p in own]
     if not (index := [i for i in index if fitted.estimated(point)[i]]):
         raise SpecError(f"'{own[0].label}' has no finite estimate, so no partial residuals.")
-    if (
-        own[0].kind != "slopes"
-        or index[0] not in point.district.channels[margin.channels["mu"]].index
-    ):
+    if not own[0].is_path or index[0] not in point.district.channels[margin.channels["mu"]].index:
         raise SpecError(
             f"'{own[0].label}' is not a slope of a mean, so it has no partial residuals."
         )
@@ -61,7 +62,8 @@ def partial_correlations(fitted: Fitted, level: float) -> pd.DataFrame:
         district, pairs = point.district, {}
         for margin in district.margins:
             for i in district.channels[margin.channels["mu"]].index:
-                if district.parameters[i].kind == "slopes" and fitted.estimated(point)[i]:
+                own = district.parameters[i].is_path and margin.role is not Role.COMPOSITE
+                if own and fitted.estimated(point)[i]:
                     pairs[i] = residuals.added_variable(point, margin, [i])
         for found in dependences(district):
             inside = district.rows.inside(found.row["group"])
@@ -73,7 +75,7 @@ def partial_correlations(fitted: Fitted, level: float) -> pd.DataFrame:
             weights = weights[np.isin(district.table.rows, used)]
             (xx, xy), (_, yy) = np.cov(x, y, aweights=weights)
             held = sum(
-                (q.owner, q.group, q.kind) == (p.owner, p.group, "slopes")
+                q.is_path and (q.owner, q.group) == (p.owner, p.group)
                 for q in compress(district.parameters, ~district.aliased)
             )
             n = weights.sum() - held - 2

@@ -66,10 +66,10 @@ GENERAL = {
 # `known` acts through its family.
 DESCRIBED = {
     District: "margins joints channels random parameters source fixed rows gaps smooths "
-    "correlations aliases points",
-    Margin: "response family link channels curve levels",
+    "correlations aliases points form",
+    Margin: "response family link channels curve levels role",
     Response: "node transform label trials known",
-    Rows: "table weights groups level",
+    Rows: "table weights groups level hidden",
     Channel: "owner name columns design index offsets offset extra",
     Joint: "members copula ties channels links",
     RandomTerm: "factor levels keys codes effects z stratum sd cor structure centring",

@@ -26,6 +26,7 @@ from bayes_psem.draws import Draws
 from bayes_psem.effects.residuals import draws_and_margin
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Spec
+from bayes_psem.spec.statements import Role
 
 LEVEL = 0.05
 
@@ -59,11 +60,14 @@ def run_checks(
     problem: Problem, written: Mapping[str | None, Spec], points: Sequence[Draws], study: Study
 ) -> Checks:
     """`written` holds each group's model as the user wrote it, for the fixes."""
-    by_node: dict[str, list[Finding]] = {node: [] for node in problem.first.equation_of}
+    by_node: dict[str, list[Finding]] = {
+        e.node: [] for e in problem.first.equations if e.role not in (Role.COMPOSITE, Role.RECORD)
+    }
     residuals = {}
     with np.errstate(all="ignore"):
         for point in (in_unit_rows(problem, point) for point in points):
-            for own in (Residuals(problem, point, view) for view in point.district.views):
+            views = (view for view in point.district.views if view.node in by_node)
+            for own in (Residuals(problem, point, view) for view in views):
                 residuals[own.node] = (
                     own.predictor,
                     own.studentised * np.sqrt(own.scale if not own.equation.scaled else 1),

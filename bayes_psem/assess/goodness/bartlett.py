@@ -135,6 +135,22 @@ def by_counting(
     return _summed(shares, 0)
 
 
+def by_swain(observed: Problem, optima: Sequence[Optimum], df: float) -> Correction:
+    """For a linear model of latents, on p observed variables (Swain 1975; Herzog et al. 2007).
+
+    The mean is n / (n - 1 - (f(p) - f(q)) / 12 df), with f(x) = x (2 x² + 3 x - 1), where q
+    variables would have as many covariances as the model has parameters. Groups share n and df.
+    """
+    spec, groups = observed.first, len(observed.specs)
+    n, df = max(o.district.rows.count for o in optima) / groups, df / groups
+    names = (*spec.nodes, *spec.covariates)
+    p = sum(max(len(observed.table.levels.get(name, ())) - 1, 1) for name in names)
+    q = (np.sqrt(max(1 + 4 * p * (p + 1) - 8 * df, 1)) - 1) / 2
+    lost = (p * (2 * p**2 + 3 * p - 1) - q * (2 * q**2 + 3 * q - 1)) / (12 * df) if df else 0.0
+    mean = n / max(n - 1 - lost, 1.0)
+    return Correction(mean, mean**2)
+
+
 def _shares(
     whole: Linearised, terms: Array, ties: Array, partners: Array, score: bool
 ) -> Iterator[Moments]:
@@ -155,7 +171,8 @@ def by_formula(
     optima: Sequence[Optimum], larger: Sequence[District], problem: Problem, score: bool = False
 ) -> Correction:
     """For the test of `optima`, which are those of `problem`, against `larger`."""
-    equations = [linearise(p, m) for p in map(finite_point, optima) for m in p.district.views]
+    points, kept = map(finite_point, optima), problem.first.outside_paths
+    equations = [linearise(p, m) for p in points for m in p.district.views if m.node not in kept]
     homes = {node: district for district in larger for node in district.nodes}
     before, after = _pairs([optimum.district for optimum in optima]), _pairs(larger)
     earlier: dict[str, Linearised] = {}

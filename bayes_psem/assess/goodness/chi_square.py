@@ -18,10 +18,16 @@ from bayes_psem.assess.goodness.bartlett import (
     Correction,
     by_counting,
     by_formula,
+    by_swain,
     formula_holds,
     is_large,
 )
-from bayes_psem.assess.goodness.saturated import closed_form, saturate
+from bayes_psem.assess.goodness.saturated import (
+    closed_form,
+    is_linear_normal,
+    saturate,
+    without_latents,
+)
 from bayes_psem.assess.goodness.score import score_statistic
 from bayes_psem.compiler.build import compile_all
 from bayes_psem.compiler.district import District
@@ -38,6 +44,12 @@ _MOST_POINTS = 1000
 
 _NEGLIGIBLE = 1.08
 """A correction below this is smaller than the error of a short simulation."""
+
+_PATHS_ONLY = (
+    "The model is not linear and Gaussian throughout, so the chi-square tests its paths against "
+    "the same measurement model with all paths free. It does not test the indicators; "
+    "modification_indices() does."
+)
 
 METHOD_NOTES = {
     "map": "This uses the likelihood at the MAP estimate, which the priors hold down.",
@@ -153,7 +165,11 @@ def _likelihood_ratio(
     for district in larger:
         optimum = done.get(district.parameters)
         if optimum is None or not np.array_equal(district.source, optimum.district.source):
-            start = None if method == "ifm" else known
+            # Without its latents, a model's estimates mean something else.
+            lost = {n for o in optima for n in o.district.nodes} - {
+                n for d in larger for n in d.nodes
+            }
+            start = None if method == "ifm" or lost else known
             optimum = estimate(district, method, known=start, with_errors=False)
             if not optimum.converged:
                 raise FitError(str(optimum.failure))
@@ -188,7 +204,10 @@ def _statistic(
     method = "ifm" if any(optimum.method == "ifm" for optimum in optima) else "ml"
     wider = replace(own, points=problem.points) if own else saturate(problem, kind == "directed")
     larger, notes = compile_all(wider), []
-    if test is None and kind == "copula" and any(map(_is_costly, larger)):
+    hidden = any(district.hidden for district in (*larger, *(o.district for o in optima)))
+    if hidden and test == "score":
+        raise SpecError("There is no score test with latents or integrated gaps. Use test='lr'.")
+    if test is None and kind == "copula" and not hidden and any(map(_is_costly, larger)):
         test, text = (
             "score",
             (
@@ -233,9 +252,9 @@ def chi_square(
     own, kind = (
         (saturated, "own") if isinstance(saturated, Problem) else (None, saturated or "copula")
     )
-    exact = (
-        closed_form(problem) if kind == "copula" and method != "ifm" and test != "score" else None
-    )
+    whole = not own and bool(problem.first.unseen) and is_linear_normal(problem)
+    base = without_latents(problem) if whole else problem
+    exact = closed_form(base) if kind == "copula" and method != "ifm" and test != "score" else None
     try:
         if exact:
             test, found = (
@@ -243,7 +262,7 @@ def chi_square(
                 _Found(*_against(exact.loglik, exact.n_params, optima), optima, sizes=exact.sizes),
             )
         else:
-            test, found = _statistic(problem, optima, kind, own, test)
+            test, found = _statistic(base, optima, kind, own, test)
     except PsemError as error:
         if own or (kind == "directed" and test == "score"):
             raise
@@ -265,10 +284,14 @@ def chi_square(
     if statistic < (-1.0 if any(o.district.smooths for o in optima) else -1e-3) and method == "ml":
         raise FitError("The saturated model's optimum was not found: it fits worse than the model.")
     notes = [METHOD_NOTES[method]] if method in METHOD_NOTES and test == "lr" else []
+    if not (own or whole) and any(equation.indicators for equation in problem.first.equations):
+        notes.append(Note(Kind.CONVENTION, "", _PATHS_ONLY))
     statistic, df = max(statistic, 0.0) if df else 0.0, int(df) if df == int(df) else df
-    correction, enough = (
-        _correction(problem, found, test == "score") if correct else (Correction(), True)
-    )
+    correction, enough = Correction(), True
+    if correct and whole:
+        correction = by_swain(base, optima, df)
+    elif correct:
+        correction, enough = _correction(problem, found, test == "score")
     p = float(np.exp(log_p_chi_square(statistic, df))) if df else np.nan
     result = ChiSquare(statistic, df, p, kind, method, merged([*notes, *found.notes]), test=test)
     return corrected(result, correction), enough

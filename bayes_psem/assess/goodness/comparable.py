@@ -3,26 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_psem.compiler.district import District
 from bayes_psem.errors import DataError, SpecError, listed
+from bayes_psem.families.base import Family
 from bayes_psem.numerics import Array
+from bayes_psem.spec.measurement import Record
 from bayes_psem.spec.tokens import quote
 
 
-def _sample(district: District, node: str) -> Array:
-    """A response's distinct values, and how often each occurs."""
-    values, inverse = np.unique(district.table.values[node], return_inverse=True)
-    return np.array([values, np.bincount(inverse, district.rows.weights)])
+class Recorded(NamedTuple):
+    """A response in the rows where it was observed."""
+
+    rows: Array
+    values: Array
+    weights: Array
+    family: Family
+
+    def sample(self) -> Array:
+        """Its distinct values, and how often each occurs."""
+        values, inverse = np.unique(self.values, return_inverse=True)
+        return np.array([values, np.bincount(inverse, self.weights)])
+
+
+def recorded(districts: Sequence[District]) -> dict[str, Recorded]:
+    """What a model's likelihood is that of, by the columns' names."""
+    found = {}
+    for district in districts:
+        for margin in (margin for margin in district.margins if not margin.unobserved):
+            seen = ~district.hidden.get(margin.node, np.zeros(len(district.table), dtype=bool))
+            own = district.table.rows, district.table.values[margin.node], district.rows.weights
+            name = margin.node.variable if isinstance(margin.node, Record) else margin.node
+            found[name] = Recorded(own[0][seen], own[1][seen], own[2][seen], margin.family)
+    return found
 
 
 def check_comparable(models: Mapping[str, Sequence[District]]) -> None:
     """Refuse models, given as their districts, of different variables or rows."""
-    homes = {
-        name: {node: d for d in districts for node in d.nodes} for name, districts in models.items()
-    }
+    homes = {name: recorded(districts) for name, districts in models.items()}
     everything = list(dict.fromkeys(node for home in homes.values() for node in home))
     for name, home in homes.items():
         if lacking := [node for node in everything if node not in home]:
@@ -35,14 +56,14 @@ def check_comparable(models: Mapping[str, Sequence[District]]) -> None:
     for name, home in others:
         for node in everything:
             one, two = first[node], home[node]
-            if not np.array_equal(_sample(one, node), _sample(two, node)):
+            if not np.array_equal(one.sample(), two.sample()):
                 raise DataError(
                     f"'{first_name}' and '{name}' use different rows or values of '{node}' "
-                    f"({one.rows.count:g} and {two.rows.count:g} rows), so they cannot be "
+                    f"({one.weights.sum():g} and {two.weights.sum():g} rows), so they cannot be "
                     "compared. Give every model the same data, after dropping the rows with a gap "
                     "in any model's columns."
                 )
-            families = [d.margins[d.nodes.index(node)].family for d in (one, two)]
+            families = one.family, two.family
             kinds = {(family.discrete, family.atoms) for family in families}
             if len(kinds) > 1:
                 raise SpecError(

@@ -26,6 +26,8 @@ from bayes_psem.likelihood.estimate import estimate, on_equal_terms
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Spec, Tie
+from bayes_psem.spec.measurement import Record
+from bayes_psem.spec.statements import Role
 
 
 @dataclass(frozen=True)
@@ -50,15 +52,17 @@ def missing_edges(problem: Problem) -> Iterator[Modification]:
         dag = Dag({node: spec.parents(node) for node in spec.nodes})
         joined = {tie.pair for tie in spec.ties}
         joined |= {frozenset((p, node)) for node in spec.nodes for p in spec.parents(node)}
-        for a, b in permutations(spec.nodes, 2):
-            if b not in spec.equation_of or frozenset((a, b)) in joined:
+        sums = {e.node for e in spec.equations if e.role is Role.COMPOSITE}
+        nodes = [node for node in spec.nodes if not isinstance(node, Record)]
+        for a, b in permutations(nodes, 2):
+            if b not in spec.equation_of or b in sums or frozenset((a, b)) in joined:
                 continue
             if not dag.ancestors(dag.mask([a])) & dag.mask([b]):
                 term = problem.term(spec, a, b)
                 wider = spec.replacing([spec.equation_of[b].adding([term])])
                 label = f"{b} ~ {term.label}"
                 yield Modification("arrow", label, group, _in_group(problem, group, wider), b)
-            together = problem.nesting.same(*map(problem.nesting.home, (a, b)))
+            together = problem.nesting.same(*map(problem.nesting.home, (a, b))) and a not in sums
             if a in spec.equation_of and together and spec.nodes.index(a) < spec.nodes.index(b):
                 tied = replace(spec, ties=(*spec.ties, Tie(a, b, added=True)))
                 yield Modification(
@@ -91,7 +95,7 @@ def paths_equalised(problem: Problem, optima: Sequence[Optimum]) -> Iterator[Mod
         names = {
             i: p.label
             for i, p in enumerate(district.parameters)
-            if p.kind in ("slopes", "dependence")
+            if p.is_path or p.kind == "dependence"
         }
         for channel in district.channels:
             for column, i in zip(channel.columns, channel.index, strict=True):

@@ -28,6 +28,7 @@ from bayes_psem.errors import FitError, listed
 from bayes_psem.graph.dag import causal_order
 from bayes_psem.numerics import ops, triangle
 from bayes_psem.spec import Equation, Formula, Spec, Tie
+from bayes_psem.spec.statements import Role
 
 
 def depths(spec: Spec) -> dict[str, int]:
@@ -47,7 +48,7 @@ def _by_depth(spec: Spec) -> list[str]:
 def saturate(problem: Problem, directed: bool) -> Problem:
     """Join each pair with no edge: by a term, or unless `directed` by `~~` where that can be.
 
-    It needs two ordered responses of one level.
+    It needs two ordered responses of one level. Indicators and composites stay as they are.
     """
 
     def change(_: str | None, spec: Spec) -> Spec:
@@ -55,7 +56,7 @@ def saturate(problem: Problem, directed: bool) -> Problem:
         parents = {e.node: {*spec.parents(e.node), *e.predictors} for e in spec.equations}
         nominal = {e.node for e in spec.equations if family_of(e)[0].nominal}
         added: dict[str, list[str]] = {node: [] for node in spec.equation_of}
-        for a, b in combinations(_by_depth(spec), 2):
+        for a, b in combinations((n for n in _by_depth(spec) if n not in spec.outside_paths), 2):
             if b not in parents or a in parents[b] or frozenset((a, b)) in tied:
                 continue
             apart = not problem.nesting.same(*map(problem.nesting.home, (a, b)))
@@ -94,6 +95,43 @@ def _is_plain(spec: Spec) -> bool:
     return spec == plain and len(covariates) == 1
 
 
+def _as_observed(spec: Spec) -> Spec:
+    """The same equations, as if their latents, composites and true values were columns."""
+    own = (
+        replace(
+            e, role=None, indicators=(), error=None, parts=e.parts * (e.role is not Role.COMPOSITE)
+        )
+        for e in spec.equations
+        if e.role is not Role.RECORD
+    )
+    return replace(spec, equations=tuple(own))
+
+
+def is_linear_normal(problem: Problem) -> bool:
+    """Whether all rows of a group have one normal distribution, given the given variables."""
+    specs = problem.specs.values()
+    errors = (e.error for spec in specs for e in spec.equations if e.error)
+    transformed = (e for spec in specs for e in spec.equations if e.error and e.response.args)
+    plain = all(_is_plain(_as_observed(spec)) for spec in specs)
+    return plain and not any(error.names for error in errors) and not any(transformed)
+
+
+def without_latents(problem: Problem) -> Problem:
+    """The observed variables of a model that `is_linear_normal`, with no paths among them."""
+
+    def change(_: str | None, spec: Spec) -> Spec:
+        formula = Formula(terms=tuple((spec.as_predictor(name),) for name in spec.covariates))
+        equations = tuple(
+            Equation(e.node, e.response, formula, weights=e.weights, family=e.family)
+            for e in spec.equations
+            if e.node not in spec.hidden
+        )
+        given = tuple(node for node in spec.nodes if node not in spec.equation_of)
+        return Spec(equations, covariates=spec.covariates, isolated=given, clock=spec.clock)
+
+    return replace(problem.changing(change), constraints=Constraints())
+
+
 class ClosedForm(NamedTuple):
     """`sizes` holds each group's rows, and the columns that its given variables make."""
 
@@ -104,7 +142,7 @@ class ClosedForm(NamedTuple):
 
 def closed_form(problem: Problem) -> ClosedForm | None:
     """The saturated model's optimum, if it is one multivariate regression."""
-    if not all(map(_is_plain, problem.specs.values())):
+    if problem.hidden or not all(map(_is_plain, problem.specs.values())):
         return None
     loglik, count, sizes = 0.0, 0, {}
     for group, spec in problem.specs.items():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from itertools import permutations
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class Route(Enum):
     """The response's own equation, fitted with the earlier members of its district."""
     INHERITED = auto()
     """As `OWN`, with the terms through which the added variables depend on their parents."""
+    FREED = auto()
+    """The whole district with one more path, because the claim involves hidden values."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class PlannedClaim:
     claim: Claim
     directions: tuple[Direction, ...]
     supplied: float | None = None
+    joint: bool = False
 
 
 @dataclass(frozen=True)
@@ -138,6 +142,13 @@ def directions(graph: CausalGraph, spec: Spec, claim: Claim) -> tuple[Direction,
     return tuple(sound or possible)
 
 
+def _is_joint(problem: Problem, spec: Spec, claim: Claim) -> bool:
+    """Whether a claim's variables, or what their equations read, are hidden in any row."""
+    own = (spec.equation_of[node] for node in (claim.a, claim.b) if node in spec.equation_of)
+    names = {claim.a, claim.b, *claim.given, *(name for e in own for name in e.needs)}
+    return not names.isdisjoint(problem.hidden)
+
+
 def _pair(entry: object, marks: tuple[str, ...], option: str, claims: list[Claim]) -> Direction:
     """Two names, from a tuple or from text such as 'a <- b'."""
     if isinstance(entry, Claim):
@@ -190,7 +201,13 @@ def plan(
             if pair in chosen and chosen[pair][0] not in graph.modelled:
                 raise SpecError(f"direction: '{chosen[pair][0]}' has no equation to test in.")
             spec = problem.specs[group]
-            ways = (chosen[pair],) if pair in chosen else directions(graph, spec, claim)
+            ways, joint = directions(graph, spec, claim), _is_joint(problem, spec, claim)
+            if joint:
+                forwards = [(y, x) for y, x in permutations(pair) if y not in spec.ancestors([x])]
+                possible = sorted(way for way in forwards if way[0] in graph.modelled)
+                ways = tuple(way for way in ways if way in possible) or tuple(possible)
+            ways = (chosen[pair],) if pair in chosen else ways
             skipped = pair in dropped or pair in supplied
-            planned.append(PlannedClaim(group, claim, () if skipped else ways, supplied.get(pair)))
+            ways = () if skipped else ways
+            planned.append(PlannedClaim(group, claim, ways, supplied.get(pair), joint))
     return planned

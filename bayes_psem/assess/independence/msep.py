@@ -33,7 +33,9 @@ from bayes_psem.assess.independence.claims import (
     route,
 )
 from bayes_psem.assess.independence.gcm import test_covariance
+from bayes_psem.assess.independence.joint_claims import own_estimates, test_jointly
 from bayes_psem.assess.independence.regressions import Conditioning, Regression
+from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.errors import choose
 from bayes_psem.graph.causal import CausalGraph
@@ -299,9 +301,15 @@ class MSep:
 
 
 def _test_way(
-    problem: Problem, test: str, adjust: bool, item: tuple[tuple[Direction, Route], Conditioning]
+    problem: Problem,
+    test: str,
+    adjust: bool,
+    known: Mapping[Key, float],
+    item: tuple[tuple[Direction, Route], Conditioning],
 ) -> dict[str | None, ClaimTest]:
     (way, how), given = item
+    if how is Route.FREED:
+        return test_jointly(problem, way, given, known, test)
     if test == "gcm":
         return test_covariance(problem, *way, given, how is not Route.OWN)
     return Regression(problem, way, given, how, test, adjust).outcomes()
@@ -327,7 +335,12 @@ def msep(
         planned = [replace(one, directions=tuple(sorted(one.directions)[:1])) for one in planned]
     ways = [
         [
-            (way, route(graphs[one.group], problem.specs[one.group], way, one.claim.given))
+            (
+                way,
+                Route.FREED
+                if one.joint
+                else route(graphs[one.group], problem.specs[one.group], way, one.claim.given),
+            )
             for way in one.directions
         ]
         for one in planned
@@ -336,7 +349,9 @@ def msep(
     for one, own in zip(planned, ways, strict=True):
         for way in own:
             wanted.setdefault(way, {})[one.group] = one.claim.given
-    found = parallel.run(partial(_test_way, problem, test, adjust), list(wanted.items()), workers)
+    known = own_estimates(problem) if any(one.joint for one in planned) else {}
+    job = partial(_test_way, problem, test, adjust, known)
+    found = parallel.run(job, list(wanted.items()), workers)
     outcomes, least = dict(zip(wanted, found, strict=True)), options.direction == "conserve"
     tested = [
         _combined(one, [outcomes[way][one.group] for way in own], least)

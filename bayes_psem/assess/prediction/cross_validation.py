@@ -16,6 +16,7 @@ from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.draws import Draws
+from bayes_psem.errors import SpecError
 from bayes_psem.numerics import Array
 from bayes_psem.parallel import available_cores
 from bayes_psem.seeds import stream
@@ -41,6 +42,11 @@ class Units:
         inside = self._inside(district.rows, unit)
         if self.groups is None:
             return log_likelihood_at(draws, np.flatnonzero(inside))[:, 0]
+        if district.random and district.hidden:
+            raise SpecError(
+                f"loo(by=) cannot integrate out the random effects of '{district.name}' together "
+                "with its hidden values. loo() leaves out one row at a time."
+            )
         if district.random or district.correlated:
             draws = draws.thinned(max(1000, _MOST_CELLS // len(district.table)))
         return group_log_likelihood(draws, inside, stream(self.settings.seed, district.name, unit))

@@ -21,9 +21,11 @@ from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import draw_noise, independent
 from bayes_psem.effects.forward.passes import replicates
-from bayes_psem.effects.prediction import as_observed
+from bayes_psem.effects.measurement import with_hidden
+from bayes_psem.effects.prediction import as_columns, as_observed
 from bayes_psem.effects.residuals import normal_scores
 from bayes_psem.errors import SpecError
+from bayes_psem.likelihood.hidden.values import restored
 from bayes_psem.numerics import Array
 
 Row = dict[str, object]
@@ -59,12 +61,15 @@ def standard_checks(
     table = unit_rows(problem)
     normal = independent(rng, len(all_draws[0]), len(table))
     noise = draw_noise(problem, all_draws, table.values, normal, "existing")
-    for _, system in group_systems(problem, all_draws, table.values, noise):
+    hidden = with_hidden(problem, [restored(draws, rng) for draws in all_draws])
+    places = np.searchsorted(problem.table.rows, table.rows)
+    for inside, system in group_systems(problem, all_draws, table.values, noise):
         spec, pairs, head = system.spec, {}, {"group": system.group}
-        for node in spec.equation_of:
+        causes = {**system.start, **{node: x[:, places[inside]] for node, x in hidden.items()}}
+        for node in (node for node in spec.equation_of if node not in spec.hidden):
             margin, raw = system.margin(node), system.start[node]
             with np.errstate(all="ignore"):
-                p = system.params(node, system.start)
+                p = system.params(node, causes)
                 recorded = {**p, **margin.known(system.start)}
                 seen = normal_scores(margin.family, margin.response.apply(raw), recorded, rng)
             kept = ~np.isnan(raw + p["mu"].eta[0])
@@ -78,7 +83,8 @@ def standard_checks(
                     zeros = np.mean(system.draw(node, p)[:, kept] == 0, axis=1)
                 yield head | _row("zeros", node, np.mean(raw[kept] == 0), zeros)
         tied = {tie.pair for tie in spec.ties}
-        for a, b in combinations(sorted(spec.nodes, key=pairs.__contains__), 2):
+        nodes = (node for node in spec.nodes if node not in spec.hidden)
+        for a, b in combinations(sorted(nodes, key=pairs.__contains__), 2):
             if b not in pairs or a in spec.parents(b) or b in spec.parents(a) or {a, b} in tied:
                 continue
             others = pairs.get(a, [system.start[a][None]] * 2)
@@ -112,6 +118,7 @@ def own_checks(
     each = [dict(zip(drawn, own, strict=True)) for own in zip(*drawn.values(), strict=True)]
     for values in [table.values, *each]:
         columns = {n: decoded(table, n, values[n] + 0 * table.values[n]) for n in drawn}
+        columns = as_columns(problem, columns)
         found.append([float(of(data.assign(**columns))) for of in statistics.values()])
     for name, (observed, *replicated) in zip(statistics, np.array(found).T, strict=True):
         yield {"group": None} | _row("own", str(name), observed, np.array(replicated))

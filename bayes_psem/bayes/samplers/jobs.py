@@ -20,7 +20,7 @@ from bayes_psem.bayes.samplers.sampled import STATS, Sampled, Trace
 from bayes_psem.bayes.samplers.self_check import Mismatch, SelfCheck
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.samplers.through_pymc import sample_with
-from bayes_psem.bayes.submodels import nested
+from bayes_psem.bayes.submodels import hidden, nested
 from bayes_psem.bayes.submodels.builder import Builder, typical_point
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.bayes.submodels.symbolic import double_precision
@@ -63,8 +63,9 @@ class Job:
     def __init__(self, plan: Plan, settings: Settings) -> None:
         self.plan, self.settings, self.name = plan, settings, plan.district.name
         typical, self._tiers = typical_point(plan), nested.hierarchy(plan.district)
+        self._built = built = hidden.in_form(plan, typical)
         self._model = Builder(
-            pm.Model(model=None), plan, typical, self._tiers, whitened=True
+            pm.Model(model=None), built, typical, self._tiers, whitened=True
         ).build()
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
@@ -78,7 +79,7 @@ class Job:
         if not self._model.free_RVs:
             return
         self._space = Unconstrained(self._model, plan.values(_off_zero(plan, typical)))
-        self._check = SelfCheck(plan, self._tiers, self._space)
+        self._check = SelfCheck(built, self._tiers, self._space)
         if not self._check.can_start():
             raise FitError(f"No starting point was found for '{self.name}'. {typical.failure}")
         if self._sampler == "nutpie":
@@ -184,7 +185,7 @@ class Job:
                 f"with smaller steps. The draws kept have target_accept={accept} and "
                 f"{best.divergences}."
             )
-        return replace(best, notes=tuple(self._notes))
+        return replace(best, notes=(*self._notes, *hidden.doubts(self._built.district, best.draws)))
 
     def _with_pymc(self) -> Trace:
         if not self._model.free_RVs:

@@ -15,12 +15,14 @@ import numpy as np
 
 from bayes_psem.bayes.pointwise import standard_residuals
 from bayes_psem.bayes.submodels import nested
-from bayes_psem.bayes.submodels.observed import independent_parts
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.district import District
-from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.draws import Draws
-from bayes_psem.likelihood.marginal.row_density import joined_log_density, log_density
+from bayes_psem.likelihood.marginal.row_density import (
+    joined_log_density,
+    log_density,
+    total_density,
+)
 from bayes_psem.numerics import Array, ops
 
 
@@ -71,28 +73,14 @@ def _log_effects(plan: Plan, values: Mapping[str, Array], theta: Array) -> Array
 
 def _filled(district: District, imputed: Mapping[str, Array]) -> District:
     """The district with values in its gaps, wherever they are read."""
-    data, ones = dict(district.table.values), np.ones(len(district.table))
+    data = {node: district.table.values[node].copy() for node in imputed}
     for node, values in imputed.items():
-        data[node] = data[node].copy()
         data[node][district.gaps[node]] = values
-    channels = tuple(
-        replace(
-            c,
-            design=np.reshape([k.evaluate(data) * ones for k in c.columns], (-1, len(ones))).T,
-            offset=sum(evaluate(offset, data) for offset in c.offsets),
-        )
-        for c in district.channels
-    )
-    random = tuple(
-        replace(term, z=np.array([e.column.evaluate(data) * ones for e in term.effects]))
-        for term in district.random
-    )
     gaps = {node: mask for node, mask in district.gaps.items() if node not in imputed}
-    rows = replace(district.rows, table=replace(district.table, values=data))
-    return replace(district, channels=channels, random=random, rows=rows, gaps=gaps)
+    return replace(district.with_values(data), gaps=gaps)
 
 
-def _log_likelihood(draw: Draws, parts: Sequence[District]) -> float:
+def _log_likelihood(draw: Draws) -> float:
     """For one draw. A gap that has no value counts for nothing."""
     district, theta = draw.district, draw.theta[0]
     if structure := district.correlation:
@@ -100,7 +88,9 @@ def _log_likelihood(draw: Draws, parts: Sequence[District]) -> float:
         white, log_det = structure.whiten(structure.values(theta), z[0])
         return float(ops.log_normal_density(white).sum() + log_det + log_slope.sum())
     etas, total = district.etas(theta, [effects[0] for effects in draw.effects]), 0.0
-    for part in parts:
+    if district.form:
+        return total_density(district, etas)
+    for _, part in district.parts:
         if part.correlated:
             values = {node: own.values(theta) for node, own in part.correlations.items()}
             total += joined_log_density(part, etas, part.observed, values) + np.sum(
@@ -119,7 +109,7 @@ def log_posterior(
     plan: Plan, tiers: Sequence[nested.Tier], values: Mapping[str, Array], count: int
 ) -> Array:
     """At `count` values of the sampled variables; NaN where it cannot be evaluated."""
-    district, parts = plan.district, list(independent_parts(plan.district))
+    district = plan.district
     total = np.full(count, np.nan)
     with np.errstate(all="ignore"):
         theta = plan.theta(values, (count,))
@@ -129,10 +119,9 @@ def log_posterior(
             if plan.gaps:
                 imputed = {node: point[name][0] for node, (name, _) in plan.gaps.items()}
                 district = _filled(plan.district, imputed)
-                parts = list(independent_parts(district))
             try:
                 draw = replace(as_draws(plan, point, 1), district=district)
-                total[d] = priors[d] + _log_likelihood(draw, parts)
+                total[d] = priors[d] + _log_likelihood(draw)
             except np.linalg.LinAlgError:
                 continue
             if tiers:

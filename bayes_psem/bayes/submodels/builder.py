@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_psem.bayes.submodels import nested
+from bayes_psem.bayes.submodels import hidden, nested
 from bayes_psem.bayes.submodels.container import Submodel
 from bayes_psem.bayes.submodels.correlated import Correlated, JoinedRows, Whitened
 from bayes_psem.bayes.submodels.inputs import Inputs, OpenInputs
@@ -18,7 +18,6 @@ from bayes_psem.bayes.submodels.matrix_copula import with_matrices
 from bayes_psem.bayes.submodels.observed import (
     GappedRows,
     RowDistribution,
-    independent_parts,
     log_jacobian,
     observed_variable,
 )
@@ -97,7 +96,8 @@ class Builder:
         whitened: bool = False,
     ) -> None:
         self.model, self.plan, self.typical, self.tiers = model, plan, typical, tiers
-        self.district, self._open = plan.district, isinstance(model, Submodel)
+        self.district = plan.district
+        self._open = isinstance(model, Submodel) and not plan.district.form
         self.values = (OpenInputs if self._open else Inputs)(model, plan)
         self.whitened = whitened
         self._to_theta = plan.priors.to_theta
@@ -137,7 +137,11 @@ class Builder:
                     self._add_effects(k, term, etas)
             if self.tiers:
                 self._integrated(etas)
-            for part in () if self.tiers else independent_parts(district):
+            elif district.form:
+                assert self.typical
+                name = plan.names("_".join(district.nodes), "integrated")
+                pm.Potential(name, hidden.log_likelihood(district, etas, self.typical))
+            for _, part in () if self.tiers or district.form else district.parts:
                 if part.correlation:
                     self._observe_correlated(part.margins[0], part.correlation, etas)
                 elif part.correlated:
@@ -344,9 +348,11 @@ class Builder:
         assert typical
         if all(term.centring is None for term in self.district.random):
             return typical.effects, typical.effect_sds
-        terms = tuple(replace(t, z=t.centred_z, centring=None) for t in typical.district.random)
+        terms = tuple(replace(t, z=t.centred_z, centring=None) for t in self.district.random)
         at = Coordinates(
-            replace(typical.district, random=terms), typical.theta, self.plan.start.units
+            replace(self.district if self.district.form else typical.district, random=terms),
+            typical.theta,
+            self.plan.start.units,
         )
         with np.errstate(all="ignore"):
             return mixed_likelihood(at).effects(np.zeros(at.size))
@@ -413,8 +419,13 @@ def pymc_models(plans: Sequence[Plan], joint: bool) -> pm.Model | dict[str, pm.M
     """A model for each district by name, or one for all."""
     shared, models = Submodel(model=None), {}
     for plan in plans:
-        typical = typical_point(plan) if plan.district.random or plan.district.smooths else None
+        district = plan.district
+        typical = (
+            typical_point(plan) if district.random or district.smooths or district.hidden else None
+        )
         model = shared if joint else Submodel(model=None)
         with as_constants():
-            models[plan.district.name] = Builder(model, plan, typical).build()
+            models[plan.district.name] = Builder(
+                model, hidden.in_form(plan, typical), typical
+            ).build()
     return shared if joint else models

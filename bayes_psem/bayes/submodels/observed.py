@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,18 +22,6 @@ from bayes_psem.numerics import Array, Value
 
 _MOST_PARAMETERS = 16
 """PyTensor broadcasts a distribution's parameters in one operation, of at most 32 operands."""
-
-
-def independent_parts(district: District) -> Iterator[District]:
-    """Each copula's margins, and each other margin alone, as districts of their own."""
-    joined = {member for joint in district.joints for member in joint.members}
-    for joint in district.joints:
-        margins = tuple(district.margins[member] for member in joint.members)
-        own = replace(joint, members=tuple(range(len(margins))))
-        yield replace(district, margins=margins, joints=(own,))
-    for i, margin in enumerate(district.margins):
-        if i not in joined:
-            yield replace(district, margins=(margin,), joints=())
 
 
 def log_jacobian(transformed: Tensor, raw: Tensor) -> Tensor:

@@ -194,9 +194,11 @@ def generate(
     with np.errstate(all="ignore"):
         for rows, system in group_systems(problem, all_draws, values, noise):
             nodes = [node for node in system.order if node in found]
-            made = system.forward(system.start, nodes) if forward else {}
+            # A hidden variable has no observed values for its children to see.
+            fed = [node for node in nodes if forward or node in system.spec.hidden]
+            made = system.forward(system.start, fed)
             for node in nodes:
-                found[node][:, rows] = (made or system.forward(system.start, [node]))[node]
+                found[node][:, rows] = (made if node in fed else system.forward(made, [node]))[node]
     return found
 
 

@@ -30,6 +30,7 @@ from bayes_psem.errors import SpecError, suggest, warn
 from bayes_psem.numerics import Array
 from bayes_psem.spec.calls import is_condition
 from bayes_psem.spec.expressions import Expr
+from bayes_psem.spec.measurement import Record
 
 Row = dict[str, Any]
 _PARTS = ("direct", "indirect", "total")
@@ -278,6 +279,7 @@ def effect_rows(
         head = {"group": group, "at": setting}
         for x in [cause] if cause else [n for n in problem.specs[group].nodes if n not in held]:
             outcomes = [node for node in own.system.descendants([x]) if outcome in (None, node)]
+            outcomes = [node for node in outcomes if not isinstance(node, Record)]
             for contrast in contrasts_of(problem, x, values):
                 named = head | {"cause": x, "contrast": contrast.name, "note": ""}
                 for rows, nodes, level in _by_level(own, outcomes, table, held):
@@ -309,7 +311,7 @@ def route_rows(
                     raise SpecError(
                         f"There are over {limits.ROUTES:,} routes. Name a cause, or use effects()."
                     )
-                if outcome not in (None, route[-1]):
+                if outcome not in (None, route[-1]) or isinstance(route[-1], Record):
                     continue
                 row: Row = {"group": group, "cause": x, "outcome": route[-1]}
                 row |= {"contrast": contrast.name, "route": " -> ".join(route)}

@@ -61,7 +61,8 @@ class Population:
         """The variables to generate anew, and the rows to average over.
 
         A variable off the paths keeps its observed values, unless its errors are tied to those
-        of a generated one, it lies below a moderator or another such variable, or it has gaps.
+        of a generated one, it lies below a moderator or another such variable, or it has gaps
+        or is hidden.
         """
         system, spec = self.system, self.system.spec
         path = {*on_paths(system, cause, [outcome]), outcome}
@@ -69,6 +70,7 @@ class Population:
         # A row that only holds a site is no plot to average over.
         observed = self.observed.complete(problem.columns([outcome]) if problem.nesting else ())
         gaps = {n for n, x in observed.values.items() if n not in self.held and np.isnan(x).any()}
+        gaps |= {*spec.hidden} - {*self.held}
         upstream = {n for n in system.order if outcome in system.descendants([n])} - path
         links, anew = [*(tie.pair for tie in spec.ties), *spec.shared_effects], set[str]()
         while True:
@@ -99,6 +101,8 @@ class Population:
 
     def sd(self, name: str, outcome: str) -> float:
         """A variable's observed standard deviation, with the outcome's weights."""
+        if (spread := self.inference.spread) and (own := spread(self.system.group, name)):
+            return own
         table = self.observed.complete([name])
         x = table.values[name]
         if name in self.inference.categories:

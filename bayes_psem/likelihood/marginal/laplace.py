@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem
-from bayes_psem.likelihood.marginal.row_density import RowLikelihood
+from bayes_psem.likelihood.marginal.mixture import row_likelihood
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.optimise import difference_information
@@ -55,7 +55,7 @@ class LaplaceLikelihood:
     def __init__(self, coordinates: Coordinates) -> None:
         district = coordinates.district
         self.coordinates = coordinates
-        self.rows = RowLikelihood(district, coordinates.active)
+        self.rows = row_likelihood(district, coordinates.active)
         self.random = sorted({e.channel for term in district.random for e in term.effects})
         self.system = RandomSystem(district, self.random)
         self.hessian_cost = 2 * coordinates.size + 4

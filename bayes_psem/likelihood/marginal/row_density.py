@@ -12,9 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Observed
+from bayes_psem.compiler.district import HIDDEN, District, Observed
+from bayes_psem.likelihood.marginal import linear_rows
 from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.numerics.sums import summed
 from bayes_psem.numerics.tape import differentiate
+from bayes_psem.spec.statements import Role
 
 CHUNK = 20_000
 """Rows per pass, which keeps a tape in the processor's cache and its memory small."""
@@ -31,6 +34,8 @@ def log_density(
     The optimiser and the PyMC submodel of a copula district both call this. `white` holds, by
     margin, the whitened scores of those whose rows are correlated.
     """
+    if district.form:
+        return _in_form(district, etas, observed)
     joined = {member for joint in district.joints for member in joint.members}
     terms, scores = [], {}
     for i, (margin, (y, *inputs)) in enumerate(zip(district.margins, observed, strict=True)):
@@ -55,6 +60,40 @@ def log_density(
         own = [scores[member] for member in joint.members]
         terms.append(joint.copula.log_density(own, joint.parameters(etas)))
     return sum(terms[1:], terms[0])
+
+
+def part_density(
+    part: District, etas: Sequence[Value], observed: Sequence[Observed], whole: District
+) -> Value:
+    """One independent part's share of `whole`. A gap that nothing depends on has none."""
+    if part.margins[0].role is Role.COMPOSITE:
+        return 0.0
+    density, variables = log_density(part, etas, observed), observed[0].variables
+    if HIDDEN in variables and part.nodes[0] in whole.childless:
+        return density * (1 - variables[HIDDEN])
+    return density
+
+
+def _in_form(district: District, etas: Sequence[Value], observed: Sequence[Observed]) -> Value:
+    """With the free values integrated out, or else at each node of the quadrature."""
+    assert district.form
+    if district.form.owner is None:
+        return linear_rows.integrated(district, etas, observed).log_density
+    etas = linear_rows.with_composites(district, etas, observed)
+    return sum(
+        part_density(part, etas, [observed[k] for k in own], district)
+        for own, part in district.parts
+    )
+
+
+def total_density(form: District, etas: Sequence[Value]) -> float:
+    """The log-likelihood of a district in one of its forms, given its random effects."""
+    assert form.form
+    density, owner = log_density(form, etas, form.observed), form.form.owner
+    if owner is None:
+        return form.rows.total(density + form.log_jacobian)
+    weights = form.rows.weights[np.diff(owner, prepend=-1) > 0]
+    return float(summed(density + form.form.log_weights, owner)[0] @ weights)
 
 
 def joined_log_density(
@@ -90,6 +129,7 @@ class RowLikelihood:
     """A district's weighted log-likelihood and its slope in each of the `active` channels."""
 
     def __init__(self, district: District, active: Sequence[int]) -> None:
+        assert district.form or not district.hidden, "stand-ins are no data"
         self.district, self.active = district, list(active)
         self.count = len(district.table)
         self.constant = district.rows.total(district.log_jacobian)

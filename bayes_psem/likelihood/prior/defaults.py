@@ -8,6 +8,9 @@ scale, but 1 for a probability and at least 1 under a log link. The defaults are
     random effect's sd                        HalfStudentT(4, s / its column's sd, or s)
     random effects' correlations              LKJ(2)
     dispersion                                its family's, or HalfStudentT(4, the response's sd)
+    normal error of or beside a latent        Gamma(2, 2 / the response's sd)
+
+The likelihood stays level as that last one nears 0, so its prior has to fall there.
 
 Among m effects, LKJ(η) is independent priors LKJ(η + (m - 2 - k) / 2) on the partial correlations
 given k others (Lewandowski, Kurowicka & Joe 2009).
@@ -30,6 +33,7 @@ from bayes_psem.likelihood.search.starts import Start, working_response
 from bayes_psem.likelihood.smooths.smoothness import tail_factor
 from bayes_psem.numerics import Array, triangle
 from bayes_psem.priors import Prior
+from bayes_psem.spec.statements import Role
 
 PriorChoices = Mapping[Key | str, Prior]
 """Priors by a parameter's key, or by a word for its kind."""
@@ -127,6 +131,7 @@ class _Defaults:
         self.district, self.start = district, start
         self.weights = district.rows.weights
         self.priors: dict[int, Prior] = {}
+        self.unobserved = {m.node for m in district.margins if m.role in (Role.LATENT, Role.TRUE)}
         self.means: dict[int, dict[int, float]] = {}
         self.scales: dict[int, float] = {}
         self.depth: dict[int, tuple[int, int]] = {}
@@ -183,6 +188,9 @@ class _Defaults:
             prior = extra.prior or Prior(
                 "HalfStudentT", nu=4, sigma=sd * np.exp(-self.mean(offset))
             )
+            hidden = self.district.inputs_of(margin).union([margin.node]) & self.unobserved
+            if hidden and margin.least_squares:
+                prior = Prior("Gamma", alpha=2, beta=2 / prior.arguments["sigma"])
             if len(index) and self.district.parameters[index[0]].is_coefficient:
                 middle = LINKS[extra.link].apply(prior.quantile(0.5)) if extra.prior else np.log(sd)
                 self.channel(c, float(middle), 1.0)

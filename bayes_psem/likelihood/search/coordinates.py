@@ -7,7 +7,8 @@ Channels that share a parameter are stacked, and have one R.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -70,6 +71,18 @@ class Coordinates:
             root = roots[0] if len(roots) == 1 else triangle(np.vstack(roots))
             scale[np.ix_(columns, columns)] = np.linalg.inv(root)
         return scale
+
+    def limited(
+        self, district: District, rows: Array, channels: Collection[int] | None
+    ) -> Coordinates:
+        """The same coordinates for a district on some of the `rows`, that reads only `channels`."""
+        found = copy.copy(self)
+        own = [k for k, c in enumerate(self.active) if channels is None or c in channels]
+        found.district, found.active = district, [self.active[k] for k in own]
+        found.columns = [self.columns[k] for k in own]
+        found.designs = [d[rows] if len(d := self.designs[k]) > 1 else d for k in own]
+        found._base = [eta[rows] if np.size(eta) > 1 else eta for eta in self._base]
+        return found
 
     @property
     def size(self) -> int:

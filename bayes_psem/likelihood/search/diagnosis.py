@@ -168,7 +168,8 @@ def _at_an_edge(
     etas = district.etas(theta)
     for margin, observed in zip(district.margins, district.observed, strict=True):
         unit = units[margin.channels["mu"]]
-        if margin.least_squares and np.min(etas[margin.channels["sigma"]]) < np.log(1e-5 * unit):
+        noisy = margin.least_squares and not district.hidden  # there, none is a boundary
+        if noisy and np.min(etas[margin.channels["sigma"]]) < np.log(1e-5 * unit):
             text = (
                 f"The residual variance of '{margin.node}' runs to 0, so it has no likelihood. It "
                 "is constant within its groups or an exact function of its causes. Analyse one "
@@ -195,7 +196,7 @@ def _unidentified(district: District, loose: list[int], converged: bool) -> Note
         index = district.channels[margin.channels["mu"]].index
         terms = [district.parameters[i] for i in loose if i in index]
         if margin.family.discrete and margin.curve is None and terms:
-            terms = [p for p in terms if p.kind == "slopes"] or terms
+            terms = [p for p in terms if p.is_path] or terms
             text = (
                 f"Separation: {listed(terms)} predict '{margin.node}' perfectly in some rows, so "
                 "the maximum-likelihood estimates are infinite. Use method='map' or sample(), "

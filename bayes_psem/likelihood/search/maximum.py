@@ -23,6 +23,8 @@ from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
 from bayes_psem.likelihood.marginal.gaussian import GaussianProfile
 from bayes_psem.likelihood.marginal.joined import JoinedLikelihood
 from bayes_psem.likelihood.marginal.laplace import LaplaceLikelihood
+from bayes_psem.likelihood.marginal.mixture import MixtureLikelihood
+from bayes_psem.likelihood.marginal.moments import by_moments
 from bayes_psem.likelihood.marginal.propagation import PropagatedLikelihood
 from bayes_psem.likelihood.marginal.quadrature import QuadratureLikelihood, points_for
 from bayes_psem.likelihood.optimum import Optimum
@@ -51,11 +53,13 @@ Mixed = (
 )
 
 
-def marginal_likelihood(at: Coordinates) -> FixedLikelihood | Mixed:
+def marginal_likelihood(at: Coordinates) -> Objective:
     """The log-likelihood in all coordinates, with any random effects integrated out."""
     if at.district.correlated or at.district.random:
         return mixed_likelihood(at)
-    return FixedLikelihood(at)
+    if (form := at.district.form) and form.owner is not None:
+        return MixtureLikelihood(at)
+    return (form and by_moments(at)) or FixedLikelihood(at)
 
 
 def mixed_likelihood(at: Coordinates) -> Mixed:
@@ -162,7 +166,7 @@ def maximise_likelihood(
             peak, information = higher, objective.information(higher.x)
         root, flat = split_information(information)
     found = _diagnosed(at, peak, root, flat, penalty)
-    if district.random and valid and not isinstance(likelihood, FixedLikelihood):
+    if district.random and valid and isinstance(likelihood, Mixed):
         effects, sds = likelihood.effects(peak.x)
         found = replace(found, effects=effects, effect_sds=sds)
     if penalty:

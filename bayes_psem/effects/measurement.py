@@ -1,0 +1,132 @@
+"""What a result says of its hidden variables: each row's score, and how well they are measured.
+
+A latent F with loadings λ on indicators whose errors have the covariance Θ has McDonald's (1999)
+
+    omega = (Σ λ)² var(F) / ((Σ λ)² var(F) + the sum of Θ's entries),
+
+the share of the variance of its indicators' sum that is due to F. An indicator that is not normal
+counts on its link's scale, with the error variance that R² gives it there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.problem import Problem
+from bayes_psem.copulas.pairs import PairCopula
+from bayes_psem.data.units import unit_codes
+from bayes_psem.draws import Draws, row_covariance
+from bayes_psem.effects.forward.row_keys import row_keys
+from bayes_psem.effects.r2 import link_noise
+from bayes_psem.likelihood.hidden.values import plausible
+from bayes_psem.numerics import Array
+from bayes_psem.spec.measurement import Record
+
+
+def with_plausible_values(problem: Problem, point: Draws) -> District:
+    """A district with plausible hidden values, which do not depend on the order of the rows."""
+    if not point.district.hidden:
+        return point.district
+    table = problem.table
+    seen = {name: x for name, x in table.values.items() if name not in problem.first.hidden}
+    keys = row_keys(problem, replace(table, values=seen))
+    return plausible(
+        point, np.argsort(keys[np.searchsorted(table.rows, point.district.table.rows)])
+    )
+
+
+def with_hidden(problem: Problem, all_draws: Sequence[Draws]) -> dict[str, Array]:
+    """The problem's hidden columns as some draws have them: restored, or else their stand-ins."""
+    found, table = {}, problem.table
+    for draws in all_draws:
+        places = np.searchsorted(table.rows, draws.district.table.rows)
+        if level := draws.district.rows.level:
+            codes = unit_codes(table.values, level)
+            sources = np.full(codes.max() + 2, -1)
+            sources[codes[places]] = np.arange(len(places))
+            sources = sources[codes]
+        else:
+            sources = np.full(len(table), -1)
+            sources[places] = np.arange(len(places))
+        for node in draws.district.hidden:
+            own = draws.values[node][..., sources]
+            found[node] = np.where(sources < 0, table.values[node], own)
+    return found
+
+
+def moments(completed: Draws, node: str) -> tuple[Array, Array, Array]:
+    """The rows of the data, and there a hidden value's mean and standard deviation."""
+    district = completed.district
+    rows, owner = np.unique(district.table.rows, return_inverse=True)
+    x, weights = np.atleast_2d(completed.values[node]), district.rows.weights
+
+    def mean(values: Array) -> Array:
+        return np.bincount(owner, weights * values.mean(axis=0)) / np.bincount(owner, weights)
+
+    centre = mean(x)
+    return rows, centre, np.sqrt(mean((x - centre[owner]) ** 2))
+
+
+def _error_covariance(
+    point: Draws, margins: Sequence[Margin], group: str | None, inside: Array
+) -> Array:
+    district = point.district
+    values = dict(
+        zip((p.key for p in district.parameters), district.natural(point.theta[0]), strict=True)
+    )
+    etas = district.etas(point.theta[0])
+    sds = np.sqrt([
+        np.ravel(link_noise(point, m, m.params(etas, *point.observed(m)[1:]), inside))[0]
+        for m in margins
+    ])  # fmt: skip
+    correlation, nodes = np.eye(len(sds)), [margin.node for margin in margins]
+    for tie in (tie for joint in district.joints for tie in joint.ties if tie.pair <= {*nodes}):
+        pair = PairCopula(tie.copula, tie.rotation)
+        if (value := values.get((group, tie.label))) is not None:
+            a, b, tau = nodes.index(tie.a), nodes.index(tie.b), pair.sign * pair.family.tau(value)
+            correlation[a, b] = correlation[b, a] = np.sin(np.pi / 2 * tau)
+    return np.asarray(correlation * np.outer(sds, sds))
+
+
+def _omega(loadings: Array, errors: Array) -> float:
+    return float(loadings.sum() ** 2 / (loadings.sum() ** 2 + errors.sum()))
+
+
+def reliabilities(problem: Problem, point: Draws) -> Iterator[dict[str, object]]:
+    """For each latent and true value of a `completed` point, in each group."""
+    district, theta = point.district, point.theta[0]
+    slopes = {p.key: value for p, value in zip(district.parameters, theta, strict=True)}
+    for group, spec in problem.specs.items():
+        inside = 1.0 * district.rows.inside(group)
+        for e in (spec.equation_of[n] for n in district.nodes if n in spec.hidden):
+            if not (names := (Record(e.node),) if e.error else e.indicators):
+                continue
+            margins = [district.margins[district.nodes.index(name)] for name in names]
+            x = district.table.values[e.node]
+            variance = float(row_covariance(district, x, x, inside))
+            variance *= 1 - 1 / district.rows.total(inside)
+            own = [
+                1.0 if e.error else slopes.get((group, f"{n} ~ {e.node}"), np.nan) for n in names
+            ]
+            loadings = np.array(own) * np.sqrt(variance)
+            errors = _error_covariance(point, margins, group, inside)
+            units = np.where(loadings < 0, -1, 1) / np.sqrt(loadings**2 + errors.diagonal())
+            rows, _, sd = moments(point, e.node)
+            counts = np.bincount(
+                np.searchsorted(rows, district.table.rows), inside * district.rows.weights
+            )
+            linear = all(margin.least_squares for margin in margins)
+            yield {
+                "group": group,
+                "latent": e.node,
+                "owner": e.node,
+                "omega": _omega(loadings, errors),
+                "omega_std": _omega(loadings * units, errors * np.outer(units, units)),
+                "scores": 1 - np.average(sd**2, weights=counts) / variance,
+                "indicators": len(names),
+                "method": "ordinary" if linear else "link scale",
+            }

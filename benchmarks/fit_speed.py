@@ -110,7 +110,28 @@ ANTS = {
     f"`Cumulative Cat Count` ~ `Total Ants` + {BLOCKS}": "negative_binomial",
     f"`Leaf Area Lost` ~ {TREATED} + {BLOCKS}": "gaussian",
 }
+
+
+def latent(file: str, text: str, missing: str = "drop") -> Case:
+    """Both sides give the estimates with their errors, and the chi-square."""
+
+    def python(data: pd.DataFrame) -> float:
+        return bp.Model(text, data, missing=missing).fit().chi_square().statistic
+
+    option = ', missing = "ml"' * (missing == "fiml")
+    r = f'lavaan::lavInspect(lavaan::sem("{text}", d{option}), "test")[[1]]$stat'
+    return Case(file, python, r)
+
+
+FACTORS = "visual =~ x1 + x2 + x3; textual =~ x4 + x5 + x6; speed =~ x7 + x8 + x9"
+TRAVIS = """
+performance =~ stems + infls + clonediam + leafht + leafwdth
+performance ~ geneticdist; leafht ~~ leafwdth"""
+GAPS = "firesev ~ age; cover ~ firesev; rich ~ cover + distance"
 CASES = {
+    "three_factors": latent("abilities.csv", FACTORS),
+    "travis": latent("travis.csv", TRAVIS),
+    "full_information": latent("keeley_gaps.csv", GAPS, "fiml"),
     "plots": mixed("sim_plots.csv", PLOTS),
     "ants": mixed("ants.csv", ANTS, ("Sampling Period", "S2")),
     "shipley": shipley(),

@@ -2,25 +2,26 @@
 
 The first loading or weight is 1, and the intercept 0. As in lavaan, a latent's intercept is free in
 the later groups if the groups share an indicator's intercept.
+
+The intercept is that at the means of the causes. Were it at their 0, the level of a latent that
+depends on the year would be uncertain by hundreds of its sds, and so would each of its scores.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 from bayes_psem.compiler.constraints import Constraints
-from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.spec.statements import Role
 
 
-def _anchors(
-    problem: Problem, margins: Sequence[Margin], layout: Layout
-) -> Iterator[tuple[Key, float]]:
-    channels = {m.node: layout.channels[m.channels["mu"]] for m in margins}
+def _anchors(problem: Problem, layout: Layout | District) -> Iterator[tuple[Key, float]]:
+    channels = {channel.owner: channel for channel in layout.channels if channel.name == "mu"}
     shared = {
         label
         for keys in problem.constraints.equal
@@ -42,10 +43,10 @@ def _anchors(
             yield from [(layout.parameters[i].key, 1.0) for i in own][:1]
 
 
-def anchored(problem: Problem, margins: Sequence[Margin], layout: Layout) -> Constraints:
+def anchored(problem: Problem, layout: Layout | District) -> Constraints:
     """The model's constraints, with the anchors that the user has given no other value."""
     constraints = problem.constraints
     if not problem.first.unseen:
         return constraints
-    fixed = dict(_anchors(problem, margins, layout)) | dict(constraints.fixed)
+    fixed = dict(_anchors(problem, layout)) | dict(constraints.fixed)
     return replace(constraints, fixed=tuple(fixed.items()))

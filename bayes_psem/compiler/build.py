@@ -41,7 +41,7 @@ def compile_district(problem: Problem, nodes: Sequence[str], check: bool = True)
     random = random_terms(equations, margins, layout)
     correlations, correlated = structures(equations, margins, random, layout, problem)
     copulas = joints(problem.specs, margins, layout)
-    source, fixed = anchored(problem, margins, layout).layout(layout.parameters)
+    source, fixed = anchored(problem, layout).layout(layout.parameters)
     channels, parameters = tuple(layout.channels), tuple(layout.parameters)
     district = District(
         margins,
@@ -107,7 +107,9 @@ def _margin(problem: Problem, node: str, layout: Layout) -> Margin:
             formulas = {group: own[name][1] for group, own in written.items()}
             in_mean = extra is None or name in margin.predictors
             kind = in_a_mean if in_mean else lambda _: "dispersions"
-            channels[name] = layout.predicted(node, name, formulas, kind, first[name][0], extra)
+            centred = problem.first.unseen if name == "mu" else ()
+            head = first[name][0]
+            channels[name] = layout.predicted(node, name, formulas, kind, head, extra, centred)
         elif extra is None:
             channels[name] = layout.constant(node, name, f"{node} ~ {name}", "slopes", None)
         else:

@@ -397,8 +397,9 @@ class District:
     @cached_property
     def causal_order(self) -> tuple[int, ...]:
         """The margins' positions, each after those of its parents."""
+        place = {node: k for k, node in enumerate(self.nodes)}
         parents = {
-            j: [k for k, node in enumerate(self.nodes) if node in self.inputs_of(margin)]
+            j: sorted(place[name] for name in self.inputs_of(margin) if name in place)
             for j, margin in enumerate(self.margins)
         }
         return tuple(TopologicalSorter(parents).static_order())
@@ -543,7 +544,7 @@ class District:
         """Every margin's `views`."""
         return [view for margin in self.margins for view in margin.views]
 
-    @property
+    @cached_property
     def nodes(self) -> tuple[str, ...]:
         """Its responses."""
         return tuple(margin.node for margin in self.margins)

@@ -49,6 +49,14 @@ def _spread(district: District, margin: Margin, group: str | None) -> int | None
     return next(own, None)
 
 
+def _is_scale_free(district: District, margin: Margin, group: str | None) -> bool:
+    """Whether its variance says nothing of its own: that of a count does of a hidden cause only."""
+    if margin.family.binary or margin.family.ordered:
+        return True
+    hidden = {own.node for own in district.margins if own.unobserved}
+    return _spread(district, margin, group) is None and not hidden & _causes(district, margin)
+
+
 def _moments(district: District, theta: Array, group: str | None, used: set[int]) -> Array:
     """For each row of `theta`. The positions that it reads are added to `used`."""
     nodes, size = district.nodes, len(district.margins)
@@ -86,7 +94,7 @@ def _moments(district: District, theta: Array, group: str | None, used: set[int]
     seen = [j for j, margin in enumerate(district.margins) if not margin.unobserved]
     total = np.linalg.inv(np.eye(size) - slopes)[:, seen]
     covariance = total * sds[:, None] @ errors @ np.swapaxes(total * sds[:, None], 1, 2)
-    cut = [district.margins[j].family.binary or district.margins[j].family.ordered for j in seen]
+    cut = [_is_scale_free(district, district.margins[j], group) for j in seen]
     units = np.where(cut, np.sqrt(np.einsum("kii->ki", covariance)), 1.0)
     covariance = covariance / units[:, None] / units[..., None]
     means = (np.einsum("kij,kj->ki", total, own) / units for own in given.values())
@@ -117,6 +125,8 @@ def _cure(district: District, loose: Sequence[Parameter]) -> str:
     for margin in (m for m in district.margins if m.node in owners):
         name = quote(margin.node)
         children = [m.node for m in district.margins if margin.node in _causes(district, m)]
+        loadings = {p.label for p in district.parameters if p.kind == "loadings"}
+        children.sort(key=lambda child: f"{child} ~ {margin.node}" not in loadings)
         if margin.role is Role.COMPOSITE:
             if not children:
                 return f"A composite's weights come from what it affects. Add that: y ~ {name}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -66,9 +66,15 @@ class Layout:
         kind: Callable[[Column], str],
         head: str,
         extra: Extra | None = None,
+        centred: Collection[str] = (),
     ) -> int:
-        """A channel with each group's formula. `head` starts its labels."""
+        """A channel with each group's formula. `head` starts its labels.
+
+        If the owner is among the `centred`, so is each of its columns that reads none of those.
+        """
         columns = tuple(c for group, f in formulas.items() for c in self._columns(f, group))
+        if owner in centred:
+            columns = tuple(self._centred(column, centred) for column in columns)
 
         def parameter(column: Column) -> Parameter:
             own_kind = "smooth" if column.penalised else kind(column)
@@ -94,6 +100,13 @@ class Layout:
         design = matrix(columns, self.table)
         self.channels.append(Channel(owner, name, columns, design, index, offsets, offset, extra))
         return len(self.channels) - 1
+
+    def _centred(self, column: Column, unseen: Collection[str]) -> Column:
+        names = [name for piece in column.pieces for name in piece.expr.names]
+        if not names or any(name in unseen for name in names):
+            return column
+        values = Column(column.pieces).evaluate(self.table.values)
+        return replace(column, shift=float(np.average(values, weights=self.rows.weights)))
 
     def _columns(self, formula: Formula, group: str | None) -> list[Column]:
         within = self.rows.groups[group]

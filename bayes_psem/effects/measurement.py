@@ -23,8 +23,12 @@ from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.effects.forward.row_keys import row_keys
 from bayes_psem.effects.r2 import link_noise
 from bayes_psem.likelihood.hidden.values import plausible
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec.measurement import Record
+
+_WEAK = 0.3
+"""As a share of the strongest indicator's correlation, or of the largest part's sd."""
 
 
 def with_plausible_values(problem: Problem, point: Draws) -> District:
@@ -56,6 +60,40 @@ def with_hidden(problem: Problem, all_draws: Sequence[Draws]) -> dict[str, Array
             own = draws.values[node][..., sources]
             found[node] = np.where(sources < 0, table.values[node], own)
     return found
+
+
+def weak_anchors(problem: Problem, point: Draws) -> Iterator[Note]:
+    """For each latent or composite whose first indicator or part has little to do with it.
+
+    All its other coefficients are ratios to that one's, and so have no useful standard errors.
+    """
+    district = point.district
+    for e in (problem.first.equation_of[n] for n in problem.first.unseen if n in district.nodes):
+        x, names = district.table.values[e.node], e.indicators or e.predictors
+        if e.indicators:
+            own = (district.nodes.index(name) for name in names)
+            columns = (
+                district.margins[k].response.apply(district.table.values[district.nodes[k]])
+                for k in own
+            )
+            sizes = np.abs([np.corrcoef(x, column)[0, 1] for column in columns])
+        else:
+            channel = district.channels[
+                district.margins[district.nodes.index(e.node)].channels["mu"]
+            ]
+            terms = channel.design * point.theta[0, channel.index]
+            reads = [
+                [any(n in p.expr.names for p in c.pieces) for c in channel.columns] for n in names
+            ]
+            sizes = np.array([terms[:, own_columns].sum(axis=1).std() for own_columns in reads])
+        if sizes[0] < _WEAK * sizes.max():
+            best = names[np.argmax(sizes)]
+            text = (
+                f"'{names[0]}' sets the units of '{e.node}' but has little to do with it, so the "
+                f"standard errors and p-values of its paths mislead. Put '{best}' "
+                "first. The fit and the standardised values stay the same, up to their sign."
+            )
+            yield Note(Kind.OTHER, e.node, text)
 
 
 def moments(completed: Draws, node: str) -> tuple[Array, Array, Array]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 from bayes_psem.discovery import subclasses_in
 from bayes_psem.errors import SpecError, choose, listed
 from bayes_psem.families.base import Family
@@ -78,13 +80,13 @@ def _precedence(family: Family) -> tuple[bool, bool]:
     return family.name not in RESERVED, type(family) in _BUILT_IN
 
 
+@cache
+def _squeezed(*names: str) -> frozenset[str]:
+    return frozenset("".join(filter(str.isalnum, name.casefold())) for name in names)
+
+
 def find_family(word: str) -> Family | None:
     """The family with this name or another usual spelling of it."""
-
-    def squeeze(name: str) -> str:
-        return "".join(filter(str.isalnum, name.casefold()))
-
-    for family in sorted(FAMILIES.values(), key=_precedence):
-        if squeeze(word) in map(squeeze, (family.name, *family.aliases)):
-            return family
-    return None
+    wanted = _squeezed(word)
+    own = [f for f in FAMILIES.values() if wanted <= _squeezed(f.name, *f.aliases)]
+    return min(own, key=_precedence, default=None)

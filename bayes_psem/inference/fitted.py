@@ -16,7 +16,7 @@ from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.effects.estimator import Estimator
-from bayes_psem.effects.measurement import with_hidden
+from bayes_psem.effects.measurement import weak_anchors, with_hidden
 from bayes_psem.effects.scales import Scale, reference_levels, response_scales
 from bayes_psem.effects.stability import growth, stability_notes
 from bayes_psem.inference.prepared import PreparedModel
@@ -45,8 +45,10 @@ class Fitted(ABC):
         self.growth = growth(self.problem, self.points) if self.problem.derived.lags else {}
         stability = list(stability_notes(self.growth))
         self.unstable = [note for note in stability if note.kind is Kind.UNSTABLE]
-        self.warnings += self.unstable
-        self.notes = merged([*model.notes, *notes, *stability])
+        points = self.points if self.problem.first.unseen else []
+        weak = [note for point in points for note in weak_anchors(self.problem, point)]
+        self.warnings += [*self.unstable, *weak]
+        self.notes = merged([*model.notes, *notes, *weak, *stability])
 
     @property
     @abstractmethod

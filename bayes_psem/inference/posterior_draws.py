@@ -23,7 +23,6 @@ from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.compiler.district import Margin
-from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.frames import column_of, group_labels
 from bayes_psem.data.table import Table
@@ -48,14 +47,6 @@ _SUMMARY = ("estimate", "sd", "lower", "upper", "ess_bulk", "ess_tail", "r_hat")
 _CELLS = 30_000_000
 
 
-def _as_written(problem: Problem, plan: Plan, draws: Draws) -> Draws:
-    """Draws in the user's parameters, with plausible values for any hidden ones."""
-    if not plan.centring:
-        return draws
-    draws = Draws(plan.centring.written, plan.centring.uncentre(draws.theta), draws.effects)
-    return replace(draws, district=with_plausible_values(problem, draws.mean()))
-
-
 class PosteriorDraws(Fitted):
     """For each district, `natural` is the draws on the parameters' own scales, and `convergence`
     is parameters by bulk ESS, tail ESS and r_hat.
@@ -70,16 +61,8 @@ class PosteriorDraws(Fitted):
     def __init__(
         self, model: PreparedModel, plans: list[Plan], sampled: list[Sampled], settings: Settings
     ) -> None:
-        sampled = [
-            replace(one, draws=replace(one.draws, district=plan.district)) if plan.centring else one
-            for plan, one in zip(plans, sampled, strict=True)
-        ]
         self.plans, self.sampled, self.settings = plans, sampled, settings
-        self._central = [
-            _as_written(model.problem, plan, one.draws)
-            for plan, one in zip(plans, sampled, strict=True)
-        ]
-        self.natural = [draws.district.natural(draws.theta) for draws in self._central]
+        self.natural = [one.draws.district.natural(one.draws.theta) for one in sampled]
         self.convergence = [
             np.array([convergence(one.by_chain(column)) for column in values.T]).reshape(-1, 3)
             for one, values in zip(sampled, self.natural, strict=True)
@@ -97,9 +80,14 @@ class PosteriorDraws(Fitted):
         notes += [note for plan in plans for note in held_by_priors(plan.district)]
         super().__init__(model, self.warnings + notes)
 
-    @property
+    @cached_property
     def central(self) -> list[Draws]:
-        return self._central
+        return [
+            replace(draws, district=with_plausible_values(self.model.problem, draws.mean()))
+            if draws.district.hidden
+            else draws
+            for draws in (one.draws for one in self.sampled)
+        ]
 
     @cached_property
     def completed(self) -> list[Draws]:

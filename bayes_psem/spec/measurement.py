@@ -103,29 +103,38 @@ def with_correlated_latents(equations: Sequence[Equation], ties: Sequence[Tie]) 
     return (*ties, *(Tie(a, b) for a, b in combinations(free, 2) if {a, b} not in written))
 
 
+def check_family(equation: Equation) -> None:
+    """Refuse a latent or a composite that is not simply normal."""
+    if equation.unseen and (equation.family or equation.response.kind != "name"):
+        raise equation.response.at.error(
+            f"'{equation.node}' is not in the data, so it takes no family or transformation. Its "
+            "indicators may."
+        )
+
+
 def check_roles(spec: Spec) -> None:
     """Refuse what has no meaning for a variable that was not observed."""
     for e in (e for e in spec.equations if e.role):
         error, what = e.response.at.error, f"'{e.node}' is {e.role.value if e.role else ''}"
         if e.trials or e.failures or e.known:
             raise error(f"{what}, so it takes no trials(), se(), precision() or cens().")
-        if e.role is not Role.TRUE and (e.family or e.response.kind != "name"):
-            raise error(f"{what}, so it takes no family or transformation. Its indicators may.")
-        if e.role is Role.LATENT and not e.formula.intercept:
+        check_family(e)
+        if e.role is Role.LATENT and not (e.formula.intercept or e.formula.nonlinear):
             raise error(f"{what}, so its intercept is 0 already. Remove the '0 +'.")
         if e.role is Role.COMPOSITE and (e.parts or any(e.node in t.pair for t in spec.ties)):
             raise error(f"{what}, so it has no error, and takes no '~~' or further formula.")
         if e.node in (*spec.covariates, *spec.latents, *spec.selections):
             raise error(f"{what}, so it cannot also be a covariate, latent or selection.")
     for e in spec.equations:
-        _check_terms(e, spec)
+        check_terms(e, spec)
     for lag in (lag for lag in spec.lags if lag.variable in spec.hidden):
         raise spec.place_of(lag).error(
             f"'{lag.variable}' is not observed, so it has no earlier values to look up."
         )
 
 
-def _check_terms(equation: Equation, spec: Spec) -> None:
+def check_terms(equation: Equation, spec: Spec) -> None:
+    """Refuse an equation that needs a hidden variable's observed values."""
     for node in (node for expr in equation.terms() for node in expr.walk()):
         names = [n for n in node.names if n in spec.hidden and not isinstance(n, Lag)]
         unscaled = [name for name in names if name in spec.unseen]
@@ -171,7 +180,9 @@ def measurement_notes(spec: Spec) -> list[str]:
     scales = {e.node: e.indicators[0] for e in spec.equations if e.indicators}
     scales |= {e.node: e.predictors[0] for e in spec.equations if e.role is Role.COMPOSITE}
     units = ", ".join(f"'{node}' in those of '{first}'" for node, first in scales.items())
-    notes = [f"A first loading or weight is 1, which sets the units: {units}."] * bool(scales)
+    notes = [
+        f"A first loading or weight is 1, which sets the units: {units}. Each counts from its mean."
+    ] * bool(scales)
     if any(e.indicators for e in spec.equations):
         notes.append("The m-sep test makes no claim about an indicator.")
     return notes

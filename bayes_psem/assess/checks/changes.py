@@ -64,6 +64,12 @@ def curved(along: Expr, function: str, *arguments: Expr) -> Change:
     return change
 
 
+def squared(along: Expr) -> Change:
+    """A square beside the terms, for a latent, which has no values to build a curve on."""
+    square = Expr("call", "I", (Expr("operator", "**", (along, Expr("number", "2"))),))
+    return lambda equation: _formula(equation, terms=(*equation.formula.terms, (square,)))
+
+
 def without(name: str) -> Change:
     """No term, fixed or random, that has a variable."""
 

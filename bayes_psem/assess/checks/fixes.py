@@ -23,6 +23,7 @@ from bayes_psem.errors import PsemError, PsemWarning
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.spec import Equation, Spec
 from bayes_psem.spec.derived import Lag
+from bayes_psem.spec.measurement import check_family, check_terms
 from bayes_psem.spec.statements import Declaration
 
 _ENOUGH_ROWS = 2000
@@ -65,6 +66,8 @@ class Mender:
             return False
         try:
             changed = self._changed(change)
+            check_terms(changed.first.equation_of[self.node], changed.first)
+            check_family(changed.first.equation_of[self.node])
             after = compile_district(changed, next(b for b in changed.blocks if self.node in b))
         except PsemError:
             return False

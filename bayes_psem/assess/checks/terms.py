@@ -69,7 +69,7 @@ def _shape(own: Residuals, name: str, expr: Expr, x: Array) -> Iterator[Finding]
         "variables can then seem to matter by standing in for the curve."
     )
     curves = changes.curved(expr, "s"), changes.curved(expr, "poly", Expr("number", "2"))
-    offered = () if own.margin.curve else curves[len(distinct) < 6 :]
+    offered = () if own.margin.curve else (*curves[len(distinct) < 6 :], changes.squared(expr))
     view = _view(own, expr, x, own.studentised)
     yield Finding(
         "shape", own.node, name, share, p, share > 0.15, advice, Scope.TERMS, offered, view

@@ -5,8 +5,7 @@ leaves df of them, it is a function of the exact F statistic,
 
     F = (exp(X² / n) - 1) df / q,
 
-and that gives the adjusted one. The units are a grouping's levels if the tested columns are
-constant within those.
+and that gives the adjusted one.
 """
 
 from __future__ import annotations
@@ -20,12 +19,12 @@ import numpy as np
 from bayes_psem.assess.independence.claim_correlation import ClaimResiduals, standardised, thinned
 from bayes_psem.assess.independence.claims import ClaimTest, Direction
 from bayes_psem.assess.independence.regressions import trivial
+from bayes_psem.assess.working.counting import counted
 from bayes_psem.assess.working.linearised import linearise
 from bayes_psem.compiler.build import compile_district
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.problem import Problem
-from bayes_psem.data.units import departs
 from bayes_psem.draws import Draws
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.likelihood.estimate import estimate
@@ -48,21 +47,6 @@ def _converged(optimum: Optimum) -> Optimum:
     if not optimum.converged:
         raise FitError(str(optimum.failure))
     return optimum
-
-
-def _units(district: District, margin: Margin, tested: Array, inside: Array) -> tuple[float, float]:
-    """How many units inform the test, and the df that the equation leaves of them."""
-    channel = district.channels[margin.channels["mu"]]
-    design = channel.design[inside][:, channel.design[inside].any(axis=0)]
-    found = [(district.rows.total(inside), design.shape[1])]
-    columns = channel.design[inside][:, np.isin(channel.index, tested)]
-    for codes in (term.codes[inside] for term in district.random if not term.structure):
-        if not any(departs(x, codes).any() for x in columns.T):
-            found.append(
-                (len(np.unique(codes)), sum(not departs(x, codes).any() for x in design.T))
-            )
-    count, used = min(found)
-    return count, max(count - used, 1.0)
 
 
 def _scores(null: Optimum, margin: Margin, tested: Array, group: str | None) -> ClaimResiduals:
@@ -100,7 +84,7 @@ def _outcome(outcome: ClaimTest, free: Optimum, group: str | None) -> ClaimTest:
     known = {k: v for i, (k, v) in enumerate(free.by_key.items()) if i not in tested}
     null = _converged(estimate(held, known=known, with_errors=False))
     statistic, size = max(2 * (free.loglik - null.loglik), 0.0), len(tested)
-    count, df = _units(district, margin, tested, inside)
+    count, df = counted(district, district.channels[margin.channels["mu"]], tested, group)
     small = log_p_f(np.expm1(min(statistic / count, 700)) * df / size, size, df)
     log_p, sure = log_p_chi_square(statistic, size), size == 1 and not free.failure
     return replace(

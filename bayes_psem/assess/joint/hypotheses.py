@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bayes_psem.compiler.anchors import anchored
 from bayes_psem.compiler.district import Channel, District
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.design import is_factor, piece_terms
@@ -130,7 +131,7 @@ def _in_group(channel: Channel, group: str | None) -> Array:
 
 def term_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesis]:
     """One for each term of each formula, in each group."""
-    source = problem.constraints.layout(district.parameters)[0]
+    source = anchored(problem, district).layout(district.parameters)[0]
     for margin, (group, spec) in product(district.margins, problem.specs.items()):
         equation = spec.equation_of[margin.node]
         found: dict[tuple[str, str], list[_Part]] = {}
@@ -164,7 +165,7 @@ def term_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesis
 
 def arrow_hypotheses(problem: Problem, district: District) -> Iterator[Hypothesis]:
     """One for each variable in the terms of each response's formulas, in each group."""
-    source = problem.constraints.layout(district.parameters)[0]
+    source = anchored(problem, district).layout(district.parameters)[0]
     for margin, (group, spec) in product(district.margins, problem.specs.items()):
         channels = [district.channels[c] for c in margin.channels.values()]
         promoted = margin.node in spec.promoted

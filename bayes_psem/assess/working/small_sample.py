@@ -28,6 +28,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.assess.working.components import FEW, Components, Solution, balanced_inverse
+from bayes_psem.assess.working.counting import with_counted_df
 from bayes_psem.assess.working.linearised import apart, finite_point, linearise
 from bayes_psem.compiler.district import District
 from bayes_psem.errors import PsemError
@@ -144,6 +145,8 @@ def _restricted(optimum: Optimum) -> Optimum | None:
 def adjusted(optimum: Optimum) -> Optimum:
     """An optimum whose Wald tests hold their level in a small sample."""
     district = optimum.district
+    if district.hidden:
+        return with_counted_df(optimum, widened=True)
     with np.errstate(all="ignore"):
         if exact := _restricted(optimum):
             at_zero = any(i in exact.unsettled for t in district.random for i in t.sd.ravel())
@@ -159,6 +162,8 @@ def adjusted(optimum: Optimum) -> Optimum:
 def with_gaussian_df(optimum: Optimum, small: Optimum) -> Optimum:
     """The optimum with the df of `small` for its Gaussian equations, so that `~~` keeps t tests."""
     district = optimum.district
+    if district.hidden:
+        return with_counted_df(optimum, widened=False)
     channels = [
         district.channels[c] for m in district.margins if m.family.normal for c in m.mean_channels
     ]

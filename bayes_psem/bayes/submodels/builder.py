@@ -45,7 +45,7 @@ def typical_point(plan: Plan) -> Optimum:
     """The marginal posterior's mode on the sampler's scale, where no variance is zero."""
     with np.errstate(all="ignore"):
         return _near_the_mode(plan) or posterior_mode(
-            Penalty(plan.priors, unconstrained=True), plan.start, with_errors=False
+            Penalty(plan.priors, unconstrained=True), plan.start, bool(plan.district.hidden)
         )
 
 

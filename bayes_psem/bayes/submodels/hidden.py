@@ -27,6 +27,8 @@ from bayes_psem.numerics.sums import summed
 
 _CLOSE, _TOO_FAR = 0.1, 0.3
 """Errors in the log-likelihood: one that a coarse rule may have, and a spread that is reported."""
+_LOOSE = 0.15
+"""A posterior sd of an error's log sd, beyond which that has a long lower tail."""
 
 
 def _total(form: District, theta: Array, effects: list[Array]) -> float:
@@ -34,17 +36,31 @@ def _total(form: District, theta: Array, effects: list[Array]) -> float:
         return total_density(form, form.etas(theta, effects))
 
 
+def _spreads(district: District) -> list[int]:
+    """The positions in `theta` of the free normal errors."""
+    own = (district.channels[m.channels["sigma"]] for m in district.margins if m.least_squares)
+    return [int(i) for channel in own for i in channel.index if district.source[i] >= 0]
+
+
+def _quadrature(district: District, typical: Optimum) -> District:
+    """The finest rule if an error's sd may be far below its mode, and else one that is enough."""
+    at = typical.theta, typical.effects
+    nodes, errors = Nodes(district, *at), np.linalg.norm(typical.root[_spreads(district)], axis=1)
+    if np.any(errors > _LOOSE):
+        return nodes.form(2 if nodes.dimensions < 3 else 1)
+    coarse, form = nodes.form(0), nodes.form(1)
+    close = nodes.dimensions > 1 and abs(_total(coarse, *at) - _total(form, *at)) < _CLOSE
+    return coarse if close else form
+
+
 def in_form(plan: Plan, typical: Optimum | None) -> Plan:
     """The plan that a submodel is built from. It has the same variables."""
     if not plan.district.hidden:
         return plan
     assert typical
-    rows, at = plan.rows, (typical.theta, typical.effects)
+    rows = plan.rows
     if (form := linear_form(plan.district)) is None:
-        nodes = Nodes(plan.district, *at)
-        coarse, form = nodes.form(0), nodes.form(1)
-        if nodes.dimensions > 1 and abs(_total(coarse, *at) - _total(form, *at)) < _CLOSE:
-            form = coarse
+        form = _quadrature(plan.district, typical)
         rows = plan.names(f"{'_'.join(form.nodes[:3])}_node"), range(len(form.table))
     start = Start(plan.start.theta, form_units(form, plan.start.units))
     return replace(plan, priors=replace(plan.priors, district=form), start=start, rows=rows)
@@ -79,8 +95,7 @@ def doubts(form: District, draws: Draws) -> list[str]:
     if not form.form or form.form.owner is None:
         return []
     district, errors = draws.district, []
-    spreads = [i for i, p in enumerate(district.parameters) if p.label.endswith("[sigma]")]
-    lows = [np.argsort(draws.theta[:, i])[len(draws) // 100] for i in spreads]
+    lows = [np.argsort(draws.theta[:, i])[len(draws) // 100] for i in _spreads(district)]
     for k in {*lows[:8], *np.linspace(0, len(draws) - 1, 4).astype(int)}:
         at = draws.theta[k], [own[k] for own in draws.effects]
         errors.append(_total(form, *at) - _total(Nodes(district, *at).form(), *at))

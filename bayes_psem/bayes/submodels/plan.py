@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Parameter
-from bayes_psem.likelihood.hidden.centring import Centring
 from bayes_psem.likelihood.hidden.search import prepared
 from bayes_psem.likelihood.prior.defaults import (
     DistrictPriors,
@@ -70,8 +69,6 @@ class Plan:
     levels: tuple[Coordinate, ...]
     rows: Coordinate
     names: Names
-    centring: Centring | None = None
-    """With hidden values: how the district that is sampled differs from the user's."""
 
     @property
     def gaps(self) -> dict[str, tuple[str, Coordinate]]:
@@ -149,25 +146,16 @@ def _stems(district: District) -> dict[int, str]:
     return stems
 
 
-def _blocks(priors: DistrictPriors, names: Names, moved: Collection[int]) -> tuple[Block, ...]:
-    """An intercept that is `moved` is only ever that at its latents' means."""
+def _blocks(priors: DistrictPriors, names: Names) -> tuple[Block, ...]:
     district, stems = priors.district, _stems(priors.district)
     members: dict[tuple[Any, ...], list[int]] = {}
     for k, (i, prior) in enumerate(zip(district.representative, priors.priors, strict=True)):
         p, bounded = district.parameters[i], tuple(np.isfinite(prior.support))
-        key: tuple[Any, ...] = (
-            stems[i],
-            bool(priors.centred[k]),
-            p.owner,
-            p.link.name,
-            prior.name,
-            bounded,
-        )
-        key += ("moved",) * (i in moved)
+        key = (stems[i], bool(priors.centred[k]), p.owner, p.link.name, prior.name, bounded)
         members.setdefault(key, []).append(k)
     blocks = []
     for key, free in members.items():
-        stem, centred = str(key[0]), key[1] or priors.recoded[free].any() or "moved" in key[6:]
+        stem, centred = str(key[0]), key[1] or priors.recoded[free].any()
         own = tuple(priors.parameters[k] for k in free)
         name = names(stem.removesuffix("_intercept") + "_centre" if centred else stem, key)
         coordinate = None
@@ -179,7 +167,7 @@ def _blocks(priors: DistrictPriors, names: Names, moved: Collection[int]) -> tup
             labels = [p.label if p.group is None else f"{p.label} [{p.group}]" for p in own]
             coordinate = names(f"{name}_label", key), labels
         chosen = tuple(priors.priors[k] for k in free)
-        uncentred = names(stem, key) if centred and "moved" not in key[6:] else None
+        uncentred = names(stem, key) if centred else None
         blocks.append(Block(name, coordinate, np.array(free), own, chosen, uncentred))
     return tuple(sorted(blocks, key=lambda block: block.parameters[0].kind == "smooth"))
 
@@ -191,9 +179,9 @@ def plan_all(districts: Sequence[District], choices: PriorChoices) -> list[Plan]
         names(node, "response")
     for written in (as_priors_read(district, choices) for district in districts):
         with np.errstate(all="ignore"):
-            centring, start = prepared(written, choices) if written.hidden else (None, None)
-            district = centring.centred if centring else written
-            start = start or find_start(district)
+            district, start = (
+                prepared(written) if written.hidden else (written, find_start(written))
+            )
             priors = priors_for(district, start, choices)
         effects = tuple(
             tuple(
@@ -205,6 +193,5 @@ def plan_all(districts: Sequence[District], choices: PriorChoices) -> list[Plan]
         levels = tuple((names(t.name, "levels", t.levels), t.levels) for t in district.random)
         own = district.rows
         rows = names(f"{'_'.join(own.level)}_row".lstrip("_"), own.table.rows.tobytes()), own.names
-        blocks = _blocks(priors, names, centring.intercepts if centring else ())
-        plans.append(Plan(priors, start, blocks, effects, levels, rows, names, centring))
+        plans.append(Plan(priors, start, _blocks(priors, names), effects, levels, rows, names))
     return plans

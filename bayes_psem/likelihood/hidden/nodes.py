@@ -29,7 +29,7 @@ from bayes_psem.likelihood.marginal.row_density import log_density
 from bayes_psem.numerics import Array, ops
 from bayes_psem.numerics.sums import summed
 
-_POINTS = {1: (11, 25, 61), 2: (7, 13, 27), 3: (5, 7, 13), 4: (3, 5, 7)}
+_POINTS = {1: (11, 25, 101), 2: (7, 13, 27), 3: (5, 7, 13), 4: (3, 5, 7)}
 _QUASI_RANDOM = (128, 512, 4096)
 """By dimensions and fineness: the points on each axis, or else in all."""
 _NEGLIGIBLE = -27.0
@@ -42,6 +42,10 @@ def _rule(dimensions: int, fineness: int) -> tuple[Array, Array]:
     """Nodes and log weights for a mean over standard normal values."""
     if not dimensions:
         return np.zeros((1, 0)), np.zeros(1)
+    if (dimensions, fineness) == (1, 2):
+        # Even steps also serve a peak that has become far narrower than the one that they fit.
+        z = np.linspace(-8, 8, _POINTS[1][2])
+        return z[:, None], ops.log_normal_density(z) + np.log(z[1] - z[0])
     if dimensions in _POINTS:
         z, weights = gauss_hermite(_POINTS[dimensions][fineness], dimensions)
         kept = (weights > -20) | (dimensions == 1)

@@ -12,15 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.compiler.district import District, Margin
-from bayes_psem.compiler.forms import FLOOR, form_units, linear_form, normal_values
+from bayes_psem.compiler.forms import FLOOR, composites, form_units, linear_form, normal_values
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.stand_ins import blurred
 from bayes_psem.copulas.pairs import PAIR_FAMILIES
 from bayes_psem.errors import listed
-from bayes_psem.likelihood.hidden.centring import Centring, centring_of
 from bayes_psem.likelihood.hidden.nodes import Nodes
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.prior.defaults import PriorChoices, chosen_prior, priors_for
+from bayes_psem.likelihood.prior.defaults import PriorChoices, priors_for
 from bayes_psem.likelihood.prior.penalty import Penalty
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.maximum import marginal_likelihood, maximise_likelihood
@@ -58,15 +57,10 @@ def _weighted_sum(district: District, composite: Margin) -> Array | None:
 
 
 def _restarted(district: District) -> District:
-    """With each latent's and composite's stand-ins at the level that its causes give it."""
-    for margin in (district.margins[k] for k in district.causal_order):
-        channel, x = district.channels[margin.channels["mu"]], district.table.values[margin.node]
-        if margin.role is Role.COMPOSITE and (own := _weighted_sum(district, margin)) is not None:
+    """With a better stand-in for each composite."""
+    for margin in (district.margins[k] for k in composites(district)):
+        if (own := _weighted_sum(district, margin)) is not None:
             district = district.with_values({margin.node: own})
-        elif margin.role is Role.LATENT and channel.inputs:
-            design = channel.design * np.ones((len(x), 1))
-            level = design.mean(axis=0) @ _regression(design, x) + np.mean(channel.offset)
-            district = district.with_values({margin.node: x - x.mean() + level})
     return district
 
 
@@ -104,15 +98,10 @@ def _with_dependence(district: District, theta: Array) -> Array:
 
 
 def prepared(
-    district: District, priors: PriorChoices, known: Mapping[Key, float] | None = None
-) -> tuple[Centring, Start]:
+    district: District, known: Mapping[Key, float] | None = None
+) -> tuple[District, Start]:
     """The district as it is searched or sampled, and where to start."""
-    centring = centring_of(district, lambda parameter: chosen_prior(parameter, priors))
-    own = _restarted(centring.centred)
-    if known:
-        keys = [p.key for p in district.parameters]
-        values = centring.centre(np.array([known.get(key, 0.0) for key in keys]))
-        known = {key: value for key, value in zip(keys, values, strict=True) if key in known}
+    own = _restarted(district)
     start = find_start(own, known)
     theta, units = start.theta.copy(), start.units.copy()
     for margin in (m for m in own.margins if m.least_squares):
@@ -121,9 +110,7 @@ def prepared(
     for i, (_, spread) in _errors(own).items():
         theta[i] = max(theta[i], np.log(spread * (0.1 if known else 0.3)))
     theta = own.fixed + own.selection @ theta[own.representative]
-    return replace(centring, centred=own), Start(
-        theta if known else _with_dependence(own, theta), units
-    )
+    return own, Start(theta if known else _with_dependence(own, theta), units)
 
 
 def form_at(
@@ -138,7 +125,7 @@ def coordinates_at(district: District, theta: Array, effects: Sequence[Array]) -
     if not district.hidden:
         return Coordinates(district, theta, find_start(district).units)
     form = form_at(district, theta, effects)
-    return Coordinates(form, theta, form_units(form, prepared(district, {})[1].units))
+    return Coordinates(form, theta, form_units(form, prepared(district)[1].units))
 
 
 class _Search:
@@ -284,12 +271,10 @@ def estimate(
     with_errors: bool,
 ) -> Optimum:
     """By ML, or with `priors` the posterior's mode."""
-    centring, start = prepared(district, priors or {}, known)
-    own = centring.centred
+    own, start = prepared(district, known)
     penalty = None if priors is None else Penalty(priors_for(own, start, priors))
     tune = any(district.parameters[s.sd].key not in (known or {}) for s in district.smooths)
     found = maximise(own, start, with_errors, penalty, tune)
     if known and not found.converged:
         return estimate(district, priors, None, with_errors)
-    root = centring.carried(found.theta, found.root) if centring.moved else found.root
-    return replace(found, district=district, theta=centring.uncentre(found.theta), root=root)
+    return replace(found, district=district)

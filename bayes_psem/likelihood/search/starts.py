@@ -74,13 +74,21 @@ class _Starter:
         known = self.known[channel.index]
         if not np.isnan(known).all():
             self.theta[channel.index] = np.nan_to_num(known)
+        elif len(known) and self.district.hidden:
+            # Its anchors are met from the start. Elsewhere `constrain` is quick enough.
+            free = self.district.source[channel.index] >= 0
+            left = target - channel.offset - channel.design @ self.district.fixed[channel.index]
+            self._fit(channel.index[free], channel.design[:, free], left)
         elif len(known):
-            root = np.sqrt(self.weights)
-            design, right = channel.design * root[:, None], (target - channel.offset) * root
-            norms = np.linalg.norm(design, axis=0)
-            norms[norms == 0] = 1.0
-            self.theta[channel.index] = np.linalg.lstsq(design / norms, right, 1e-13)[0] / norms
+            self._fit(channel.index, channel.design, target - channel.offset)
         return channel.offset + channel.design @ self.theta[channel.index]
+
+    def _fit(self, index: Array, design: Array, target: Value) -> None:
+        root = np.sqrt(self.weights)
+        design = design * root[:, None]
+        norms = np.linalg.norm(design, axis=0)
+        norms[norms == 0] = 1.0
+        self.theta[index] = np.linalg.lstsq(design / norms, target * root, 1e-13)[0] / norms
 
     def margin(self, margin: Margin, observed: Observed) -> None:
         target, mu = working_response(margin, observed), margin.channels["mu"]
@@ -203,6 +211,8 @@ def constrain(district: District, theta: Array, units: Array) -> Array:
         return theta
     counts = district.selection.sum(axis=0)
     origin = district.fixed + district.selection @ (theta @ district.selection / counts)
+    if np.array_equal(origin, theta):
+        return theta
     at = Coordinates(district, origin, units)
     wanted, found = district.linear_etas(theta), district.linear_etas(origin)
     gaps = [(wanted[c] - found[c]) / (units[c] ** 2 * len(wanted[c] - found[c])) for c in at.active]

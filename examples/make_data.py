@@ -123,9 +123,19 @@ def voles(rng, sites=10, years=20):
     return pd.concat(rows)
 
 
+def plants(rng, n=250):
+    """Three signs of a vigour that was not measured, and survival."""
+    rain = rng.normal(800, 120, n)
+    vigour = rng.normal(0.04 * (rain - 800), 6)
+    d = {"rain": rain, "height": rng.normal(40 + vigour, 6)}
+    d["seeds"] = rng.poisson(np.exp(1.2 + 0.07 * vigour))
+    d["flowered"] = rng.binomial(1, special.expit(0.2 * vigour))
+    return pd.DataFrame(d | {"alive": rng.binomial(1, special.expit(0.5 + 0.15 * vigour))})
+
+
 # At 80 rows, the food web's sums of powers have no finite ML estimate in about half of all samples.
 # Its seed gives one where they do.
-SEEDS = {meadow: 1, food_web: 6, arctic: 1, dormouse: 1, woodland: 1, voles: 1}
+SEEDS = {meadow: 1, food_web: 6, arctic: 1, dormouse: 1, woodland: 1, voles: 1, plants: 1}
 
 if __name__ == "__main__":
     for example, seed in SEEDS.items():

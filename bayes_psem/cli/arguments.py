@@ -33,7 +33,10 @@ def _data(command: ArgumentParser, several: bool = True) -> None:
     command.add_argument("--tree", metavar="FILE", help="a Newick or Nexus file, for phylo()")
     command.add_argument("--neighbours", metavar="FILE", help="a table of from and to, for sar()")
     command.add_argument(
-        "--missing", default="drop", metavar="HOW", help="drop (the default), district or impute"
+        "--missing",
+        default="drop",
+        metavar="HOW",
+        help="drop (the default), district, fiml or impute",
     )
 
     reading.add_options(command)

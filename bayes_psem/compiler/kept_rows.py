@@ -97,7 +97,7 @@ def keep_rows(
     A unit that has no such row, but is complete at its own level, keeps one with its finer
     responses blank. `read` holds what was doubtful in reading the columns.
     """
-    responses = {e.node: e.level for spec in specs for e in spec.equations}
+    responses = {e.node: e.level for spec in specs for e in spec.equations if not e.unseen}
     given = [name for name in names if name not in responses]
     modes = {"drop": list(names), "impute": given, "fiml": given}
     needed = modes.get(missing, [group] if group else [])

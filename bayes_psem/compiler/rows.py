@@ -121,6 +121,12 @@ def complete_units(problem: Problem, nodes: Sequence[str]) -> tuple[Table, Facto
     """
     first, *others = (problem.first.equation_of[node] for node in nodes)
     for other in (e for e in others if not problem.nesting.same(e.level, first.level)):
+        if hidden := [node for node in nodes if node in problem.first.hidden]:
+            raise SpecError(
+                f"'{hidden[0]}' is integrated out of one row at a time, so all that it affects "
+                f"must be on its level, and '{first.node}' and '{other.node}' are not. Give them "
+                "one level(), or put an indicator in its place as the cause on the other level."
+            )
         fine, coarse = sorted(
             (first, other),
             key=lambda e: problem.nesting.within(first.level, other.level) == (e is other),

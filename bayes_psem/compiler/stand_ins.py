@@ -39,9 +39,9 @@ def _on_link_scale(equation: Equation, table: Table) -> Array:
     (family, link), ones = family_of(equation), np.ones(len(table))
     if not len(seen := table.complete([equation.node])):
         return np.nan * ones
+    if family.ordered or family.nominal or family.binary or equation.node in table.levels:
+        return 1.5 * _standard(table.values[equation.node])
     y = evaluate(freeze(equation.response, seen, np.ones(len(seen))), table.values)
-    if family.ordered or family.nominal or family.binary:
-        return 1.5 * _standard(y)
     trials = evaluate(equation.trials, table.values) if equation.trials else None
     trials = y + evaluate(equation.failures, table.values) if equation.failures else trials
     mean = family.observed_mean(y, trials)

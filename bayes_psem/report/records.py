@@ -15,7 +15,7 @@ from bayes_psem.inference.goodness import TestOptions, both_tests
 from bayes_psem.inference.optima import Optima
 from bayes_psem.notes import merged
 from bayes_psem.report.verdict import verdict
-from bayes_psem.tables import coefficients, likelihood
+from bayes_psem.tables import coefficients, likelihood, measurement
 from bayes_psem.tables.checks import check_table
 
 
@@ -41,6 +41,7 @@ def tables_record(fitted: Fitted) -> dict[str, Any]:
         "dependence": coefficients.dependence(fitted),
         "parameters": coefficients.parameters(fitted),
         "r2": coefficients.r2(fitted),
+        "reliability": measurement.reliability(fitted) if fitted.problem.first.hidden else [],
         "checks": check_table(fitted.checks),
         "growth": [{"group": group, "factor": x} for group, x in fitted.growth.items()],
         "responses": [asdict(scale) for scale in fitted.scales.values()],

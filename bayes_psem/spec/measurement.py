@@ -68,7 +68,9 @@ def with_indicators(equations: dict[str, Equation], lines: Iterable[Indicators])
         equations[name] = replace(own, role=Role.LATENT, indicators=indicators)
         for response in line.responses:
             node = response.names[0]
-            child = equations.get(node) or Equation(node, response)
+            child = equations.get(node) or Equation(
+                node, response, weights=own.weights, level=own.level
+            )
             if child.role is Role.COMPOSITE:
                 raise response.at.error(f"'{node}' is a composite, so it cannot be an indicator.")
             if response.kind != "name" and response != child.response:

@@ -25,7 +25,6 @@ REASONS = {
     "`precision()`": "no variance that a precision could divide",
     "`se()`": "no sigma",
     "`cens()`": "cannot be censored",
-    "imputed": "discrete",
 }
 
 
@@ -50,12 +49,36 @@ def test_cell(name, feature):
         return
     model = build(name, feature)
     if feature == "imputed":
-        assert "y_imputed" in " ".join(v.name for v in model.to_pymc(joint=True).free_RVs)
+        names = " ".join(v.name for v in model.to_pymc(joint=True).free_RVs)
+        assert ("y_imputed" in names) != FAMILIES[name].censored
+        # If the child does not depend on it, a gap's integral is 1.
+        slopes = model.fit().coefs().query("not label.str.startswith('y')").index[1:]
+        how = {"fixed": dict.fromkeys(slopes, 0)}
+        whole, apart = (model.update(missing=m, **how).fit() for m in ("fiml", "district"))
+        child = bp.Model("other ~ 1", model._prepared.frame).fit()
+        assert whole.loglik == pytest.approx(apart.districts.loglik["y"] + child.loglik, abs=2e-3)
         return
     fit = model.fit()
     assert np.isfinite(fit.aic) and fit.simulate(random_seed=1)["y"].notna().all()
     correlated = model._prepared.districts[0].correlated
     assert agree_at_the_optimum(model) if correlated else check_submodel(model)
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_it_can_be_an_indicator(name):
+    frame = build(name)._prepared.frame
+    noise = np.random.default_rng(0).normal(0, 0.4 * frame.x.std(), (2, len(frame)))
+    model = bp.Model(
+        build(name)._prepared.text, frame.assign(a=frame.x + noise[0], b=frame.x + noise[1])
+    )
+    left = model.graph.text.split(" ~")[0]
+    fit, direct = model.update(f"{left} ~ 1; F =~ a + b + y").fit(), model.fit()
+    ours, theirs = (
+        fit.coefs().filter(regex="^y.* ~ F", axis=0),
+        direct.coefs().filter(like="~ x", axis=0),
+    )
+    assert np.all(abs(ours.estimate.to_numpy() - theirs.estimate) < 2 * theirs.se)
+    assert "Verdict" in fit.summary()
 
 
 NEWER = "tweedie nbinom1 generalised_poisson hurdle_poisson ordered_beta categorical"

@@ -191,7 +191,7 @@ def test_imputation_is_full_information_maximum_likelihood():
 
 
 @pytest.mark.filterwarnings("ignore:There are missing values")
-def test_positive_gaps_stay_positive_and_discrete_ones_are_summed_out_or_refused():
+def test_positive_gaps_stay_positive_and_discrete_ones_are_summed_out():
     frame = oracle_data()
     frame.loc[:9, "pos"], frame.loc[5:14, "count"], frame.loc[20:24, "prop"] = (
         np.nan,
@@ -203,8 +203,6 @@ def test_positive_gaps_stay_positive_and_discrete_ones_are_summed_out_or_refused
     )
     values = sample(bp.Model(text, frame, missing="impute"), draws=1500, tune=500).imputed()
     assert len(values) == 15 and values["lower"].min() > 0 and values.loc["prop", "upper"].max() < 1
-    with pytest.raises(bp.DataError, match="'count' is discrete"):
-        bp.Model(text + "; a ~ count", frame, missing="impute")
 
 
 @pytest.mark.filterwarnings("ignore:.*(effective draws|chains disagree)")

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from latent_support import plants, with_gaps
+from level_support import plots_and_sites
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from support import oracle_answers, oracle_data
@@ -387,3 +388,45 @@ def test_every_fix_that_a_check_offers_can_be_fitted():
     fixes = model.fit().check().query("flagged and fix != ''").fix
     assert "bent ~ vigour + I(vigour**2)" in set(fixes)
     assert all(model.update(fix) for fix in fixes)
+
+
+def test_a_latent_of_sites_counts_sites():
+    plots, sites = plots_and_sites(sites=40)
+    noise = np.random.default_rng(0).normal(0, 0.6, (3, 40))
+    sites = sites.assign(**dict(zip("NPK", sites.soil.to_numpy() + noise, strict=True)))
+    text = "fertility =~ N + P + K; fertility{} ~ rain"
+    fit = bp.Model(text.format(" | level(site)") + "; mass ~ N + (1 | site)", [plots, sites]).fit()
+    assert fit.districts.loglik.iloc[0] == pytest.approx(
+        bp.Model(text.format(""), sites).fit().loglik
+    )
+    assert "fertility" in str(fit.summary())
+    with pytest.raises(bp.SpecError, match="must be on its level"):
+        fit.model.update("mass ~ fertility + (1 | site)")
+
+
+def test_gaps_that_nothing_depends_on_are_integrated_out_of_the_saturated_model():
+    data = with_gaps(D, ["mass"], 0.3)
+    fit, free = (
+        bp.Model("height ~ rain; mass ~ rain" + more, data, missing="fiml").fit()
+        for more in ("", " + height")
+    )
+    assert fit.chi_square().statistic == pytest.approx(2 * (free.loglik - fit.loglik))
+    assert fit.chi_square().p_adjusted >= fit.chi_square().p
+
+
+def test_the_ladder_tests_each_step_of_invariance():
+    table = bp.Model(V + "mass ~ vigour", D, group="side").ladder()
+    assert list(table.against[["loadings", "intercepts"]]) == ["graph", "slopes"]
+    assert list(table.lrt_df[["loadings", "intercepts"]]) == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("F =~ height + leaves + twice", "copy"),
+        ("F =~ height + leaves; G =~ roots + seeds", "apart"),
+    ],
+)
+def test_a_model_with_no_optimum_says_why(text, words):
+    with pytest.raises(bp.FitError, match=words):
+        bp.Model(text, D.assign(twice=2 * D.height)).fit()

@@ -57,6 +57,7 @@ GENERAL = {
         "serial ~ x + ar1(time | unit); fan ~ z; serial ~~ fan",
         {},
     ),
+    "hidden values": ("F =~ serial + placed + trait", {}),
     "correlated levels": ("c_serial ~ x + ar1(time | unit); c_serial: poisson", {}),
 }
 

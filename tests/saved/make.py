@@ -1,6 +1,6 @@
 """Write a fit and a posterior in the current format, with the numbers that they must give.
 
-Run it once for each new format version. The files of earlier versions are never rewritten.
+Run it for each new format version, or new kind of result. A stored file is never rewritten.
 """
 
 import json
@@ -22,6 +22,10 @@ LEVELS = """
 time: time(unit=unit); wave ~ lag(wave) + within(x, unit) + z
 fan | level(unit) ~ between(wave, unit)
 """
+LATENTS = """
+F =~ serial + placed + c_serial; c_serial: poisson; F ~ x
+C <~ x + z; fan ~ C + wave; wave: measured(sd=0.3)
+"""
 
 
 def numbers(result):
@@ -42,8 +46,11 @@ if __name__ == "__main__":
     plots = data[["unit", "time", "x", "wave"]]
     sites = data.groupby("unit", as_index=False)[["z", "fan"]].mean()
     results["levels"] = bp.Model(LEVELS, [plots, sites]).fit()
-    if (HERE / f"{VERSION}.json").exists():
-        raise SystemExit(f"Version {VERSION} is already stored.")
-    for name, result in results.items():
-        result.save(HERE / f"{VERSION}-{name}.psem")
-    (HERE / f"{VERSION}.json").write_text(json.dumps({k: numbers(v) for k, v in results.items()}))
+    gaps = data.assign(placed=data["placed"].mask(data["time"] == 2))
+    results["latents"] = bp.Model(LATENTS, gaps, missing="fiml").fit()
+    record = HERE / f"{VERSION}.json"
+    stored = json.loads(record.read_text()) if record.exists() else {}
+    for name in results.keys() - stored.keys():
+        results[name].save(HERE / f"{VERSION}-{name}.psem")
+        stored[name] = numbers(results[name])
+    record.write_text(json.dumps(stored))

@@ -49,6 +49,15 @@ def test_joined_tables_and_lags_open(version):
     assert "joined" in str(result.summary())
 
 
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+def test_latents_and_gaps_open(version):
+    found = runpy.run_path(str(SAVED / "make.py"))["numbers"](
+        bp.load(SAVED / f"{version}-latents.psem")
+    )
+    stored = json.loads((SAVED / f"{version}.json").read_text())["latents"]
+    assert_allclose(found, stored, rtol=1e-3, atol=1e-6)
+
+
 def awkward():
     frame = oracle_data().set_index(["f", "n"], drop=False)
     frame["level"] = pd.Categorical(frame.w, [3, 1, 2])

@@ -180,7 +180,8 @@ def by_formula(
     place = partial(_place, problem.first, depths(problem.first))
     for whole in sorted(equations, key=lambda e: (place(e.margin.node), e.counts @ e.residual**4)):
         node, slopes = whole.margin.node, predictor_slopes(whole.point, whole.margin)
-        wide = homes[node]
+        wide, rows = homes[node], whole.point.district.table.rows
+        wide = wide.take(np.isin(wide.table.rows, rows)) if len(wide.table) > len(rows) else wide
         margin = next(m for m in wide.views if (m.node, m.levels) == (node, whole.margin.levels))
         with np.errstate(all="ignore"):
             shared = {name: slope for name, slope in slopes.items() if name in margin.channels}

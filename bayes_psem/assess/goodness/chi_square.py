@@ -46,9 +46,8 @@ _NEGLIGIBLE = 1.08
 """A correction below this is smaller than the error of a short simulation."""
 
 _PATHS_ONLY = (
-    "The model is not linear and Gaussian throughout, so the chi-square tests its paths against "
-    "the same measurement model with all paths free. It does not test the indicators; "
-    "modification_indices() does."
+    "This is no plain linear Gaussian model, so the chi-square tests only its paths, against the "
+    "same measurement model with all paths free. modification_indices() tests the indicators."
 )
 
 METHOD_NOTES = {

@@ -78,6 +78,16 @@ def _affine(
     return rows, needed
 
 
+def _absorbed(districts: Sequence[District]) -> set[Hashable]:
+    """The latents' means, wherever free intercepts can do whatever those would."""
+    found: set[Hashable] = set()
+    for district in districts:
+        own = district.source[[p.kind == "intercepts" for p in district.parameters]]
+        if len(set(own) - {-1}) == len(own):
+            found |= {p.key for p in district.parameters if p.kind == "means"}
+    return found
+
+
 def is_nested(small: Sequence[District], large: Sequence[District]) -> bool:
     """Whether `large` can do all that `small` can. A doubtful case counts as not nested."""
     groups = _groups(large)
@@ -89,7 +99,7 @@ def is_nested(small: Sequence[District], large: Sequence[District]) -> bool:
     (inner, needed), (outer, also) = _affine(small, groups), _affine(large, groups)
     if not needed <= outer.keys() or not also <= inner.keys():
         return False
-    keys = list(inner | outer)
+    keys = list((inner | outer).keys() - _absorbed(large))
     one, two = (
         np.array([rows.get(key, 0 * next(iter(rows.values()))) for key in keys])
         for rows in (inner, outer)

@@ -34,6 +34,8 @@ _QUASI_RANDOM = (128, 512, 4096)
 """By dimensions and fineness: the points on each axis, or else in all."""
 _NEGLIGIBLE = -27.0
 """The log share below which a node is left out."""
+_STRETCH = 0.5
+"""Along a value with tails like Student's, the nodes lie at sinh(this times z) over this."""
 _AT_ONCE = 100_000
 
 
@@ -125,6 +127,7 @@ class Nodes:
         ]
         margins = [district.margins[k] for k in self._own]
         self._links = [None if m.family.censored else _scale(m) for m in margins]
+        self._heavy = np.array([margin.family.power_tails for margin in margins], dtype=bool)
         count = len(district.table)
         self._masks = (
             np.array([district.hidden[m.node] for m in margins], bool).reshape(-1, count).T
@@ -291,6 +294,9 @@ class Nodes:
                 weights -= np.log(24 * size)
             self._check_size(count * z.shape[-2])
             weights = weights + 0.5 * np.sum(z * z, axis=-1) + size * ops.LOG_ROOT_2PI
+            if (heavy := self._heavy[which][:, None]).any():
+                weights = weights + np.sum(heavy * np.log(np.cosh(_STRETCH * z)), axis=-1)
+                z = np.where(heavy, np.sinh(_STRETCH * z) / _STRETCH, z)
             weights = weights + np.log(np.einsum("cii->ci", root)).sum(axis=1, keepdims=True)
             found = self._moved(cells, which, z @ np.swapaxes(root, 1, 2))
             parts.append(found._replace(log_widths=found.log_widths + weights.ravel()))

@@ -6,7 +6,8 @@ alternate with new nodes until neither gains anything, and a finer rule then mea
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,8 +32,8 @@ from bayes_psem.spec.statements import Role
 
 _LEAST = 0.02
 """In units of a response's spread: the smallest error that a quadrature follows."""
-_ERROR = 0.02
-"""In the log-likelihood: what a finer rule may change."""
+_ERROR = 2e-4
+"""For each row: what a finer rule may change in the log-likelihood."""
 
 
 def _regression(design: Array, y: Array) -> Array:
@@ -165,7 +166,7 @@ class _Search:
         return {} if self.penalty else found
 
     def _hold(self, ends: Mapping[int, float]) -> None:
-        self.held |= ends
+        self.held = {**self.held, **ends}
         self.theta = self.theta.copy()
         self.theta[list(ends)] = list(ends.values())
 
@@ -198,6 +199,12 @@ class _Search:
         )
         return replace(found, converged=False, failure=Note(Kind.NO_CONVERGENCE, form.name, text))
 
+    def _is_unbounded(self, loglik: float) -> bool:
+        """Whether the likelihood still climbs steeply as the errors that are held go on to 0."""
+        wider = copy.copy(self)
+        wider._hold({i: value + 1 for i, value in self.held.items()})
+        return loglik - wider.height(wider._form(1)) > 0.3 * self.district.rows.count
+
     def run(self, with_errors: bool) -> Optimum:
         """The optimum, with a note if the finest rule may still be off."""
         notes, fineness = list[Note](), 1
@@ -211,9 +218,13 @@ class _Search:
         found = self.settle(1, 1e-5)
         if not self.exact and found.converged:
             error = abs(self.height(self._form(2)) - found.loglik)
-            if error > _ERROR:
-                found, fineness = self.settle(2, 1e-5), 2
-                notes += [_inexact(self.district, error)] * bool(error > 25 * _ERROR)
+            if error > (allowed := _ERROR * max(self.district.rows.count, 100)):
+                found, fineness = self.settle(2, 1e-2), 2
+                notes += [_inexact(self.district, error)] * bool(error > 25 * allowed)
+        if self.held and found.converged and self._is_unbounded(found.loglik):
+            return replace(
+                found, converged=False, failure=_without_optimum(self.district, self.held)
+            )
         if with_errors and found.converged:
             found = self._once(self._form(fineness), True)
         notes += [_at_zero(self.district, i, self.errors[i][0]) for i in self.held]
@@ -228,6 +239,15 @@ def _inexact(district: District, error: float) -> Note:
         f"rules differ by {error:.2g} in the log-likelihood. The finer one is used."
     )
     return Note(Kind.FALLBACK, district.name, text)
+
+
+def _without_optimum(district: District, held: Collection[int]) -> Note:
+    names = listed(district.parameters[i].owner for i in held)
+    text = (
+        f"The errors of {names} run to 0 together, so the likelihood has no optimum. One may be a "
+        "copy or a multiple of another. Leave it out."
+    )
+    return Note(Kind.RUNS_OFF, district.name, text)
 
 
 def _at_zero(district: District, i: int, margin: Margin) -> Note:

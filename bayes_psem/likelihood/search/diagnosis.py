@@ -19,6 +19,7 @@ from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
+from bayes_psem.spec.statements import Role
 
 FLAT = 1e-4
 """Information below this means a standard error of over a hundred times a channel's unit."""
@@ -164,6 +165,13 @@ def _at_an_edge(
                 "separate this '~~' from the arrows. Drop one of the two variables or the '~~', or "
                 "use method='map'."
             )
+            latents = [m.node for m in district.margins if m.role is Role.LATENT]
+            if any(district.parameters[i].label == f"{a} ~~ {b}" for a in latents for b in latents):
+                text = (
+                    f"The correlation '{district.parameters[i]}' runs to {np.sign(theta[i]):+.0f}, "
+                    "so the data cannot tell the two latents apart. Give all their indicators to "
+                    "one latent, or use method='map'."
+                )
             return Note(Kind.RUNS_OFF, str(district.parameters[i]), text)
     etas = district.etas(theta)
     for margin, observed in zip(district.margins, district.observed, strict=True):

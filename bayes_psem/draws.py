@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin, Observed
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin, Observed
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.families.base import Params
 from bayes_psem.numerics import Array, Value

@@ -15,7 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Alias, Channel, District
+from bayes_psem.compiler.district import Alias, District
+from bayes_psem.compiler.row_parts import Channel
 from bayes_psem.data.design import aliased_columns, anchored
 from bayes_psem.data.pieces import Column, Piece
 from bayes_psem.errors import listed

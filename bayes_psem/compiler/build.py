@@ -11,7 +11,7 @@ import numpy as np
 from bayes_psem.compiler.anchors import anchored
 from bayes_psem.compiler.centring import centred
 from bayes_psem.compiler.checks import checked
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.joints import joints
 from bayes_psem.compiler.known import with_known, with_precision
@@ -19,6 +19,7 @@ from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.margins import family_of, response_of, suited
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import effect_columns, grouping, random_terms
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.compiler.structured import structures
 from bayes_psem.data.arithmetic import finite, freeze

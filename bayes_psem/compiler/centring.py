@@ -16,7 +16,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, RandomTerm
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.numerics import Array, triangle
 
 _FAR = 4.0

@@ -7,9 +7,10 @@ from collections import Counter
 import numpy as np
 
 from bayes_psem.compiler.aliasing import without_aliased
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.forms import composites, with_composites
 from bayes_psem.compiler.identification import identified
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.compiler.structured import check_twins
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.errors import DataError, SpecError, listed

@@ -15,7 +15,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel, District, Form, Margin, Slope
+from bayes_psem.compiler.district import District, Form, Slope
+from bayes_psem.compiler.row_parts import Channel, Margin
 from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.data.arithmetic import Values, evaluate
 from bayes_psem.data.design import matrix

@@ -16,8 +16,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.errors import SpecError, listed
 from bayes_psem.numerics import Array

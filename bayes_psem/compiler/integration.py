@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from bayes_psem.compiler.district import District, RandomTerm
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.families.links import LINKS
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Joint, Margin
 from bayes_psem.compiler.layout import Layout
+from bayes_psem.compiler.row_parts import Joint, Margin
 from bayes_psem.copulas import Copula
 from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.copulas.pairs import PAIR_FAMILIES, PairCopula

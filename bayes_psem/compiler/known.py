@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel
 from bayes_psem.compiler.response import Response
+from bayes_psem.compiler.row_parts import Channel
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.arithmetic import Values, finite, freeze
 from bayes_psem.data.table import Table

@@ -7,9 +7,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel, Smooth
 from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.row_parts import Channel
 from bayes_psem.compiler.rows import Rows
+from bayes_psem.compiler.shrunk_terms import Smooth
 from bayes_psem.data.arithmetic import finite, freeze
 from bayes_psem.data.design import aliased_columns, anchored, expand, matrix
 from bayes_psem.data.pieces import Column

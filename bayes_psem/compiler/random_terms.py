@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_psem.compiler.district import Effect, Margin, RandomTerm
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.parameters import Parameter
+from bayes_psem.compiler.row_parts import Margin
+from bayes_psem.compiler.shrunk_terms import Effect, RandomTerm
 from bayes_psem.data.design import aliased_columns, expand
 from bayes_psem.data.table import Table
 from bayes_psem.families.links import LINKS

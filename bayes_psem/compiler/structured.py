@@ -7,11 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_psem import limits
-from bayes_psem.compiler.district import District, Effect, Margin, RandomTerm
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.layout import Layout
 from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.random_terms import grouping, strata
+from bayes_psem.compiler.row_parts import Margin
+from bayes_psem.compiler.shrunk_terms import Effect, RandomTerm
 from bayes_psem.data.pieces import Column
 from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError, listed

@@ -18,8 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel, District, Margin, RandomTerm
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.response import Response
+from bayes_psem.compiler.row_parts import Channel, Margin
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.errors import DataError
 from bayes_psem.families.gaussian import Gaussian
 from bayes_psem.families.links import LINKS

@@ -15,8 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.copulas.pairs import PairCopula
 from bayes_psem.data.units import unit_codes
 from bayes_psem.draws import Draws, row_covariance

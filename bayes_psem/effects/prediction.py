@@ -19,10 +19,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.levels import check_constant
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.data.series import STEP

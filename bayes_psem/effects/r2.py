@@ -28,8 +28,9 @@ import numpy as np
 from scipy import special
 
 from bayes_psem.compiler.build import compile_district
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws, row_covariance, row_mean
 from bayes_psem.effects.standardise import LATENT_VARIANCE

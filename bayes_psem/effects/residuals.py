@@ -15,7 +15,7 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.draws import Draws
 from bayes_psem.families.base import Family, Params
 from bayes_psem.likelihood.generate import dependent_scores

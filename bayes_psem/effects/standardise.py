@@ -18,7 +18,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.pieces import Column
 from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.errors import SpecError, choose, suggest

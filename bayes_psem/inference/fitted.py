@@ -12,8 +12,8 @@ import numpy as np
 from bayes_psem.assess.checks.run import Checks, run_checks
 from bayes_psem.assess.checks.study import Names, find_study
 from bayes_psem.assess.joint.hypotheses import Hypothesis
-from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.draws import Draws, row_covariance
 from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.measurement import weak_anchors, with_hidden

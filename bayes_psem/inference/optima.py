@@ -19,9 +19,10 @@ from bayes_psem.assess.joint import term_tests
 from bayes_psem.assess.joint.hypotheses import Hypothesis
 from bayes_psem.assess.working.small_sample import adjusted, with_gaussian_df
 from bayes_psem.compiler.build import compile_all
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.integration import with_points
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import Estimator
 from bayes_psem.effects.measurement import with_plausible_values

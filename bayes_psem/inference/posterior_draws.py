@@ -22,7 +22,7 @@ from bayes_psem.bayes.samplers.diagnostics import diagnose
 from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.submodels.plan import Plan
-from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.compiler.rows import Rows
 from bayes_psem.data.frames import column_of, group_labels
 from bayes_psem.data.table import Table

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.rows import Row
 from bayes_psem.numerics import Array

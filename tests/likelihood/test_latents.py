@@ -12,7 +12,7 @@ from support import oracle_answers, oracle_data
 import bayes_psem as bp
 from bayes_psem.compiler.forms import form_units, linear_form
 from bayes_psem.likelihood.hidden.nodes import Nodes
-from bayes_psem.likelihood.hidden.search import prepared
+from bayes_psem.likelihood.hidden.starts import prepared
 from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
 from bayes_psem.likelihood.marginal.mixture import MixtureLikelihood
 from bayes_psem.likelihood.marginal.moments import by_moments

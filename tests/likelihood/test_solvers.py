@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 from support import oracle_data
 
 import bayes_psem as bp
-from bayes_psem.compiler.district import Channel, District, Joint, Margin, RandomTerm
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.response import Response
+from bayes_psem.compiler.row_parts import Channel, Joint, Margin
 from bayes_psem.compiler.rows import Rows
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.likelihood.estimate import estimate
 from bayes_psem.likelihood.features import FEATURES, LINEAR_GAUSSIAN, features_of
 from bayes_psem.likelihood.search.starts import find_start

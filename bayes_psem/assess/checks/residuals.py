@@ -21,8 +21,8 @@ from scipy import special
 
 from bayes_psem.assess.working.covariance import RowCovariance
 from bayes_psem.assess.working.linearised import linearise
-from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.row_keys import row_keys

@@ -10,7 +10,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.numerics import Array
 from bayes_psem.structures import Structure
 

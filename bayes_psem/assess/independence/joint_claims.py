@@ -22,9 +22,9 @@ from bayes_psem.assess.independence.regressions import trivial
 from bayes_psem.assess.working.counting import counted
 from bayes_psem.assess.working.linearised import linearise
 from bayes_psem.compiler.build import compile_district
-from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.draws import Draws
 from bayes_psem.errors import FitError, PsemError
 from bayes_psem.likelihood.estimate import estimate

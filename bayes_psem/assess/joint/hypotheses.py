@@ -18,8 +18,9 @@ import numpy as np
 from scipy import linalg
 
 from bayes_psem.compiler.anchors import anchored
-from bayes_psem.compiler.district import Channel, District
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Channel
 from bayes_psem.data.design import is_factor, piece_terms
 from bayes_psem.data.pieces import Column
 from bayes_psem.numerics import Array, triangle

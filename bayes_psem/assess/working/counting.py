@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.compiler.district import Channel, District
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Channel
 from bayes_psem.data.units import departs
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array

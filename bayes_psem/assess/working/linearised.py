@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.draws import Draws
 from bayes_psem.effects.residuals import fitted
 from bayes_psem.likelihood.optimum import Optimum

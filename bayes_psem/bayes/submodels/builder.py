@@ -25,7 +25,9 @@ from bayes_psem.bayes.submodels.plan import Block, Plan
 from bayes_psem.bayes.submodels.symbolic import as_constants, double_precision, held
 from bayes_psem.bayes.submodels.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.bayes.tensors import Tensor
-from bayes_psem.compiler.district import Channel, District, Margin, RandomTerm
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Channel, Margin
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.data.arithmetic import evaluate
 from bayes_psem.likelihood.estimate import posterior_mode
 from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian

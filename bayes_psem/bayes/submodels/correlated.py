@@ -18,7 +18,8 @@ from pymc.logprob.transforms import Transform
 from bayes_psem.bayes.submodels.observed import RowDistribution, log_jacobian
 from bayes_psem.bayes.submodels.symbolic import double_precision
 from bayes_psem.bayes.tensors import Tensor
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.likelihood.generate import draw_responses
 from bayes_psem.likelihood.marginal.row_density import joined_log_density

@@ -15,8 +15,9 @@ import pytensor.tensor as pt
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.bayes.submodels.symbolic import held
 from bayes_psem.bayes.tensors import Tensor
-from bayes_psem.compiler.district import District, Observed
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.forms import form_units, linear_form
+from bayes_psem.compiler.row_parts import Observed
 from bayes_psem.draws import Draws
 from bayes_psem.likelihood.hidden.nodes import Nodes
 from bayes_psem.likelihood.marginal.row_density import log_density, total_density

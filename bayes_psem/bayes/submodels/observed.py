@@ -12,8 +12,9 @@ import pytensor.tensor as pt
 from bayes_psem.bayes.submodels.inputs import OpenInputs, has_gaps, required
 from bayes_psem.bayes.submodels.symbolic import double_precision
 from bayes_psem.bayes.tensors import Tensor
-from bayes_psem.compiler.district import District, Observed
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.response import measured
+from bayes_psem.compiler.row_parts import Observed
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.errors import DataError
 from bayes_psem.likelihood.generate import draw_responses

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Parameter
-from bayes_psem.likelihood.hidden.search import prepared
+from bayes_psem.likelihood.hidden.starts import prepared
 from bayes_psem.likelihood.prior.defaults import (
     DistrictPriors,
     PriorChoices,

@@ -22,7 +22,7 @@ from pymc.logprob.transforms import Transform
 from bayes_psem.bayes.submodels.plan import Block
 from bayes_psem.bayes.submodels.symbolic import held
 from bayes_psem.bayes.tensors import Tensor
-from bayes_psem.compiler.district import Margin
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.families.links import LINKS, Link, Linked
 from bayes_psem.numerics import Array
 

@@ -16,9 +16,9 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from bayes_psem.compiler.district import Margin
 from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward import counts, interpolation

@@ -19,8 +19,9 @@ import pandas as pd
 from scipy import special
 
 from bayes_psem import limits
-from bayes_psem.compiler.district import District, Effect, RandomTerm
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.problem import Problem
+from bayes_psem.compiler.shrunk_terms import Effect, RandomTerm
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.units import COPY, leaders, unit_codes
 from bayes_psem.draws import Draws

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.data.pieces import Column
 from bayes_psem.figures.diagram.parts import Link
 from bayes_psem.inference.fitted import Fitted

@@ -21,8 +21,9 @@ import numpy as np
 from scipy import special
 
 from bayes_psem import limits
-from bayes_psem.compiler.district import District, Form, Margin
+from bayes_psem.compiler.district import District, Form
 from bayes_psem.compiler.forms import composites, with_composites
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.families.links import LINKS, Link
 from bayes_psem.likelihood.marginal.accurate import gauss_hermite
 from bayes_psem.likelihood.marginal.row_density import log_density

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from bayes_psem.compiler.aliasing import free_design
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.errors import FitError, listed
 from bayes_psem.families.links import Linked
 from bayes_psem.likelihood.infinite.separation import Separation, channel_link

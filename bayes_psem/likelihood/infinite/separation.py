@@ -16,7 +16,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_psem.compiler.aliasing import free_design, linked_channels, silent_rows, undetermined
-from bayes_psem.compiler.district import District, Margin
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.copulas.gaussian import GaussianCopula
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.errors import listed

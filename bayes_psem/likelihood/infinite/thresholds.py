@@ -16,7 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_psem.compiler.aliasing import undetermined
-from bayes_psem.compiler.district import Channel, District, Margin, Observed
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import Channel, Margin, Observed
 from bayes_psem.data.design import aliased_columns
 from bayes_psem.families.categorical import Categorical
 from bayes_psem.families.ordinal import Ordinal

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_psem.compiler.district import RandomTerm
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.numerics import Array
 
 

@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_psem.compiler.district import HIDDEN, District, Observed
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import HIDDEN, Observed
 from bayes_psem.copulas.gaussian import GaussianCopula, dot
 from bayes_psem.numerics import Array, Value, ops
 

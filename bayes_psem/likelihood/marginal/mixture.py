@@ -17,7 +17,8 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from bayes_psem.compiler.district import HIDDEN, District
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import HIDDEN
 from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
 from bayes_psem.likelihood.marginal.row_density import CHUNK, RowLikelihood, cut
 from bayes_psem.likelihood.search.coordinates import Coordinates

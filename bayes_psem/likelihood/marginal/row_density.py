@@ -12,7 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from bayes_psem.compiler.district import HIDDEN, District, Observed
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.row_parts import HIDDEN, Observed
 from bayes_psem.likelihood.marginal import linear_rows
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.sums import summed

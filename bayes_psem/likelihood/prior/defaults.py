@@ -24,8 +24,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_psem.compiler.centring import uncentred
-from bayes_psem.compiler.district import Channel, District, Margin, Observed, RandomTerm
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Key, Parameter
+from bayes_psem.compiler.row_parts import Channel, Margin, Observed
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.errors import SpecError
 from bayes_psem.families.links import LINKS
 from bayes_psem.likelihood.prior.power_laws import power_laws

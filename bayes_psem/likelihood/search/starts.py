@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_psem.compiler.district import District, Margin, Observed
+from bayes_psem.compiler.district import District
 from bayes_psem.compiler.parameters import Key
+from bayes_psem.compiler.row_parts import Margin, Observed
 from bayes_psem.copulas.pairs import PairCopula
 from bayes_psem.errors import FitError
 from bayes_psem.families.links import LINKS

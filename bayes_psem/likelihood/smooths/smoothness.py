@@ -25,7 +25,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from bayes_psem.compiler.district import District, Smooth
+from bayes_psem.compiler.district import District
+from bayes_psem.compiler.shrunk_terms import Smooth
 from bayes_psem.data.splines import Spline
 from bayes_psem.graph.dag import components
 from bayes_psem.numerics import Array, triangle

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayes_psem.data.read import read_data
     from bayes_psem.families import register_family
     from bayes_psem.families.base import Extra, Family
+    from bayes_psem.fronts.average import average
     from bayes_psem.fronts.comparison import compare
     from bayes_psem.fronts.fit import Fit
     from bayes_psem.fronts.graph import Graph
@@ -37,6 +38,7 @@ __all__ = [
     "PsemError",
     "PsemWarning",
     "SpecError",
+    "average",
     "compare",
     "load",
     "ops",
@@ -57,6 +59,7 @@ _HOMES = {
     "Model": "fronts.model",
     "Posterior": "fronts.posterior",
     "Prior": "priors",
+    "average": "fronts.average",
     "compare": "fronts.comparison",
     "load": "fronts.loading",
     "power": "fronts.power",

@@ -13,7 +13,11 @@ def _json(command: ArgumentParser) -> None:
 
 
 def _plot(command: ArgumentParser) -> None:
-    command.add_argument("--plot", metavar="FILE", help="draw the figure to a .png, .svg or .pdf")
+    command.add_argument(
+        "--plot",
+        metavar="FILE",
+        help="draw the figure to a .png, .svg or .pdf; a diagram also to a .pptx",
+    )
 
 
 def _model(command: ArgumentParser) -> None:
@@ -57,6 +61,10 @@ def _analysis(command: ArgumentParser) -> ArgumentParser:
         part(command)
     command.add_argument("--save", metavar="FILE", help="save the result, for bayes_psem.load")
     command.add_argument("--report", metavar="FILE", help="write a self-contained HTML report")
+    command.add_argument(
+        "--export", dest="folder", metavar="FOLDER",
+        help="write tables, figures and methods for a manuscript",
+    )  # fmt: skip
     command.add_argument(
         "--quadrature", type=int, metavar="N",
         help="points for each random effect; 1 is Laplace's method (default: as many as needed)",

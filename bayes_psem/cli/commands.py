@@ -59,7 +59,10 @@ def _test_options(options: Namespace) -> TestOptions:
 
 
 def _write(
-    result: object, options: Namespace, summary: Callable[[], Summary] | None = None
+    result: object,
+    options: Namespace,
+    summary: Callable[[], Summary] | None = None,
+    chosen: TestOptions | None = None,
 ) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
     sys.stdout.flush()
@@ -68,6 +71,10 @@ def _write(
             getattr(result, name)(path)
     if isinstance(result, Result) and summary and options.report:
         result._write_report(options.report, summary())
+    if isinstance(result, Result) and chosen and options.folder is not None:
+        from bayes_psem.fronts.exporting import export
+
+        export(result._fitted, options.folder, chosen)
 
 
 def _show(options: Namespace, notes: Sequence[str], *summaries: Summary) -> None:
@@ -86,7 +93,7 @@ def fit(options: Namespace) -> None:
             _print_json(fit_record(fitted, chosen))
         else:
             _show(options, [*result.notes, *notes], fit_summary(fitted, chosen))
-    _write(result, options, lambda: fit_summary(fitted, chosen))
+    _write(result, options, lambda: fit_summary(fitted, chosen), chosen)
 
 
 def sample(options: Namespace) -> None:
@@ -115,7 +122,7 @@ def sample(options: Namespace) -> None:
             second = posterior_summary(draws, chosen, after_fit=fitted is not None)
             summaries = [fit_summary(fitted, chosen), second] if fitted else [second]
             _show(options, [*notes, *posterior_notes(draws)], *summaries)
-    _write(posterior, options, lambda: posterior_summary(draws, chosen))
+    _write(posterior, options, lambda: posterior_summary(draws, chosen), chosen)
 
 
 def graph(options: Namespace) -> None:

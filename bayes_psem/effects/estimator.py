@@ -93,7 +93,8 @@ class Estimator:
             found.append(Draws(point.district, np.concatenate([p.theta for p in parts]), effects))
         return found
 
-    def _drawn(self, values: Array) -> Array:
+    def drawn(self, values: Array) -> Array:
+        """Of values under `stacked` draws, those that show the uncertainty."""
         return values[1:-2] if self.incomplete else values[1:]
 
     def caveats(self, values: Array) -> tuple[Array, Array]:
@@ -101,7 +102,7 @@ class Estimator:
         if not self.incomplete:
             return np.zeros(values.shape[1:], dtype=bool), np.zeros(values.shape[1:], dtype=bool)
         with np.errstate(all="ignore"):
-            steps = np.ma.masked_invalid(np.abs(np.diff(self._drawn(values), axis=0)))
+            steps = np.ma.masked_invalid(np.abs(np.diff(self.drawn(values), axis=0)))
             least = 1e-4 * np.ma.filled(np.ma.median(steps, axis=0), 0) + 1e-10 * np.abs(values[-1])
             missing, penalised = np.abs(values[-2:] - values[0]) > least + 1e-300
         return missing, penalised & ~missing
@@ -117,9 +118,9 @@ class Estimator:
 
     def summarise(self, values: Array) -> dict[str, Array]:
         """The estimate, its standard error and its interval, from values under `stacked` draws."""
-        drawn = np.ma.masked_invalid(self._drawn(values))
+        drawn = np.ma.masked_invalid(self.drawn(values))
         missing, penalised = self.caveats(values)
-        lower, upper = self.limits(self._drawn(values))
+        lower, upper = self.limits(self.drawn(values))
         with np.errstate(over="ignore"):
             found = {
                 "estimate": drawn.mean(axis=0) if self.averaged else values[0],

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -55,24 +55,30 @@ def label(axes: Axes, x: object = "", y: object = "", title: object = "") -> Non
 
 
 def render(figure: Figure, kind: str) -> bytes:
-    """The figure as a file's bytes. Text in a PDF stays text, as journals ask."""
+    """The figure as a file's bytes. Text in a PDF or an SVG stays text, as journals ask."""
     buffer = io.BytesIO()
-    with mpl.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "bayes_psem"}):
+    with mpl.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "bayes_psem"}):
         figure.savefig(
-            buffer, format=kind, dpi=200, metadata={"Date": None} if kind == "svg" else {}
+            buffer, format=kind, dpi=300, metadata={"Date": None} if kind == "svg" else {}
         )
     return buffer.getvalue()
 
 
-def finish(figure: Figure, path: Target) -> Figure:
-    """Save the figure if there is a path, and return it."""
+def finish(
+    figure: Figure, path: Target, others: Mapping[str, Callable[[], bytes]] | None = None
+) -> Figure:
+    """Save the figure if there is a path, and return it. `others` makes further formats."""
+    others = others or {}
     if path is not None or "inline" in mpl.get_backend():
         pyplot.close(figure)  # a notebook would show it twice
     if path is not None:
         kind = Path(path).suffix.lower().lstrip(".")
-        if kind not in FORMATS:
-            raise SpecError(f"Cannot draw to '{path}': the name must end in .png, .svg or .pdf.")
-        write_whole(path, render(figure, kind))
+        if kind not in (*FORMATS, *others):
+            *first, last = (f".{own}" for own in (*FORMATS, *others))
+            raise SpecError(
+                f"Cannot draw to '{path}': the name must end in {', '.join(first)} or {last}."
+            )
+        write_whole(path, others[kind]() if kind in others else render(figure, kind))
     return figure
 
 

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from matplotlib.figure import Figure
-
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.units import is_leader
-from bayes_psem.errors import warn
 from bayes_psem.figures.diagram import options
-from bayes_psem.figures.diagram.arrange import arrange
-from bayes_psem.figures.diagram.draw import draw
 from bayes_psem.figures.diagram.link_values import MINUS, LinkValues, Path
-from bayes_psem.figures.diagram.parts import Box, Link, Panel, Shape
+from bayes_psem.figures.diagram.options import Choice, Style
+from bayes_psem.figures.diagram.parts import Box, Description, Link, Panel, Shape
 from bayes_psem.graph.causal import CausalGraph
 from bayes_psem.graph.observed import observed_model
 from bayes_psem.inference.fitted import Fitted
@@ -25,47 +22,10 @@ from bayes_psem.spec.derived import Factor, Lag
 from bayes_psem.spec.measurement import Record
 from bayes_psem.spec.statements import Role
 from bayes_psem.tables import coefficients
-from bayes_psem.tables.coefficients import Standardize
-
-Description = tuple[list[Panel], list[str]]
-"""The panels, and the sentences of the key."""
 
 METHODS = {"ifm": "Two-stage (IFM) estimates.", "map": "Posterior modes (MAP)."}
 DAGGER = "\u2020"
-
-
-def result_figure(
-    fitted: Fitted,
-    labels: object,
-    positions: object,
-    hide: object,
-    shade: object,
-    standardize: Standardize,
-    indicators: bool = True,
-) -> Figure:
-    """The diagram of a fit or a posterior."""
-    return _figure(describe_result(fitted, labels, hide, shade, standardize, indicators), positions)
-
-
-def graph_figure(
-    graph: CausalGraph, labels: object, positions: object, shade: object, indicators: bool = True
-) -> Figure:
-    """The diagram of a graph, with no estimates."""
-    return _figure(describe_graph(graph, labels, shade, indicators), positions)
-
-
-def _figure(description: Description, positions: object) -> Figure:
-    panels, key = description
-    names = dict.fromkeys(box.name for panel in panels for box in panel.boxes)
-    scenes = arrange(panels, options.read_positions(positions, names))
-    if any(scene.clashes for scene in scenes):
-        warn(
-            "Some labels in the diagram have too little room. Move variables further apart with "
-            "positions=, or leave out weak paths with hide=."
-        )
-    if any(len({box.band for box in s.panel.boxes}) > 1 and not s.bands for s in scenes):
-        warn("The positions mix variables of different levels, so the levels' bands are not drawn.")
-    return draw(scenes, key)
+PLAIN = Style()
 
 
 def _tints(districts: Iterable[frozenset[str]], known: list[frozenset[str]]) -> dict[str, int]:
@@ -168,12 +128,10 @@ def _measured(panel: Panel, spec: Spec, indicators: bool) -> Panel:
     return replace(panel, boxes=tuple(boxes), links=links)
 
 
-def describe_graph(
-    graph: CausalGraph, labels: object = None, shade: object = False, indicators: bool = True
-) -> Description:
+def describe_graph(graph: CausalGraph, style: Style = PLAIN) -> Description:
     """A graph's boxes and links."""
-    titles = _titles(labels, graph.nodes)
-    tints = _tints(graph.districts, []) if options.read_shade(shade) else {}
+    titles = _titles(style.labels, graph.nodes)
+    tints = _tints(graph.districts, []) if options.read_shade(style.shade) else {}
     shapes: dict[str, Shape] = dict.fromkeys(graph.latents, "oval")
     shapes |= dict.fromkeys(graph.selections, "hexagon")
     boxes = [Box(n, titles[n], "", shapes.get(n, "box"), tints.get(n)) for n in graph.nodes]
@@ -185,7 +143,7 @@ def describe_graph(
         homes |= {n: equation.level for n in equation.needs if n in graph.given and n not in homes}
     levels = sorted(dict.fromkeys(filter(None, homes.values())), key=len)
     bands = {level: ":".join(level) or "rows" for level in (*levels, ())} if levels else {}
-    panel = _measured(Panel(tuple(boxes), tuple(links)), graph.spec, indicators)
+    panel = _measured(Panel(tuple(boxes), tuple(links)), graph.spec, style.indicators)
     panels = [_through_time(_banded(panel, homes, bands), titles)]
     return panels, _legend(panels, graph.spec)
 
@@ -213,7 +171,7 @@ def _r2_note(row: Mapping[str, Any] | None) -> str:
     return f"{note} ({both:.2f})" if mixed else note
 
 
-def _scale_notes(fitted: Fitted, node: str) -> list[str]:
+def scale_notes(fitted: Fitted, node: str) -> list[str]:
     """A response's event or transformation, and a factor's reference level."""
     scale, notes = fitted.scales.get(node), []
     if scale and (scale.event or scale.fitted_as):
@@ -223,8 +181,9 @@ def _scale_notes(fitted: Fitted, node: str) -> list[str]:
     return notes
 
 
-def _paths(estimates: LinkValues, graph: CausalGraph, group: str | None) -> list[Path]:
+def fitted_paths(estimates: LinkValues, group: str | None) -> list[Path]:
     """Every path of one group's fitted model."""
+    graph = estimates.fitted.model.graphs[group]
     spec, biased, paths = estimates.problem.specs[group], observed_model(graph).not_causal, []
     nodes = (node for node in spec.nodes if not isinstance(node, Record))
     for a, b in [(parent, node) for node in nodes for parent in spec.parents(node)]:
@@ -236,60 +195,106 @@ def _paths(estimates: LinkValues, graph: CausalGraph, group: str | None) -> list
     return paths + [estimates.tie(tie.a, tie.b, group) for tie in spec.ties if not tie.added]
 
 
-def describe_result(
+def _why(choice: Choice, path: Path) -> str:
+    """The reason, in the key's words, why a path is chosen; empty if it is not."""
+    if choice.ties and path.link.kind == "tie":
+        return "~~"
+    if choice.uncertain and path.link.uncertain:
+        return "uncertain"
+    return f"weaker than {choice.least:g}" * (path.size is not None and path.size < choice.least)
+
+
+class Chooser:
+    """Hides and fades paths, and gathers what the key must say of them all."""
+
+    def __init__(self, style: Style) -> None:
+        self.style, self.shown = style, list[Path]()
+        self.hide, self.fade = (options.read_choice(n, getattr(style, n)) for n in ("hide", "fade"))
+        self.hidden, self.faded = Counter[str](), Counter[str]()
+
+    def links(self, paths: Iterable[Path]) -> list[Link]:
+        """Those that are drawn."""
+        found = []
+        for path in paths:
+            if why := _why(self.hide, path):
+                self.hidden[why] += 1
+            elif why := _why(self.fade, path):
+                self.faded[why] += 1
+                found.append(replace(path.link, label="", strength=None, faded=True))
+            else:
+                self.shown.append(path)
+                found.append(path.link)
+        return found
+
+    def key(self, panels: Sequence[Panel], fitted: Fitted) -> list[str]:
+        """Its sentences."""
+        spec, tested = fitted.problem.first, bool(fitted.method)
+        key = [*filter(None, [METHODS.get(fitted.method)])]
+        key += sorted({sentence for path in self.shown for sentence in path.scale})
+        key += sorted({note for path in self.shown for note in path.notes})
+        key += _legend(panels, spec, tested)
+        if not self.style.indicators and any(equation.indicators for equation in spec.equations):
+            key.append("Indicators are not shown.")
+        words = {"uncertain": f"with {'adjusted p > 0.05' if tested else '0 in the 95% interval'}"}
+        for head, counts in (("Faded", self.faded), ("Not shown", self.hidden)):
+            each = [
+                f"{count} correlated error{'s' * (count > 1)} (~~)"
+                if why == "~~"
+                else f"{count} path{'s' * (count > 1)} {words.get(why, why)}"
+                for why, count in sorted(counts.items())
+            ]
+            key += [f"{head}: {'; '.join(each)}."] * bool(each)
+        return key
+
+
+def titles_of(results: Sequence[Fitted], labels: object) -> dict[str, str]:
+    """What each variable of some results is called."""
+    names = [name for one in results for graph in one.model.graphs.values() for name in graph.nodes]
+    names += [n for one in results for spec in one.problem.specs.values() for n in spec.covariates]
+    return _titles(labels, [*names, *filter(None, [results[0].problem.group])])
+
+
+def panel_of(
     fitted: Fitted,
-    labels: object = None,
-    hide: object = 0.0,
-    shade: object = False,
-    standardize: Standardize = "scale",
-    indicators: bool = True,
-) -> Description:
-    """The boxes and links of the model that was fitted, in a panel for each group."""
+    group: str | None,
+    boxes: Sequence[Box],
+    links: Sequence[Link],
+    titles: Mapping[str, str],
+    style: Style,
+) -> Panel:
+    """One group's panel, with its tints, shapes, bands and lags."""
     problem, graphs = fitted.problem, fitted.model.graphs
-    names = [name for graph in graphs.values() for name in graph.nodes]
-    names += [name for spec in problem.specs.values() for name in spec.covariates]
-    titles = _titles(labels, [*names, *filter(None, [problem.group])])
-    (least, sure), shade = options.read_hide(hide), options.read_shade(shade)
+    if options.read_shade(style.shade):
+        known = [own for graph in graphs.values() for own in graph.districts if len(own) > 1]
+        tints = _tints(graphs[group].districts, list(dict.fromkeys(known)))
+        boxes = [replace(box, tint=tints.get(box.name)) for box in boxes]
+    title = f"{titles[problem.group]}: {problem.group_values[group]}" if problem.group else ""
+    panel = _measured(
+        Panel(tuple(boxes), tuple(links), title), problem.specs[group], style.indicators
+    )
+    return _through_time(
+        _banded(panel, problem.nesting.homes, _level_titles(problem, group)), titles
+    )
+
+
+def describe_result(fitted: Fitted, style: Style = PLAIN) -> Description:
+    """The boxes and links of the model that was fitted, in a panel for each group."""
+    problem, titles, chooser = fitted.problem, titles_of([fitted], style.labels), Chooser(style)
     estimates, r2 = (
-        LinkValues(fitted, standardize, titles),
+        LinkValues(fitted, style.standardize, titles),
         coefficients.r2(fitted).to_dict("index"),
     )
-    panels, notes, hidden, mixed = [], [], 0, False
-    districts: list[frozenset[str]] = []
-    scales: set[str] = set()
+    panels, mixed = [], False
     for group, spec in problem.specs.items():
-        graph, level = graphs[group], problem.group_values[group]
-        paths = _paths(estimates, graph, group)
-        strong = [path for path in paths if path.size is None or path.size >= least]
-        shown = [path for path in strong if not (sure and path.link.uncertain)]
-        hidden += len(paths) - len(shown)
-        notes += [note for path in shown for note in path.notes]
-        scales.update(sentence for path in shown for sentence in path.scale)
-        tints, boxes = _tints(graph.districts, districts) if shade else {}, []
+        level, boxes = problem.group_values[group], []
         for node in (node for node in spec.nodes if not isinstance(node, Record)):
             row = r2.get(node if group is None else (level, node)) if spec.parents(node) else None
             mixed |= "(" in (explained := _r2_note(row))
-            note = "\n".join(filter(None, [*_scale_notes(fitted, node), explained]))
-            boxes.append(Box(node, titles[node], note, "box", tints.get(node)))
-        links = [path.link for path in shown]
-        for latent, effects in _common_causes(graph).items():
+            note = "\n".join(filter(None, [*scale_notes(fitted, node), explained]))
+            boxes.append(Box(node, titles[node], note))
+        links = chooser.links(fitted_paths(estimates, group))
+        for latent, effects in _common_causes(fitted.model.graphs[group]).items():
             boxes.append(Box(latent, titles[latent], shape="oval"))
             links += [Link(latent, effect, faint=True) for effect in effects]
-        title = "" if problem.group is None else f"{titles[problem.group]}: {level}"
-        panel = _measured(Panel(tuple(boxes), tuple(links), title), spec, indicators)
-        panel = _banded(panel, problem.nesting.homes, _level_titles(problem, group))
-        panels.append(_through_time(panel, titles))
-    key = [
-        *sorted(scales),
-        *sorted(set(notes)),
-        *_legend(panels, problem.first, bool(fitted.method)),
-    ]
-    if mixed:
-        key.append("R²: marginal (conditional).")
-    if not indicators and any(equation.indicators for equation in problem.first.equations):
-        key.append("Indicators are not shown.")
-    if hidden:
-        why = "uncertain" if sure else f"weaker than {least:g}"
-        key.append(f"Not shown: {hidden} path{'s' * (hidden > 1)}, {why}.")
-    method = METHODS.get(fitted.method)
-    return panels, [method, *key] if method else key
+        panels.append(panel_of(fitted, group, boxes, links, titles, style))
+    return panels, chooser.key(panels, fitted) + ["R²: marginal (conditional)."] * mixed

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayes_psem.errors import SpecError
 from bayes_psem.fronts.result import Result
+from bayes_psem.inference.fitted import Fitted
 from bayes_psem.tables.comparison import ranking
 
 
@@ -45,10 +46,15 @@ def compare(results: Mapping[str, Result], criterion: str | None = None) -> pd.D
     >>> bp.compare(fits).index.tolist()
     ['y ~ m', 'y ~ x']
     """
+    return ranking(read_results("compare", results), criterion)
+
+
+def read_results(caller: str, results: object) -> dict[str, Fitted]:
+    """Check that there are several results by name, and give what lies behind each."""
     if not isinstance(results, Mapping) or len(results) < 2:
         raise SpecError(
-            "compare takes two or more results by name, as in {'a': fit_a, 'b': fit_b}."
+            f"{caller} takes two or more results by name, as in {{'a': fit_a, 'b': fit_b}}."
         )
     if not all(isinstance(result, Result) for result in results.values()):
-        raise SpecError("compare takes the results of fit() or sample(), not models.")
-    return ranking({name: result._fitted for name, result in results.items()}, criterion)
+        raise SpecError(f"{caller} takes the results of fit() or sample(), not models.")
+    return {name: result._fitted for name, result in results.items()}

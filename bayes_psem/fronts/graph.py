@@ -262,13 +262,14 @@ class Graph:
         positions: Mapping[str, tuple[float, float]] | None = None,
         shade: bool = False,
         indicators: bool = True,
+        width: float | str | None = None,
     ) -> Figure:
         """Draw the diagram, with no estimates.
 
         Parameters
         ----------
         path : str or path-like, optional
-            A file to save it in, whose name ends in ``.png``, ``.svg`` or ``.pdf``.
+            A file to save it in, whose name ends in ``.png``, ``.svg``, ``.pdf`` or ``.pptx``.
         labels : mapping of str to str, optional
             Other names to show for variables.
         positions : mapping of str to (float, float), optional
@@ -277,6 +278,9 @@ class Graph:
             Whether to tint each district of several variables.
         indicators : bool, default True
             Whether to show the latents' indicators. One with a path of its own always is.
+        width : float, "single" or "double", optional
+            The figure's width in millimetres; a journal's columns are 85 and 175. The layout adapts
+            to it, and the lettering shrinks only if it must.
 
         Returns
         -------
@@ -287,10 +291,12 @@ class Graph:
         --------
         Fit.plot : The diagram with its estimates.
         """
-        from bayes_psem.figures import canvas, paths
+        from bayes_psem.figures import paths
+        from bayes_psem.figures.diagram.options import Style
+        from bayes_psem.figures.diagram.output import finished
 
-        figure = paths.graph_figure(self.causal, labels, positions, shade, indicators)
-        return canvas.finish(figure, path)
+        style = Style(labels, positions, shade=shade, indicators=indicators, width=width)
+        return finished(paths.describe_graph(self.causal, style), style, path)
 
     def to_networkx(self) -> DiGraph:
         """Convert the graph for networkx.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
@@ -21,6 +22,7 @@ from bayes_psem.effects.scales import Scale, reference_levels, response_scales
 from bayes_psem.effects.stability import growth, stability_notes
 from bayes_psem.inference.prepared import PreparedModel
 from bayes_psem.inference.rows import Row, tails
+from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.notes import Kind, merged
 from bayes_psem.numerics import Array
 
@@ -128,6 +130,11 @@ class Fitted(ABC):
         """With `levels`, its draws must show how uncertain each fitted level's effects are too."""
         how = self.points, self.uncertain, self.AVERAGED, tails(level)
         return Estimator(self.filled, *how, spread=self.spread)
+
+    @property
+    def curvatures(self) -> Sequence[Sequence[Optimum]]:
+        """If errors come from the optima's curvature: the classical ones, and the adjusted."""
+        return ()
 
     @property
     def n_obs(self) -> float:

@@ -6,7 +6,7 @@ AICc = AIC + 2K(K + 1) / (n - K - 1) and BIC = K log n - 2L. The model's are the
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
@@ -151,6 +151,10 @@ class Optima(Fitted):
             with_gaussian_df(o, self.adjusted[k]) if _loses_df(o) else o
             for k, o in enumerate(self.optima)
         ]
+
+    @property
+    def curvatures(self) -> Sequence[Sequence[Optimum]]:
+        return self.classical, self.adjusted
 
     @cached_property
     def spreads(self) -> list[SamplingDistribution]:

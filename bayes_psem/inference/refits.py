@@ -52,6 +52,10 @@ class Refits(Optima):
         )
         self.notes = (*self.notes, note, *about["notes"])
 
+    @property
+    def curvatures(self) -> Sequence[Sequence[Optimum]]:
+        return ()
+
     def uncertain(self, count: int) -> list[Draws]:
         rng, pairs = np.random.default_rng(0), zip(self.spreads, self.thetas, strict=True)
         return [spread.refits(theta[:count], rng) for spread, theta in pairs]

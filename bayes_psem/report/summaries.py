@@ -171,12 +171,22 @@ def claims_section(msep: MSep) -> Section:
     return Section("Claims of independence", _both(rows, ["", "test", "detects"], 2))
 
 
+def other_parameters(fitted: Fitted, smooths: bool) -> pd.DataFrame:
+    """Those that are neither coefficients nor a `~~`."""
+    parameters = coefficients.parameters(fitted)
+    names = parameters.index.get_level_values("label")
+    return parameters[
+        ~parameters.index.isin(coefficients.coefs(fitted, "none").index)
+        & ~parameters["kind"].isin(["slopes", "means", *["smoothness"] * (not smooths)])
+        & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
+    ]
+
+
 def estimate_sections(
     fitted: Fitted, coefs: Formats, others: Formats, ties: Formats, smooths: bool = True
 ) -> list[Section]:
     """Coefficients, joint tests, dependence, variances and R², with or without the `smooths`."""
-    table, parameters = coefficients.coefs(fitted), coefficients.parameters(fitted)
-    pairs = coefficients.dependence(fitted)
+    table, pairs = coefficients.coefs(fitted), coefficients.dependence(fitted)
     methods = list(dict.fromkeys(table["std_method"][table["std_estimate"].notna()]))
     legend = [f"std: standardised ({', '.join(methods)})."] * bool(methods)
     labels = [
@@ -188,12 +198,7 @@ def estimate_sections(
             *(pairs[c] for c in ("a", "b", "given", "copula")), strict=True
         )
     ]
-    names = parameters.index.get_level_values("label")
-    rest = parameters[
-        ~parameters.index.isin(table.index)
-        & ~parameters["kind"].isin(["slopes", "means", *["smoothness"] * (not smooths)])
-        & ((parameters["kind"] != "dependence") | names.str.endswith("[nu]"))
-    ]
+    rest = other_parameters(fitted, smooths)
     r2 = coefficients.r2(fitted)
     families = {m.node: m.family.name for d in fitted.central for m in d.district.margins}
     r2["family"] = [families[node] for node in r2.index.get_level_values("response")]
@@ -227,10 +232,17 @@ def measurement_section(fitted: Fitted) -> Section:
     return Section("Reliability", grid(measurement.reliability(fitted), formats))
 
 
-def indices_section(fit: Optima, tests: Tests) -> Section:
-    """For a linear model of latents, what lavaan's users look for."""
+def has_indices(fit: Optima, tests: Tests) -> bool:
+    """Whether it is a linear model of latents, where lavaan's users look for indices of fit."""
     latents = any(equation.indicators for equation in fit.problem.first.equations)
-    if not (latents and tests.chi_square and tests.chi_square.df and is_linear_normal(fit.problem)):
+    return bool(
+        latents and tests.chi_square and tests.chi_square.df and is_linear_normal(fit.problem)
+    )
+
+
+def indices_section(fit: Optima, tests: Tests) -> Section:
+    """CFI, TLI, SRMR and RMSEA."""
+    if not has_indices(fit, tests):
         return Section("Approximate fit", [])
     x = measurement.fit_indices(fit)
     text = (

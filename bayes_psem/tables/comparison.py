@@ -27,15 +27,22 @@ if TYPE_CHECKING:
     from bayes_psem.inference.posterior_draws import PosteriorDraws
 
 
-def ranking(results: Mapping[str, Any], criterion: str | None = None) -> pd.DataFrame:
-    """The table of `compare`, for results that are all `Optima` or all `PosteriorDraws`."""
-    fits = {name: result for name, result in results.items() if isinstance(result, Optima)}
-    if 0 < len(fits) < len(results):
+def are_fits(results: Mapping[str, Fitted]) -> bool:
+    """Whether all are fits, or else all posteriors. Any that cannot be compared are refused."""
+    kinds = {isinstance(result, Optima) for result in results.values()}
+    if len(kinds) > 1:
         raise SpecError("AIC and LOO are on different scales. Compare fits, or posteriors.")
     check_comparable({name: result.model.districts for name, result in results.items()})
-    notes = _equivalents(results)
+    return kinds.pop()
+
+
+def ranking(results: Mapping[str, Any], criterion: str | None = None) -> pd.DataFrame:
+    """The table of `compare`, for results that are all `Optima` or all `PosteriorDraws`."""
+    fits, notes = are_fits(results), _equivalents(results)
     if fits:
-        table = _fits(fits, choose("criterion", criterion or "aicc", ("aic", "aicc", "bic")), notes)
+        table = _fits(
+            results, choose("criterion", criterion or "aicc", ("aic", "aicc", "bic")), notes
+        )
     else:
         table = _posteriors(
             results, choose("criterion", criterion or "loo", ("loo", "waic")), notes
@@ -79,13 +86,17 @@ def _equivalents(results: Mapping[str, Fitted]) -> dict[str, list[str]]:
     return notes
 
 
-def _weights(delta: pd.Series) -> pd.Series:
-    relative = np.exp(-delta / 2)
+def akaike_weights(scores: pd.Series) -> pd.Series:
+    """From a criterion on the scale of AIC."""
+    if np.isinf(scores).all():
+        raise DataError("AICc is infinite for every model: there are too few rows to rank them.")
+    relative = np.exp((scores.min() - scores) / 2)
     return relative / relative.sum()
 
 
-def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) -> pd.DataFrame:
-    rows: dict[str, dict[str, Any]] = {}
+def on_one_footing(fits: Mapping[str, Optima], notes: dict[str, list[str]]) -> dict[str, Optima]:
+    """The fits, refitted where their likelihoods were of different kinds. It adds to `notes`."""
+    fits = dict(fits)
     points = {node: k for one in fits.values() for node, k in one.problem.points.items()}
     for name, one in fits.items():
         method = "ml" if one.asked == "reml" else one.asked
@@ -94,7 +105,7 @@ def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) 
         mixed = (o.district for o in one.optima if is_approximated(o.district))
         rough = [node for d in mixed if d.points == 1 for node in d.nodes if node in points]
         if rough:
-            notes[name].append(
+            notes.setdefault(name, []).append(
                 f"Refitted without Laplace's method for {listed(rough)}, as another model was."
             )
         if rough or method != one.asked:
@@ -102,7 +113,16 @@ def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) 
                 one.model, method, points={**points, **one.problem.points}
             )
         if one.method != "ml":
-            notes[name].append(f"Its likelihood is at the {one.method.upper()} estimate.")
+            notes.setdefault(name, []).append(
+                f"Its likelihood is at the {one.method.upper()} estimate."
+            )
+    return fits
+
+
+def _fits(fits: Mapping[str, Optima], criterion: str, notes: dict[str, list[str]]) -> pd.DataFrame:
+    rows: dict[str, dict[str, Any]] = {}
+    fits = on_one_footing(fits, notes)
+    for name, one in fits.items():
         tests = both_tests(one)
         rows[name] = {
             key: getattr(one, key) for key in ("loglik", "n_params", "aic", "aicc", "bic")
@@ -114,10 +134,8 @@ def _fits(fits: dict[str, Optima], criterion: str, notes: dict[str, list[str]]) 
     for name in fits:
         rows[name] |= _likelihood_ratio(name, fits, notes[name])
     table = pd.DataFrame.from_dict(rows, orient="index")
-    if np.isinf(table[criterion]).all():
-        raise DataError("AICc is infinite for every model: there are too few rows to rank them.")
+    table["weight"], table.attrs["criterion"] = akaike_weights(table[criterion]), criterion
     table["delta"] = table[criterion] - table[criterion].min()
-    table["weight"], table.attrs["criterion"] = _weights(table["delta"]), criterion
     return table.sort_values("delta", kind="stable")
 
 
@@ -147,28 +165,35 @@ def _units(result: Fitted) -> dict[str, tuple[bytes, bytes]]:
     return {name: (seen.rows.tobytes(), seen.values.tobytes()) for name, seen in own}
 
 
+def predictive_criteria(results: Mapping[str, PosteriorDraws], criterion: str) -> dict[str, Any]:
+    """Each posterior's LOO or WAIC, with their warnings. They must run over the same rows."""
+    found = {name: getattr(posterior, criterion) for name, posterior in results.items()}
+    for note in (note for own in found.values() for note in own.notes):
+        warn(note)
+    first, *others = results
+    for name in (name for name in others if _units(results[name]) != _units(results[first])):
+        raise DataError(
+            f"'{first}' and '{name}' have their rows in different places, so cannot be compared "
+            "row by row. Give both the same data frame."
+        )
+    return found
+
+
 def _posteriors(
     results: Mapping[str, PosteriorDraws], criterion: str, notes: dict[str, list[str]]
 ) -> pd.DataFrame:
     from bayes_psem.assess.prediction.criteria import standard_error
 
-    found = {name: getattr(posterior, criterion) for name, posterior in results.items()}
-    for note in (note for own in found.values() for note in own.notes):
-        warn(note)
+    found = predictive_criteria(results, criterion)
     best = max(found, key=lambda name: found[name].elpd)
     rows = {}
     for name, own in found.items():
         (first, counts), (second, _) = found[best].by_row(), own.by_row()
-        if _units(results[best]) != _units(results[name]):
-            raise DataError(
-                f"'{best}' and '{name}' have their rows in different places, so cannot be compared "
-                "row by row. Give both the same data frame."
-            )
         delta, error = found[best].elpd - own.elpd, standard_error(first - second, counts)
         rows[name] = {"elpd": own.elpd, "se": own.se, "p": own.p}
         rows[name] |= {"delta": delta, "delta_se": error, "weight": np.nan}
         rows[name]["msep_p"] = results[name].model.msep().p_adjusted
         notes[name] += own.notes
     table = pd.DataFrame.from_dict(rows, orient="index")
-    table["weight"], table.attrs["criterion"] = _weights(2 * table["delta"]), criterion
+    table["weight"], table.attrs["criterion"] = akaike_weights(2 * table["delta"]), criterion
     return table.sort_values("delta", kind="stable")

@@ -31,6 +31,14 @@ def _flag(standardize: object) -> bool:
     return standardize in (True, "scale")
 
 
+def read_through(through: object) -> list[str]:
+    """The mediators that `through` names."""
+    names = [] if through is None else [through] if isinstance(through, str) else through
+    if not (isinstance(names, list | tuple | set) and all(isinstance(n, str) for n in names)):
+        raise SpecError(f"through takes a mediator's name, or a list of them, not {through!r}.")
+    return sorted(names)
+
+
 def _warn_if_unstable(fitted: Fitted) -> None:
     for note in fitted.unstable:
         warn(note)
@@ -50,15 +58,20 @@ def effects(
     at: Mapping[str, Any] | None,
     level: float,
     horizon: int | None = None,
+    through: object = None,
 ) -> pd.DataFrame:
     """Direct, indirect and total effects, with a `horizon` at each step after a pulse."""
     how = fitted.estimator(level), cause, outcome, values, at, _flag(standardize)
+    mediators = read_through(through)
     if horizon is None:
-        rows, steps = decomposition.effect_rows(*how), []
+        rows, steps = decomposition.effect_rows(*how, mediators), []
+    elif mediators:
+        raise SpecError("through divides an effect at one time, so it takes no horizon.")
     else:
         rows, steps = pulses.pulse_rows(*how, horizon), ["step"]
         _warn_if_unstable(fitted)
-    names = ("cause", "outcome", "contrast", *steps, *decomposition.NUMBERS, "method", "note")
+    numbers = (*decomposition.NUMBERS, *decomposition.OTHER * bool(mediators))
+    names = ("cause", "outcome", "contrast", *steps, *numbers, "method", "note")
     columns = ("at", *names) if at else names
     return frames.table(fitted, list(rows), columns)
 

@@ -12,7 +12,9 @@ import bayes_psem as bp
 from bayes_psem.figures import canvas, paths
 from bayes_psem.figures.diagram.arrange import arrange
 from bayes_psem.figures.diagram.draw import draw
+from bayes_psem.figures.diagram.options import Style
 from bayes_psem.figures.diagram.parts import Box, Link, Panel
+from bayes_psem.figures.diagram.sheet import on_sheet
 from bayes_psem.graph.causal import CausalGraph
 
 WORDS = ("pH", "cover", "soil_moisture", "Species richness of the understorey", "N")
@@ -71,7 +73,7 @@ def words(figure):
 
 
 def links_of(result, **options):
-    panels, _ = paths.describe_result(result._fitted, **options)
+    panels, _ = paths.describe_result(result._fitted, Style(**options))
     return {(link.a, link.b): link for link in panels[0].links}
 
 
@@ -97,7 +99,7 @@ def test_nothing_overlaps_in_random_graphs(seed):
     scenes = arrange([random_panel(seed, 2 + seed)], {})
     assert_clean(scenes[0])
     if seed % 4 == 1:
-        assert_clean_as_drawn(draw(scenes, ["A key."]))
+        assert_clean_as_drawn(draw(on_sheet(scenes, ["A key."])))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -179,7 +181,7 @@ def test_labels_with_no_room_are_reported(fit):
 
 
 def test_shading_tints_districts(fit):
-    (panel,), _ = paths.describe_result(fit._fitted, shade=True)
+    (panel,), _ = paths.describe_result(fit._fitted, Style(shade=True))
     assert {box.name for box in panel.boxes if box.tint is not None} == {"m", "w"}
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 import bayes_psem as bp
 from bayes_psem.cli import main
 from bayes_psem.figures import paths
+from bayes_psem.figures.diagram.options import Style
 
 MINUS = "\u2212"
 TEXT = """
@@ -40,7 +41,7 @@ def words(figure):
 
 
 def diagram(result, **options):
-    (panel, *_), key = paths.describe_result(result._fitted, **options)
+    (panel, *_), key = paths.describe_result(result._fitted, Style(**options))
     links = {(link.a, link.b): link for link in panel.links}
     return {box.name: box.note for box in panel.boxes}, links, " ".join(key)
 

@@ -2,7 +2,10 @@
 
     indirect = total - direct
 
-The other two are products of coefficients where every step is linear (`linear`), and are otherwise
+With mediators to go `through`, indirect is the total less the part that avoids them, and `other` is
+that part less the direct one.
+
+Effects are products of coefficients where every step is linear (`linear`), and are otherwise
 simulated (`simulation`). Standardising multiplies a slope by sd(cause) / sd(outcome), and a
 contrast by 1 / sd(outcome).
 """
@@ -33,8 +36,9 @@ from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.measurement import Record
 
 Row = dict[str, Any]
-_PARTS = ("direct", "indirect", "total")
-NUMBERS = (*_PARTS, *(f"{name}_{end}" for name in _PARTS for end in ("se", "lower", "upper")))
+_PARTS, _ENDS = ("direct", "indirect", "total", "other"), ("se", "lower", "upper")
+NUMBERS = (*_PARTS[:3], *(f"{name}_{end}" for name in _PARTS[:3] for end in _ENDS))
+OTHER = ("other", *(f"other_{end}" for end in _ENDS))
 _LATER = "effects(horizon=) follows a change through time."
 _ASTRAY = 3
 """How many widths of its 95% interval a draw may lie beyond that, and count towards a mean."""
@@ -153,11 +157,11 @@ def moderator_settings(
 
 
 def effect_columns(inference: Estimator, parts: Array) -> Row:
-    """A table's columns, from stacked draws by direct, indirect and total effects."""
+    """A table's columns, from stacked draws by direct, indirect, total and any other effects."""
     return {
         f"{part}_{name}".removesuffix("_estimate"): float(x)
         for name, values in inference.summarise(parts).items()
-        for part, x in zip(_PARTS, values, strict=True)
+        for part, x in zip(_PARTS, values, strict=False)
     }
 
 
@@ -168,7 +172,8 @@ def _caveats(rows: Population, cause: str, outcome: str, parts: Array) -> tuple[
     path = on_paths(system, cause, [outcome])
     for a, b in product([cause, *path], path):
         if inference.undecided(a, b, system.group):
-            missing |= [True, False, True] if (a, b) == (cause, outcome) else [False, True, True]
+            direct = (a, b) == (cause, outcome)
+            missing |= [direct, not direct, True, not direct][: len(missing)]
     for chosen, text in ((missing, MISSING), (penalised & ~missing, PENALISED)):
         if chosen.any():
             notes.append(f"{', '.join(compress(_PARTS, chosen))}: {text}")
@@ -179,16 +184,21 @@ def _caveats(rows: Population, cause: str, outcome: str, parts: Array) -> tuple[
         )
     elif penalised.any():
         warn(f"The effect of '{cause}' on '{outcome}' is {PENALISED}.")
-    blank = [name for name in NUMBERS if missing[_PARTS.index(name.partition("_")[0])]]
+    lost = list(compress(_PARTS, missing))
+    blank = [name for name in (*NUMBERS, *OTHER) if name.partition("_")[0] in lost]
     return dict.fromkeys(blank, np.nan), notes
 
 
-def _split(direct: Array, total: Array) -> Array:
-    return np.column_stack([direct, total - direct, total])
+def _split(direct: Array, total: Array, avoiding: Array | None = None) -> Array:
+    if avoiding is None:
+        return np.column_stack([direct, total - direct, total])
+    return np.column_stack([direct, total - avoiding, total, avoiding - direct])
 
 
-def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -> Row:
-    own, inference, notes = simulation.Simulation(rows, cause, outcome), rows.inference, []
+def _simulated(
+    rows: Population, cause: str, outcome: str, contrast: Contrast, through: Collection[str]
+) -> Row:
+    own, inference, notes = simulation.Simulation(rows, cause, outcome, through), rows.inference, []
     if contrast.low is not None and contrast.high is not None:
         average = simulation.contrast(own, contrast.low, contrast.high)
     else:
@@ -208,14 +218,16 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
     notes += average.notes()
     parts = _split(*means)
     row, (blank, caveats) = effect_columns(inference, parts), _caveats(rows, cause, outcome, parts)
-    # A draw goes from all three parts or from none, so that their means still add up.
+    # A draw goes from all parts or from none, so that their means still add up.
     lower, upper = simulation.limits(inference, parts)
     room = _ASTRAY * np.maximum(upper - lower, 1e-3 * (upper - lower).max())
     astray = np.any((parts < lower - room) | (parts > upper + room), axis=1) & (room.max() > 0)
     if count := int(astray[1:].sum()):
         astray[0] = False
         rest = effect_columns(inference, np.where(astray[:, None], np.nan, parts))
-        row |= {name: rest[name] for part in _PARTS for name in (part, f"{part}_se")}
+        row |= {
+            name: rest[name] for part in _PARTS for name in (part, f"{part}_se") if name in rest
+        }
         what = "estimate and se leave" if inference.averaged else "se leaves"
         notes.append(f"{what} out {count} extreme draw{'s' * (count > 1)}")
         warn(
@@ -227,16 +239,17 @@ def _simulated(rows: Population, cause: str, outcome: str, contrast: Contrast) -
 
 
 def _effects(
-    rows: Population, cause: str, outcomes: list[str], contrast: Contrast
+    rows: Population, cause: str, outcomes: list[str], contrast: Contrast, through: Collection[str]
 ) -> Iterator[tuple[str, Row]]:
     products = linear.products(rows.system, cause, contrast.ends)
+    avoiding = linear.products(rows.system, cause, contrast.ends, through) if through else {}
     for node in outcomes:
         if node in products:
-            parts = _split(*products[node])
+            parts = _split(*products[node], *avoiding.get(node, ())[1:])
             note = "; ".join(_caveats(rows, cause, node, parts)[1])
             yield node, effect_columns(rows.inference, parts) | {"method": "product", "note": note}
         else:
-            yield node, _simulated(rows, cause, node, contrast)
+            yield node, _simulated(rows, cause, node, contrast, through)
 
 
 def _units_note(rows: Population, cause: str, outcome: str) -> str:
@@ -265,10 +278,14 @@ def effect_rows(
     values: ArrayLike | None,
     at: Mapping[str, ArrayLike] | None,
     standardize: bool,
+    through: Collection[str] = (),
 ) -> Iterator[Row]:
     """A row for each group, setting of the moderators, cause, contrast and outcome."""
     problem = inference.problem
     check_variables(problem, "effects", (cause, outcome))
+    check_variables(problem, "through", through)
+    if not {cause, outcome, *(at or ())}.isdisjoint(through):
+        raise SpecError("through names mediators, which cannot be the cause, the outcome or in at.")
     if values is not None and cause is None:
         raise SpecError("values needs a cause.")
     for (group, table), held in product(group_rows(problem), moderator_settings(problem, at)):
@@ -280,16 +297,26 @@ def effect_rows(
         for x in [cause] if cause else [n for n in problem.specs[group].nodes if n not in held]:
             outcomes = [node for node in own.system.descendants([x]) if outcome in (None, node)]
             outcomes = [node for node in outcomes if not isinstance(node, Record)]
+            passed = {
+                n: {*on_paths(own.system, x, [n])[:-1]} & {*through} for n in outcomes if through
+            }
+            if through and not (cause and outcome):
+                outcomes = [node for node in outcomes if passed[node]]
             for contrast in contrasts_of(problem, x, values):
                 named = head | {"cause": x, "contrast": contrast.name, "note": ""}
                 for rows, nodes, level in _by_level(own, outcomes, table, held):
-                    for node, row in _effects(rows, x, nodes, contrast):
+                    for node, row in _effects(rows, x, nodes, contrast, through):
                         scale = standard_scale(rows, x, node, contrast) if standardize else 1.0
-                        numbers = {k: row[k] * scale for k in NUMBERS}
-                        note = "; ".join(filter(None, [row["note"], _units_note(rows, x, node)]))
+                        numbers = {k: row[k] * scale for k in (*NUMBERS, *OTHER) if k in row}
+                        aside = f"no route passes {' or '.join(through)}" * (
+                            passed.get(node) == set()
+                        )
+                        note = "; ".join(
+                            filter(None, [row["note"], _units_note(rows, x, node), aside])
+                        )
                         yield named | row | {"outcome": node + level, "note": note} | numbers
                 if cause and outcome and not outcomes:
-                    zeros = dict.fromkeys(NUMBERS, 0.0)
+                    zeros = dict.fromkeys((*NUMBERS, *OTHER), 0.0)
                     later = f"at the same time. {_LATER}" * bool(
                         problem.derived.delayed([x, *own.system.descendants([x])])
                     )

@@ -8,6 +8,9 @@ Let M(x) be the mediators generated with the cause at x, and Y(x, M) the outcome
 Their means over the rows are the g-formula's total effect (Robins 1986) and the natural direct
 effect (Pearl 2001). For a `slope`, low is the observed cause and high lies a small step above it.
 
+With some mediators `blocked`, they keep their values under low while the others respond. What then
+remains of the total is the effect along the routes that avoid them (Avin, Shpitser & Pearl 2005).
+
 A slope through continuous mediators is a small difference. A discrete mediator either stays or
 steps to its next value, so its share is the probability that crosses over, times what the step
 does. That has no bias and far less noise than differencing the simulated counts.
@@ -15,7 +18,7 @@ does. That has no bias and far less noise than differencing the simulated counts
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -86,6 +89,22 @@ def contrast(
     return under(kept, high) - under(kept, low), total
 
 
+def avoiding(
+    system: EquationSystem,
+    cause: str,
+    outcome: str,
+    ends: tuple[Value, Value],
+    blocked: Collection[str],
+    natural: bool = False,
+) -> Array:
+    """The part of a `contrast` that passes none of the `blocked` mediators."""
+    nodes, low = on_paths(system, cause, [outcome]), as_set(ends[0])
+    kept = system.forward(system.start if natural else {**system.start, cause: low}, nodes[:-1])
+    free = [node for node in nodes[:-1] if node not in blocked]
+    before, after = (system.forward({**kept, cause: x}, free) for x in (low, ends[1]))
+    return expected(system, outcome, after, nodes) - expected(system, outcome, before, nodes)
+
+
 def _upper(family: Family, y: Array, p: Params) -> Array:
     """The upper end of each value's interval of scores, without the work of the lower one."""
     if not family.has_trials:
@@ -140,7 +159,9 @@ def _step(
     return chance, np.where(chance != 0, family.above(y), y)
 
 
-def slope(system: EquationSystem, cause: str, outcome: str, spread: float) -> Parts:
+def slope(
+    system: EquationSystem, cause: str, outcome: str, spread: float, blocked: Collection[str] = ()
+) -> Parts:
     """Per unit of the cause, at its observed values. `spread` is their standard deviation."""
     nodes = on_paths(system, cause, [outcome])
     families = {node: system.margin(node).family for node in nodes}
@@ -156,6 +177,8 @@ def slope(system: EquationSystem, cause: str, outcome: str, spread: float) -> Pa
     for node in nodes[:-1]:
         p, q = system.params(node, base), system.params(node, moved)
         base[node] = moved[node] = system.draw(node, p)
+        if node in blocked:
+            continue
         if families[node].discrete or node in apart:
             jumps[node] = _step(system, node, base[node], p, q)
         if not families[node].discrete:
@@ -172,7 +195,7 @@ def slope(system: EquationSystem, cause: str, outcome: str, spread: float) -> Pa
     total = change(moved)
     direct = change({**base, cause: nudged}) if cause in system.reads[outcome] else 0 * total
     for node, (chance, landing) in jumps.items():
-        later = [n for n in system.descendants([node]) if n in nodes[:-1]]
+        later = [n for n in system.descendants([node]) if n in nodes[:-1] and n not in blocked]
         landed = system.forward({**base, node: landing}, later)
         total = total + chance * (expected(system, outcome, landed, nodes) - here)
     return direct / (nudged - x), total / (nudged - x)

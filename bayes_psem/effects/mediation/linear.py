@@ -8,7 +8,7 @@ over the routes from x to y of the product of the coefficients along each.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -62,9 +62,12 @@ def coefficient(
 
 
 def products(
-    system: EquationSystem, cause: str, ends: Array | None
+    system: EquationSystem, cause: str, ends: Array | None, blocked: Collection[str] = ()
 ) -> dict[str, tuple[Array, Array]]:
-    """The direct and total effect on each variable that the cause reaches only linearly."""
+    """The direct and total effect on each variable that the cause reaches only linearly.
+
+    The total leaves out the routes that pass a `blocked` mediator.
+    """
     found: dict[str, tuple[Array, Array]] = {}
     below = system.descendants([cause])
     for node in below:
@@ -73,7 +76,8 @@ def products(
         whole = not any("cens" in dict(system.spec.equation_of[p].known) for p in steps)
         known = all(b is not None and p in found for p, b in steps.items())
         if direct is not None and whole and known:
-            indirect = sum(b * found[p][1] for p, b in steps.items() if b is not None)
+            open_ = ((p, b) for p, b in steps.items() if p not in blocked)
+            indirect = sum(b * found[p][1] for p, b in open_ if b is not None)
             found[node] = direct, direct + indirect
     return found
 

@@ -9,7 +9,7 @@ mediators held. Those three are settled first, at the estimates, where a large s
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -47,11 +47,14 @@ class Simulation:
     """The rows and variables that lie between a cause and an outcome.
 
     They are `linked` if a unit's mean lies on the way, and whole units are then simulated together.
-    It `steps` if a discrete mediator is averaged.
+    It `steps` if a discrete mediator is averaged. With mediators to go `through`, an effect's
+    estimand has a third quantity: the part that avoids them.
     """
 
-    def __init__(self, rows: Population, cause: str, outcome: str) -> None:
-        self.rows, self.cause, self.outcome = rows, cause, outcome
+    def __init__(
+        self, rows: Population, cause: str, outcome: str, through: Collection[str] = ()
+    ) -> None:
+        self.rows, self.cause, self.outcome, self.through = rows, cause, outcome, through
         self.inference, system = rows.inference, rows.system
         self.regenerated, self.table = rows.plan(cause, outcome)
         self.path = g_computation.on_paths(system, cause, [outcome])
@@ -87,6 +90,16 @@ class Simulation:
             noise = draw_noise(problem, needed, values, normal, "new", True)
         system = self.rows.system_on(all_draws, values, noise)
         return system.holding(self.mediators if held else ()).regenerating(self.regenerated)
+
+    def parts(
+        self, system: EquationSystem, low: Array, high: Array, natural: bool = False
+    ) -> list[Array]:
+        """The effect of going from `low` to `high`, in its parts."""
+        pair = system, self.cause, self.outcome
+        found = list(g_computation.contrast(*pair, low, high, natural))
+        if self.through:
+            found.append(g_computation.avoiding(*pair, (low, high), self.through, natural))
+        return found
 
     def even(self, size: int, variant: int = 0) -> SimulatedRows:
         """Equally likely simulated rows."""
@@ -228,9 +241,9 @@ def limits(inference: Estimator, values: Array) -> tuple[Array, Array]:
 def contrast(own: Simulation, low: float, high: float) -> Average:
     """The direct and total effect of going from one value of the cause to another."""
 
-    def estimand(system: EquationSystem, sample: SimulatedRows) -> g_computation.Parts:
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
         level = np.zeros(len(sample))
-        return g_computation.contrast(system, own.cause, own.outcome, level + low, level + high)
+        return own.parts(system, level + low, level + high)
 
     return Average(own, estimand, own.noisy).bounded()
 
@@ -239,11 +252,13 @@ def average_slope(own: Simulation, unit: bool) -> Average:
     """The direct and total slope at the observed causes, or with `unit` the effect of one more."""
     spread = own.table.values[own.cause].std() or 1.0
 
-    def estimand(system: EquationSystem, sample: SimulatedRows) -> g_computation.Parts:
+    def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
         if unit:
             x = system.start[own.cause]
-            return g_computation.contrast(system, own.cause, own.outcome, x, x + 1)
-        return g_computation.slope(system, own.cause, own.outcome, spread)
+            return own.parts(system, x, x + 1)
+        how = system, own.cause, own.outcome, spread
+        avoiding = g_computation.slope(*how, own.through)[1:] if own.through else ()
+        return [*g_computation.slope(*how), *avoiding]
 
     return Average(own, estimand, own.noisy).bounded()
 
@@ -259,8 +274,7 @@ def secant_slope(own: Simulation) -> Average:
     low, high = around(own.table.values[own.cause])
 
     def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
-        ends = low[sample.rows], high[sample.rows]
-        parts = g_computation.contrast(system, own.cause, own.outcome, *ends)
+        parts = own.parts(system, low[sample.rows], high[sample.rows])
         return [part / np.average(high - low, weights=own.weights) for part in parts]
 
     return Average(own, estimand, own.noisy).bounded()
@@ -272,8 +286,7 @@ def least_squares_slope(own: Simulation) -> Average:
     def estimand(system: EquationSystem, sample: SimulatedRows) -> list[Array]:
         found = least_squares.pairs(own.table.values[own.cause], own.weights, len(sample) // 2)
         low, high, factor = (x[sample.places] for x in found)
-        parts = g_computation.contrast(system, own.cause, own.outcome, low, high, natural=True)
-        return [factor * part for part in parts]
+        return [factor * part for part in own.parts(system, low, high, natural=True)]
 
     return Average(own, estimand, noisy=True).bounded()
 
@@ -296,7 +309,7 @@ def misleads(slope: Average, rooted: bool) -> bool:
         curves = least_squares.curve_ranges(system, own.cause, own.outcome, x)
     ranges = own.mean(np.concatenate(curves), sample)
     sd = own.rows.sd(own.cause, own.outcome)
-    too_steep = np.abs(own.mean(values, many)) * sd > ranges + 1e-3 * ranges.max()
+    too_steep = np.abs(own.mean(values[:2], many)) * sd > ranges + 1e-3 * ranges.max()
     too_flat = own.mean(np.abs(values[1]), many) * np.ptp(x) < 1e-2 * ranges[1]
     return bool(too_steep.any() or too_flat)
 

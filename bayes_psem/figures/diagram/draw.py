@@ -1,8 +1,7 @@
-"""Scenes to a matplotlib figure that is just large enough for them."""
+"""A sheet as a matplotlib figure."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,13 +11,13 @@ from matplotlib.lines import Line2D
 
 from bayes_psem.figures import canvas
 from bayes_psem.figures.diagram import lettering
-from bayes_psem.figures.diagram.arrange import Scene, panels_across
+from bayes_psem.figures.diagram.arrange import Scene
 from bayes_psem.figures.diagram.lettering import KEY, TITLE, leading
 from bayes_psem.figures.diagram.parts import Box, Link, Outline, distances, resampled
+from bayes_psem.figures.diagram.sheet import Sheet
 from bayes_psem.numerics import Array
 
-MARGIN, GUTTER, NARROWEST = 0.1, 0.3, 3.2
-GREY, BAND = "#808080", "#f1f1f1"
+GREY, BAND, FADED, MUTED = "#808080", "#f1f1f1", "#c4c4c4", "#444444"
 TINTS = ("#d5e6f4", "#fbe3c8", "#d8eed6", "#e7dcf1", "#f7f1c0", "#f6d9df", "#d2eeec", "#e4e4e4")
 
 
@@ -36,10 +35,14 @@ def _block(axes: Any, centre: Array, lines: lettering.Lines, **style: Any) -> No
         top -= leading(size)
 
 
+def fill(box: Box) -> str:
+    """A box's colour."""
+    return "#ffffff" if box.tint is None else TINTS[box.tint % len(TINTS)]
+
+
 def _box(axes: Any, box: Box, outline: Outline) -> None:
-    fill = "white" if box.tint is None else TINTS[box.tint % len(TINTS)]
     patch: Any
-    style: Any = {"facecolor": fill, "edgecolor": canvas.INK, "linewidth": 0.8, "zorder": 3}
+    style: Any = {"facecolor": fill(box), "edgecolor": canvas.INK, "linewidth": 0.8, "zorder": 3}
     centre, (x, y) = outline.centre, outline.half
     if box.shape == "oval":
         patch = patches.Ellipse(tuple(centre), 2 * x, 2 * y, **style)
@@ -52,7 +55,10 @@ def _box(axes: Any, box: Box, outline: Outline) -> None:
     _block(axes, centre, lettering.box_lines(box))
 
 
-def _colour(link: Link) -> str:
+def colour(link: Link) -> str:
+    """A link's colour. It says nothing that its head and label do not."""
+    if link.faded:
+        return FADED
     return GREY if link.faint else canvas.ACCENT if link.sign < 0 else canvas.INK
 
 
@@ -62,10 +68,12 @@ def _head(axes: Any, link: Link, points: Array) -> Array:
     shaft = points[along <= along[-1] - min(link.head, 0.45 * along[-1])]
     tip, base = points[-1], shaft[-1]
     side = (tip - base)[::-1] * (-0.4, 0.4)
-    colour = _colour(link)
-    fill = "white" if link.sign < 0 else colour
+    ink = colour(link)
+    inside = "white" if link.sign < 0 else ink
     corners = [tip, base + side, base - side]
-    axes.add_artist(patches.Polygon(corners, fc=fill, ec=colour, linewidth=0.8, zorder=2.5))
+    axes.add_artist(
+        patches.Polygon(corners, fc=inside, ec=ink, linewidth=0.8, zorder=2.5 - link.faded)
+    )
     return shaft
 
 
@@ -81,8 +89,13 @@ def _link(axes: Any, link: Link, route: Array, labels: Sequence[Outline]) -> Non
     x, y = np.where(hidden[:, None], np.nan, points).T
     # Dashes are measured in line widths, and should look alike on every line.
     dashes = (0, (3.2 / link.width, 2.2 / link.width)) if link.uncertain else "-"
-    style: Any = {"solid_capstyle": "butt", "dash_capstyle": "butt", "snap": False, "zorder": 2}
-    axes.add_artist(Line2D(x, y, lw=link.width, ls=dashes, color=_colour(link), **style))
+    style: Any = {
+        "solid_capstyle": "butt",
+        "dash_capstyle": "butt",
+        "snap": False,
+        "zorder": 2 - link.faded,
+    }
+    axes.add_artist(Line2D(x, y, lw=link.width, ls=dashes, color=colour(link), **style))
 
 
 def _scene(axes: Any, scene: Scene) -> None:
@@ -90,49 +103,37 @@ def _scene(axes: Any, scene: Scene) -> None:
     for outline, title, place in scene.bands:
         corner, (width, height) = tuple(outline.centre - outline.half), 2 * outline.half
         axes.add_artist(patches.Rectangle(corner, width, height, fc=BAND, ec="none", zorder=0))
-        _block(axes, place, lettering.label_lines(title), color="#444444", style="italic")
+        _block(axes, place, lettering.label_lines(title), color=MUTED, style="italic")
     for box in scene.panel.boxes:
         _box(axes, box, scene.outlines[box.name])
     for link, route, label in zip(scene.panel.links, scene.routes, scene.labels, strict=True):
         _link(axes, link, route, labels)
         if label:
-            _block(axes, label.centre, lettering.label_lines(link.label), color=_colour(link))
+            _block(axes, label.centre, lettering.label_lines(link.label), color=colour(link))
 
 
-def _axes(figure: Any, corner: Sequence[float], low: Array, size: Array) -> Any:
-    """Bare axes whose units are inches. `corner` is their place on the page."""
+def _axes(figure: Any, corner: Array, low: Array, size: Array, scale: float) -> Any:
+    """Bare axes whose units are `scale` inches. `corner` is their place on the page."""
     page = figure.get_size_inches()
-    axes = figure.add_axes((*(corner / page), *(size / page)))
+    axes = figure.add_axes((*(corner / page), *(scale * size / page)))
     axes.set(xlim=(low[0], low[0] + size[0]), ylim=(low[1], low[1] + size[1]))
     axes.set_axis_off()
     return axes
 
 
-def draw(scenes: Sequence[Scene], key: Sequence[str]) -> Any:
-    """The scenes side by side, with the sentences of the key under them."""
-    bounds = np.array([scene.bounds for scene in scenes])
-    low, high = bounds[:, 0].min(axis=0) - MARGIN, bounds[:, 1].max(axis=0) + MARGIN
-    titles = [lettering.wrap(s.panel.title, TITLE, max(high[0] - low[0], 1.5)) for s in scenes]
-    heads = np.max([lettering.extent([(t, TITLE) for t in lines]) for lines in titles], axis=0)
-    spare = max(1.2 * heads[0] - (high[0] - low[0]), 0.0)
-    size = high - low + (spare, heads[1] + MARGIN * bool(heads[1]))
-    low[0] -= spare / 2
-    columns = panels_across(len(scenes))
-    rows = math.ceil(len(scenes) / columns)
-    body = (size + GUTTER) * (columns, rows) - GUTTER
-    width = max(body[0], NARROWEST if key else 0.0)
-    room = width - 2 * MARGIN
-    pieces = [part + " " for sentence in key for part in lettering.wrap(sentence, KEY, room)]
-    lines = [(line, KEY) for line in lettering.fill(pieces, KEY, room) if line]
-    foot = len(lines) * leading(KEY) + 1.5 * MARGIN * bool(lines)
-    figure = canvas.new_figure(width, body[1] + foot, layout="none")
-    for k, (scene, title) in enumerate(zip(scenes, titles, strict=True)):
-        cell = (size + GUTTER) * (k % columns, rows - 1 - k // columns)
-        axes = _axes(figure, cell + np.array([(width - body[0]) / 2, foot]), low, size)
+def draw(sheet: Sheet) -> Any:
+    """The scenes, with the sentences of the key under them."""
+    figure = canvas.new_figure(sheet.size[0], sheet.size[1], layout="none")
+    for scene, title, corner in zip(sheet.scenes, sheet.titles, sheet.corners, strict=True):
+        axes = _axes(figure, corner, sheet.low, sheet.cell, sheet.scale)
         _scene(axes, scene)
-        centre = np.array([low[0] + size[0] / 2, high[1] + heads[1] / 2])
-        _block(axes, centre, [(line, TITLE) for line in title], fontweight="bold")
-    if lines:
-        strip = np.array([width, foot])
-        _block(_axes(figure, (0, 0), np.zeros(2), strip), strip / 2, lines, color="#444444")
+        _block(axes, sheet.head, [(line, TITLE) for line in title], fontweight="bold")
+        for text in axes.texts:
+            text.set_fontsize(sheet.scale * text.get_fontsize())
+        for artist in (*axes.lines, *axes.patches):
+            artist.set_linewidth(sheet.scale * artist.get_linewidth())
+    if sheet.key:
+        strip, origin = np.array([sheet.size[0], sheet.foot]), np.zeros(2)
+        lines = [(line, KEY) for line in sheet.key]
+        _block(_axes(figure, origin, origin, strip, 1.0), strip / 2, lines, color=MUTED)
     return figure

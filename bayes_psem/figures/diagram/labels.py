@@ -64,7 +64,8 @@ def place(
     for k, half in enumerate(halves):
         if half is not None:
             centres, cost = _candidates(links[k], routes[k], half)
-            others = np.concatenate([np.zeros((0, 2)), *routes[:k], *routes[k + 1 :]])
+            lines = (own for j, own in enumerate(routes) if j != k and not links[j].faded)
+            others = np.concatenate([np.zeros((0, 2)), *lines])
             cost += _crowding(centres, half, others)
             options[k] = centres, half, cost + 10 * CLASH * _overlaps(centres, half, boxes, 0.02)
     placed: dict[int, Outline] = {}

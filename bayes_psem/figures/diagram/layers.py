@@ -33,11 +33,16 @@ def forward(count: int, arrows: Pairs) -> nx.DiGraph:
     return graph
 
 
-def depths(graph: nx.DiGraph) -> Array:
-    """Each node's earliest layer."""
-    found = np.zeros(len(graph), dtype=int)
-    for depth, nodes in enumerate(nx.topological_generations(graph)):
-        found[nodes] = depth
+def depths(graph: nx.DiGraph, most: int = 0) -> Array:
+    """Each node's earliest layer. If one holds at `most` so many, long chains go first."""
+    found, below = np.full(len(graph), -1), np.zeros(len(graph), dtype=int)
+    for node in reversed(list(nx.topological_sort(graph))):
+        below[node] = below[list(graph.successors(node))].max(initial=0) + 1
+    for node in np.argsort(-below, kind="stable"):
+        layer = found[list(graph.predecessors(node))].max(initial=-1) + 1
+        while most and np.sum(found == layer) >= most:
+            layer += 1
+        found[node] = layer
     return found
 
 
@@ -57,23 +62,27 @@ class _Search:
     """Places are complex numbers: the layer, and the slot within it in steps of a half."""
 
     def __init__(
-        self, graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float, bands: Array
+        self, graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float, bands: Array, most: int
     ) -> None:
         self.graph, self.aspect = graph, aspect
         self.ends = np.array([*arrows, *ties], dtype=int).reshape(-1, 2)
         self.weights = np.array([1.0] * len(arrows) + [TIE] * len(ties))
-        self.first = depths(graph)
+        self.first = depths(graph, most)
         self.last = int(self.first.max())
         self.causes = [list(graph.predecessors(node)) for node in graph]
         self.effects = [list(graph.successors(node)) for node in graph]
         self.own = [(self.ends == node).any(axis=1) for node in graph]
         self.layer, self.bands = self.first.copy(), bands
+        self.bounded = bool(most or bands.any())
         for node in reversed(list(nx.topological_sort(graph))):
             if len(self.effects[node]) > len(self.causes[node]):
-                self.layer[node] = self.layer[self.effects[node]].min() - 1
+                later = self.layer[self.effects[node]].min() - 1
+                if not most or np.sum(self.layer == later) < most:
+                    self.layer[node] = later
         # Each band has as many slots as its fullest layer needs, and a spare one if it has several.
         sizes = [np.bincount(self.layer[bands == k], minlength=1) for k in range(bands.max() + 1)]
         heights = np.array([own.max() + 0.5 * (own.sum() > 2) for own in sizes])
+        heights = np.array([most]) if most else heights
         tops = heights.cumsum() - heights
         self.lowest, self.highest = tops[bands], (tops + heights - 1)[bands]
 
@@ -85,7 +94,7 @@ class _Search:
             nodes = np.flatnonzero(layer == k)
             pull = [slot[near[node] or [node]].mean() + 0.01 * slot[node] for node in nodes]
             slot[nodes[np.argsort(pull, kind="stable")]] = np.arange(len(nodes)) - len(nodes) / 2
-        if not self.bands.any():
+        if not self.bounded:
             return layer + 1j * (slot + 0.5)
         before = (
             (layer == layer[:, None]) & (self.bands == self.bands[:, None]) & (slot < slot[:, None])
@@ -99,7 +108,7 @@ class _Search:
         here = places[node]
         layers = np.arange(max(low, here.real - 2), min(high, here.real + 3))
         slots = np.arange(places.imag.min() - 1, places.imag.max() + 1.1, 0.5)
-        if self.bands.any():
+        if self.bounded:
             slots = np.arange(self.lowest[node], self.highest[node] + 0.1, 0.5)
         grid = (layers[:, None] + 1j * slots[np.abs(slots - here.imag) <= 5]).ravel()
         apart = grid[:, None] - np.delete(places, node)
@@ -150,7 +159,7 @@ class _Search:
     def shaken(self, places: Array, rng: np.random.Generator) -> Array:
         """A copy with part of one layer reversed, or with the later layers shifted."""
         places, pivot = places.copy(), places[node := rng.integers(len(places))]
-        if rng.random() < 0.3 and not self.bands.any():
+        if rng.random() < 0.3 and not self.bounded:
             places[places.real >= pivot.real] += 1j * rng.choice([-1, -0.5, 0.5, 1])
         else:
             layer = np.flatnonzero((places.real == pivot.real) & (self.bands == self.bands[node]))
@@ -159,13 +168,13 @@ class _Search:
 
 
 def layered(
-    graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float, bands: Array
+    graph: nx.DiGraph, arrows: Pairs, ties: Pairs, aspect: float, bands: Array, most: int = 0
 ) -> tuple[Array, Array]:
     """Each node's layer and slot. `aspect` is the distance between layers over that of slots.
 
-    Each of the nodes' `bands` keeps to slots of its own.
+    Each of the nodes' `bands` keeps to slots of its own. With no bands, `most` can limit them.
     """
-    search, rng = _Search(graph, arrows, ties, aspect, bands), np.random.default_rng(0)
+    search, rng = _Search(graph, arrows, ties, aspect, bands, most), np.random.default_rng(0)
     count = len(graph)
     budget = min(MOVES, 20 * count**2)
     best, least, spent = search.start(rng), np.inf, 0
@@ -179,4 +188,6 @@ def layered(
     # Of a layout and its mirror image, take the one that starts with the first names.
     if (slot - slot.mean()) @ np.arange(count) < 0 and not bands.any():
         slot = -slot
-    return layer, slot - slot.min()
+    # No more than one slot lies between a box and the next, over all the layers.
+    used, position = np.unique(slot, return_inverse=True)
+    return layer, np.append(0, np.minimum(np.diff(used), 1).cumsum())[position]

@@ -93,17 +93,31 @@ def _with_text(path: Path, more: str, *notes: str) -> Path:
 
 
 class LinkValues:
-    """A result's tables, read link by link."""
+    """A result's tables, read link by link.
 
-    def __init__(self, fitted: Fitted, standardize: Standardize, titles: Mapping[str, str]) -> None:
+    `averaged` holds rows of coefficients and of dependence that stand in for its own. They have no
+    joint tests.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        standardize: Standardize,
+        titles: Mapping[str, str],
+        averaged: tuple[Mapping[Any, Any], list[Any]] | None = None,
+    ) -> None:
         self.fitted, self.problem, self.titles = fitted, fitted.problem, titles
-        self.rows = coefficients.coefs(fitted, standardize).to_dict("index")
+        self.rows: Mapping[Any, Any]
+        self.dependence: list[Any]
+        self.rows, self.dependence = averaged or (
+            coefficients.coefs(fitted, standardize).to_dict("index"),
+            coefficients.dependence(fitted).to_dict("records"),
+        )
         self.raw = standardize is None or str(standardize).lower() == "none"
-        self.dependence = coefficients.dependence(fitted).to_dict("records")
         self.tests = {
             (row["hypothesis"].subject, row["owner"], row["group"]): row
             for row in coefficients.joint_rows(fitted, "arrow")
-            if not row["hypothesis"].all_fixed
+            if not (averaged or row["hypothesis"].all_fixed)
         }
         self.home = {n: k for k, d in enumerate(fitted.central) for n in d.district.nodes}
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,41 @@ from bayes_psem.figures.diagram.parts import Point
 
 FARTHEST = 40
 """How many inches from the origin a box may be put."""
+COLUMNS = {"single": 85, "double": 175}
+"""A journal's usual widths, in millimetres."""
+
+
+@dataclass(frozen=True)
+class Style:
+    """The keywords of `Result.plot`, as they were given."""
+
+    labels: object = None
+    positions: object = None
+    hide: object = 0.0
+    shade: object = False
+    standardize: Any = "scale"
+    indicators: bool = True
+    fade: object = 0.0
+    width: object = None
+
+    @classmethod
+    def read(cls, options: object) -> Style:
+        """From a mapping of those keywords."""
+        names = [field.name for field in fields(cls)]
+        if not isinstance(options, Mapping):
+            raise SpecError(f"Expected the keywords of plot() as a dictionary, not {options!r}.")
+        for name in options.keys() - {*names}:
+            raise SpecError(f"A diagram has no option '{name}'. {suggest(str(name), names)}")
+        return cls(**options)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which paths to hide or fade: those weaker than `least`, the `uncertain`, and all `ties`."""
+
+    least: float
+    uncertain: bool
+    ties: bool
 
 
 def _by_name(option: str, given: object, names: Collection[str], example: str) -> dict[str, Any]:
@@ -51,13 +87,32 @@ def read_positions(positions: object, names: Collection[str]) -> dict[str, Point
     return found
 
 
-def read_hide(hide: object) -> tuple[float, bool]:
-    """The least strength that is shown, and whether uncertain paths are left out."""
-    if isinstance(hide, str) and hide == "uncertain":
-        return 0.0, True
-    if isinstance(hide, bool) or not isinstance(hide, Real) or not 0 <= float(hide) < math.inf:
-        raise SpecError(f"hide must be a number of at least 0, or 'uncertain', not {hide!r}.")
-    return float(hide), False
+def read_choice(option: str, given: object) -> Choice:
+    """What `hide` or `fade` says."""
+    parts = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    words = {part for part in parts if isinstance(part, str)}
+    sizes: list[Any] = [part for part in parts if not isinstance(part, str)]
+    fine = all(
+        isinstance(x, Real) and not isinstance(x, bool) and 0 <= float(x) < math.inf for x in sizes
+    )
+    if not (fine and words <= {"uncertain", "~~"}):
+        raise SpecError(
+            f"{option} must be a number of at least 0, 'uncertain', '~~' or a list of those, "
+            f"not {given!r}."
+        )
+    return Choice(float(max(sizes, default=0)), "uncertain" in words, "~~" in words)
+
+
+def read_width(width: object) -> float | None:
+    """In inches."""
+    if width is None:
+        return None
+    own = COLUMNS.get(width) if isinstance(width, str) else width
+    if not (isinstance(own, Real) and 40 <= float(own) <= 1400):
+        raise SpecError(
+            f"width is 'single', 'double', or from 40 to 1400 millimetres, not {width!r}."
+        )
+    return float(own) / 25.4
 
 
 def read_shade(shade: object) -> bool:

@@ -38,7 +38,7 @@ class Link:
     `strength` sets the width, and is None if there is none to show. `sign` is 0 if there is no one
     sign. A `faint` link is part of the model but has no estimate. A `joint` one is `uncertain` or
     not by a joint test, and the others by their interval. One with a `delay` leaves `a` that many
-    steps earlier, and may return to it.
+    steps earlier, and may return to it. A `faded` one is drawn pale, behind the others.
     """
 
     a: str
@@ -51,12 +51,13 @@ class Link:
     faint: bool = False
     joint: bool = False
     delay: int = 0
+    faded: bool = False
 
     @property
     def width(self) -> float:
         """The line's width in points."""
         if self.strength is None:
-            return 0.7 if self.faint else 1.0
+            return 0.7 if self.faint or self.faded else 1.0
         return 0.5 + 3.6 * min(self.strength, 1.0)
 
     @property
@@ -73,6 +74,10 @@ class Panel:
     links: tuple[Link, ...]
     title: str = ""
     bands: tuple[str, ...] = ()
+
+
+Description = tuple[list[Panel], list[str]]
+"""The panels, and the sentences of the key."""
 
 
 @dataclass(frozen=True, eq=False)

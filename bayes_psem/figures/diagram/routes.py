@@ -30,7 +30,7 @@ def _disc(radius: int) -> Array:
 _ON, _BESIDE, _AROUND = _disc(0), _disc(2), _disc(3)
 
 
-class _Page:
+class Page:
     """A grid that records where the boxes are, and how crowded with lines each place is."""
 
     def __init__(self, outlines: Sequence[Outline]) -> None:
@@ -97,7 +97,7 @@ def _turn(curves: Array, shown: Array) -> Array:
     return np.abs((np.angle(heading[:, 1:] * heading[:, :-1].conj()) * shown[:, 1:-1]).sum(axis=1))
 
 
-def _best_curve(page: _Page, a: int, b: int, tie: bool) -> Array | None:
+def _best_curve(page: Page, a: int, b: int, tie: bool) -> Array | None:
     """The cheapest simple curve that meets no box. Ties bend, and arrows would rather not."""
     start, end = page.outlines[a], page.outlines[b]
     usual = min(0.3 + 0.1 * float(np.hypot(*(end.centre - start.centre))), 0.7) if tie else 0.0
@@ -121,7 +121,7 @@ def _best_curve(page: _Page, a: int, b: int, tie: bool) -> Array | None:
     return None
 
 
-def _loop(page: _Page, a: int, turn: int) -> Array:
+def _loop(page: Page, a: int, turn: int) -> Array:
     """From a box back to itself, on its least crowded side. Each further `turn` goes wider."""
     box, t = page.outlines[a], np.linspace(0, 1, 120)[:, None]
     basis = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
@@ -138,7 +138,7 @@ def _loop(page: _Page, a: int, turn: int) -> Array:
     return min(found)[2]
 
 
-def _detour(page: _Page, a: int, b: int) -> Array:
+def _detour(page: Page, a: int, b: int) -> Array:
     """The cheapest way through the grid, smoothed as far as the boxes allow."""
     ends = np.array([page.outlines[a].centre, page.outlines[b].centre])
     stride = 2
@@ -183,9 +183,17 @@ def _trimmed(points: Array, start: Outline, end: Outline) -> Array:
     return resampled(points[first : last + 1])
 
 
-def route(outlines: Mapping[str, Outline], links: Sequence[Link]) -> list[Array]:
-    """Each link's line, as closely spaced points from the edge of `a` to the edge of `b`."""
-    page, number = _Page(list(outlines.values())), {name: k for k, name in enumerate(outlines)}
+def route(
+    outlines: Mapping[str, Outline], links: Sequence[Link], width: float | None = None
+) -> list[Array]:
+    """Each link's line, as closely spaced points from the edge of `a` to the edge of `b`.
+
+    Lines would rather not make the whole wider than `width`.
+    """
+    page, number = Page(list(outlines.values())), {name: k for k, name in enumerate(outlines)}
+    beyond = np.abs(np.arange(page.shape[0]) + 0.5 - page.shape[0] / 2) * CELL
+    beyond -= max((width or np.inf) / 2, page.shape[0] * CELL / 2 - BORDER)
+    page.crowd += 12 * np.maximum(beyond, 0)[:, None]
 
     def priority(k: int) -> tuple[bool, float]:
         run = outlines[links[k].a].centre - outlines[links[k].b].centre

@@ -30,6 +30,8 @@ FIRST_HOMES = {
     "errors": ["DataError", "FitError", "PsemError", "PsemWarning", "SpecError"],
     "families": ["register_family"],
     "families.base": ["Extra", "Family"],
+    "fronts.average": ["Average", "average"],
+    "fronts.sensitivity": ["Sensitivity"],
     "graph.graph": ["Claim", "Graph"],
     "model": ["Model"],
     "planning.rates": ["Power", "power"],

@@ -17,6 +17,7 @@ from bayes_psem.errors import FitError, PsemError, warn
 from bayes_psem.fronts.graph import Graph
 from bayes_psem.fronts.model import Model
 from bayes_psem.fronts.result import Result
+from bayes_psem.inference.fitted import Fitted
 from bayes_psem.inference.goodness import Simulating, TestOptions, both_tests
 from bayes_psem.report.document import Summary
 from bayes_psem.report.records import fit_record, plain
@@ -59,10 +60,7 @@ def _test_options(options: Namespace) -> TestOptions:
 
 
 def _write(
-    result: object,
-    options: Namespace,
-    summary: Callable[[], Summary] | None = None,
-    chosen: TestOptions | None = None,
+    result: object, options: Namespace, summary: Callable[[], Summary] | None = None
 ) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
     sys.stdout.flush()
@@ -71,10 +69,13 @@ def _write(
             getattr(result, name)(path)
     if isinstance(result, Result) and summary and options.report:
         result._write_report(options.report, summary())
-    if isinstance(result, Result) and chosen and options.folder is not None:
+
+
+def _export(fitted: Fitted, options: Namespace, chosen: TestOptions) -> None:
+    if options.folder is not None:
         from bayes_psem.fronts.exporting import export
 
-        export(result._fitted, options.folder, chosen)
+        export(fitted, options.folder, chosen)
 
 
 def _show(options: Namespace, notes: Sequence[str], *summaries: Summary) -> None:
@@ -93,7 +94,8 @@ def fit(options: Namespace) -> None:
             _print_json(fit_record(fitted, chosen))
         else:
             _show(options, [*result.notes, *notes], fit_summary(fitted, chosen))
-    _write(result, options, lambda: fit_summary(fitted, chosen), chosen)
+    _write(result, options, lambda: fit_summary(fitted, chosen))
+    _export(fitted, options, chosen)
 
 
 def sample(options: Namespace) -> None:
@@ -122,7 +124,8 @@ def sample(options: Namespace) -> None:
             second = posterior_summary(draws, chosen, after_fit=fitted is not None)
             summaries = [fit_summary(fitted, chosen), second] if fitted else [second]
             _show(options, [*notes, *posterior_notes(draws)], *summaries)
-    _write(posterior, options, lambda: posterior_summary(draws, chosen), chosen)
+    _write(posterior, options, lambda: posterior_summary(draws, chosen))
+    _export(draws, options, chosen)
 
 
 def graph(options: Namespace) -> None:

@@ -22,7 +22,7 @@ def describe(candidates: Candidates, style: Style) -> Description:
         found: dict[object, tuple[Path, float]] = {}
         boxes: dict[str, Box] = {}
         for values, weight in zip(each, candidates.shares, strict=True):
-            for node in values.problem.specs[group].nodes:
+            for node in (n for n in values.problem.specs[group].nodes if not isinstance(n, Record)):
                 note = "\n".join(paths.scale_notes(values.fitted, node))
                 boxes.setdefault(node, Box(node, titles[node], note))
             for path in paths.fitted_paths(values, group):
@@ -38,8 +38,9 @@ def describe(candidates: Candidates, style: Style) -> Description:
             else path
             for path, weight in found.values()
         ]
-        shown = [box for box in boxes.values() if not isinstance(box.name, Record)]
-        panels.append(paths.panel_of(best, group, shown, chooser.links(weighed), titles, style))
+        panels.append(
+            paths.panel_of(best, group, [*boxes.values()], chooser.links(weighed), titles, style)
+        )
     about = (
         f"Averaged over {len(candidates.all)} models by {candidates.method} weights.",
         "w: the weight of those with the path, if below 1.",

@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from bayes_psem.figures import canvas
 from bayes_psem.questions.confounding import Confounding, LeastSquares
 
 _MARKERS = "s^vDP"
+
+
+def _percent(share: float, _: object) -> str:
+    return f"{100 * share:.4g}%"
 
 
 def _curve(axes: Axes, found: Confounding) -> None:
@@ -45,7 +48,7 @@ def _contours(axes: Axes, found: Confounding, formula: LeastSquares) -> None:
         axes.plot(*own, marker, color=canvas.INK, ms=5, clip_on=False, label=name)
     if len(marks):
         axes.legend(fontsize=7.5, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(_percent)
     canvas.label(axes, "Share of the cause", "Share of the outcome", "Estimate left")
 
 
@@ -56,7 +59,7 @@ def sensitivity_figure(found: Confounding) -> Figure:
     if found.formula:
         _contours(axes[1], found, found.formula)
     for one in axes:
-        one.xaxis.set_major_formatter(PercentFormatter(1))
+        one.xaxis.set_major_formatter(_percent)
     figure.supxlabel(
         "An unmeasured cause's share of the variance that is left", fontsize=8, color="#444444"
     )

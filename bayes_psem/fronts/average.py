@@ -166,6 +166,6 @@ def average(results: Mapping[str, Result], criterion: str | None = None) -> Aver
     >>> data = {"x": [1, 2, 3, 4, 5, 6], "m": [2, 1, 4, 3, 7, 5], "y": [0, 1, 3, 1, 9, 4]}
     >>> fits = {text: bp.Model(text, data).fit() for text in ("y ~ x", "y ~ m")}
     >>> bp.average(fits)
-    Average(AICc weights: 'y ~ m' 0.99, 'y ~ x' 0.01)
+    Average(AICc weights: 'y ~ m' 0.98, 'y ~ x' 0.02)
     """
     return Average(Candidates(read_results("average", results), criterion))

@@ -65,10 +65,11 @@ class Sensitivity:
 
     def _summary(self) -> Summary:
         interval, clear = f"{100 * self._found.level:g}% interval", self.robustness_value_interval
+        over = "over " * self.method.endswith("lower bound")
         finding = (
             f"The estimate is {number(self.table['estimate'].iloc[0])}. To take it to 0, an "
-            f"unmeasured cause would have to explain {self.robustness_value:.1%} of the variance "
-            "left in both the cause and the outcome. "
+            f"unmeasured cause would have to explain {over}{self.robustness_value:.1%} of the "
+            "variance left in both the cause and the outcome. "
             + (
                 f"At {clear:.1%}, its {interval} would hold 0."
                 if clear

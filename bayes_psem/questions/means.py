@@ -25,6 +25,7 @@ from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.noise import dimensions, draw_noise, preset
 from bayes_psem.effects.forward.row_keys import in_key_order
+from bayes_psem.effects.measurement import moments
 from bayes_psem.effects.mediation.decomposition import check_variables, moderator_settings
 from bayes_psem.effects.mediation.population import Population, group_rows
 from bayes_psem.effects.mediation.simulated_rows import even_sample, plain_sample
@@ -85,6 +86,20 @@ def _levels(problem: Problem, name: str, at: Mapping[str, Any]) -> Sequence[floa
     return list(codes)
 
 
+def _on_scores(fitted: Fitted, table: Table, names: Sequence[str]) -> Table:
+    """With each hidden cause's plausible values moved, so that they average as its scores do."""
+    values, districts = dict(table.values), (point.district for point in fitted.points)
+    normal = {m.node for d in districts for m in d.margins if m.node in d.hidden and m.additive}
+    for name in (name for name in names if name in normal):
+        rows, scores, _ = moments(
+            next(d for d in fitted.completed if name in d.district.nodes), name
+        )
+        apart = pd.Series(scores, rows).reindex(table.rows).to_numpy() - values[name]
+        if (drawn := ~(np.abs(apart) <= 1e-9 * values[name].std())).any():
+            values[name] = values[name] + drawn * np.nanmean(apart[drawn])
+    return replace(table, values=values)
+
+
 class _Cells:
     """One response's mean over some rows, under each of several settings."""
 
@@ -94,7 +109,9 @@ class _Cells:
         point, problem = fitted.points[self.home], self.problem
         margin = point.district.margins[point.district.nodes.index(response)]
         read = [name for name in problem.columns([response]) if name != response]
-        self.table = in_key_order(problem, table.complete(read), response, response)
+        self.table = in_key_order(
+            problem, _on_scores(fitted, table.complete(read), read), response, response
+        )
         count, size = len(self.table), dimensions([point])
         if point.district.random and not margin.additive:
             self.sample = even_sample(count, size, max(_SIMULATED, 2 * count))
@@ -210,7 +227,10 @@ def means(
         own = as_rows(family.answers.columns())
         for row, name, letters in zip(own, family.names, family.letters(own, level), strict=True):
             rows.append(family.head | row | {"level": name, "letters": letters})
-    return _table(fitted, rows, names, "level", "letters")
+    table, days = _table(fitted, rows, names, "level", "letters"), fitted.problem.table.days
+    for name in ("estimate", "lower", "upper") if response in days else ():
+        table[name] = pd.Series(days[response].restore(table[name].to_numpy(), name)).array
+    return table
 
 
 def contrasts(

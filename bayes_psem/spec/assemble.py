@@ -252,7 +252,9 @@ def _check_ties(spec: Spec) -> None:
     for tie in spec.ties:
         ends = ((spec.equation_of.get(b), a) for a, b in ((tie.a, tie.b), (tie.b, tie.a)))
         for equation, cause in ends:
-            if equation and cause in equation.predictors and not spec.parents(cause):
+            # With an equation of its own, the compiler judges it: the `~~` may be fixed.
+            given = cause not in spec.equation_of or cause in spec.promoted
+            if equation and cause in equation.predictors and given:
                 raise tie.at.error(
                     f"'{tie.a}' and '{tie.b}' are joined by both an arrow and '~~', and the data "
                     "cannot tell the two apart. Keep one of them, or add an instrument z with no "

@@ -56,7 +56,7 @@ def plain_statements(statements: Sequence[Statement]) -> Sequence[Statement]:
     for token in (t for tokens in statements for t in tokens if _symbols([t]) == [":="]):
         raise token.at.error(
             "There are no defined parameters. After fitting, fit.effects() gives the indirect and "
-            "total effects, and fit.routes() the product along each route."
+            "total effects, and fit.hypothesis() any arithmetic of the parameters."
         )
     if not any({"=~", "<~"} & {*_symbols(tokens)} for tokens in statements):
         return statements

@@ -1,9 +1,11 @@
 """The path diagram: its geometry, what it says about each path, and its options."""
 
+import io
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import pptx
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
@@ -13,6 +15,7 @@ from bayes_psem.figures import canvas, paths
 from bayes_psem.figures.diagram.arrange import arrange
 from bayes_psem.figures.diagram.draw import draw
 from bayes_psem.figures.diagram.options import Style
+from bayes_psem.figures.diagram.output import as_slide
 from bayes_psem.figures.diagram.parts import Box, Link, Panel
 from bayes_psem.figures.diagram.sheet import on_sheet
 from bayes_psem.graph.causal import CausalGraph
@@ -253,3 +256,71 @@ def test_awkward_names_stay_text(data, tmp_path, kind):
     assert r"\$a_{ and \$b^" in words(figure)
     assert b"<b>" not in (tmp_path / f"paths.{kind}").read_bytes() or kind != "svg"
     assert_clean_as_drawn(figure)
+
+
+@pytest.mark.parametrize("width", ["single", 120, "double"])
+def test_a_diagram_has_its_width_and_stays_legible(data, width):
+    fit = bp.Model("z ~ noise + dose; m ~ x + z + two; w ~ x + m; y ~ m + w + dose", data).fit()
+    figure = fit.plot(width=width, labels={"y": "Species richness", "m": "Soil moisture"})
+    assert figure.get_figwidth() * 25.4 == pytest.approx(
+        {"single": 85, "double": 175}.get(width, width)
+    )
+    assert min(text.get_fontsize() for axes in figure.axes for text in axes.texts) >= 6
+    assert_clean_as_drawn(figure)
+
+
+def test_lettering_that_must_shrink_is_reported(fit):
+    spread = {name: (2 * k, k % 2) for k, name in enumerate(["noise", "x", "m", "w", "y"])}
+    with pytest.warns(bp.PsemWarning, match="smallest letters"):
+        assert_clean_as_drawn(fit.plot(positions=spread, width="single"))
+    with pytest.raises(bp.SpecError, match="millimetres"):
+        fit.plot(width=3.5)
+
+
+def test_faded_and_hidden_paths_are_named_in_the_key(fit):
+    links = links_of(fit, fade="uncertain", hide="~~")
+    assert ("m", "w") not in links
+    assert [(pair, k.label) for pair, k in links.items() if k.faded] == [(("noise", "m"), "")]
+    key = words(fit.plot(fade="uncertain", hide=["~~", 0.001]))
+    assert "Faded: 1 path with adjusted p > 0.05." in key
+    assert "Not shown: 1 correlated error (~~)." in key
+
+
+def test_no_layer_leaves_an_empty_stretch():
+    middle = [f"m{k}" for k in range(5)]
+    text = [f"{m} ~ a + b" for m in middle] + [f"{a} ~~ {b}" for a, b in combinations(middle, 2)]
+    graph = CausalGraph("; ".join([*text, f"y ~ a + b + far + {' + '.join(middle)}"]))
+    (scene,) = arrange(paths.describe_graph(graph)[0], {})
+    heights = {name: outline.centre[1] for name, outline in scene.outlines.items()}
+    assert (
+        np.diff(sorted(heights.values())).max()
+        < 1.01 * np.diff(sorted(heights[m] for m in middle)).min()
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_connector_of_a_slide_ends_on_the_sites_that_it_is_glued_to(seed):
+    panel = random_panel(seed, 7)
+    panel = Panel(panel.boxes, (*panel.links, Link("v0", "v0", label="lag 1", delay=1)))
+    deck = pptx.Presentation(io.BytesIO(as_slide(on_sheet(arrange([panel], {}), ["A key."]))))
+    shapes = {shape.shape_id: shape for shape in deck.slides[0].shapes}
+    lines = [shape for shape in shapes.values() if shape.element.tag.endswith("cxnSp")]
+    assert len(lines) == len(panel.links)
+    for line in lines:
+        frame = line.element.spPr.xfrm
+        run = complex(line.width * (1 - 2 * frame.flipH), line.height * (1 - 2 * frame.flipV))
+        run *= np.exp(1j * np.radians(frame.rot))
+        centre = complex(line.left + line.width / 2, line.top + line.height / 2)
+        for tag, sign, name in zip(
+            ("stCxn", "endCxn"), (-1, 1), line.name.split()[::2], strict=True
+        ):
+            (glue,) = line.element.xpath(f".//a:{tag}")
+            box, k = shapes[int(glue.get("id"))], int(glue.get("idx"))
+            w, h, form = box.width / 2, box.height / 2, box.element.prst.xml_value
+            sites = {
+                "rect": [-1j * h, -w, 1j * h, w],
+                "ellipse": [-1j * h, None, -w, None, 1j * h, None, w],
+                "hexagon": [w, w - h / 2 + 1j * h, None, -w, h / 2 - w - 1j * h],
+            }
+            site = complex(box.left + w, box.top + h) + sites[form][k]
+            assert box.name == name and abs(centre + sign * run / 2 - site) < 30_000

@@ -97,7 +97,10 @@ def _run(start: Site, end: Site) -> Array:
 
 
 def _forms(start: Site, end: Site) -> Iterator[tuple[Connector, float]]:
-    """The connectors that two sites can have, and how much each is disliked."""
+    """The connectors that two sites can have, and how much each is disliked.
+
+    LibreOffice bends those that turn back in its own way, so they are a last resort.
+    """
     run, k = _run(start, end), start.axis
     ahead, arriving, length = map(float, (run @ start.out, -run @ end.out, np.hypot(*run)))
     if min(ahead, arriving) > 0.15 * length:
@@ -108,14 +111,13 @@ def _forms(start: Site, end: Site) -> Iterator[tuple[Connector, float]]:
         for reach in _REACHES[:3]:
             first = (max(ahead, 0) + reach) * start.out[k] / run[k]
             second = 1 + (max(arriving, 0) + reach) * end.out[1 - k] / run[1 - k]
-            yield Connector("curvedConnector4", start, end, (first, second)), 2.0
+            yield Connector("curvedConnector4", start, end, (first, second)), 5.0
     elif start.out @ end.out > 0 and abs(run[1 - k]) > 0.2:
         for reach in _REACHES:
             bend = (max(ahead, 0) + reach) * start.out[k] / run[k]
-            yield Connector("curvedConnector3", start, end, (bend,)), 1.1
+            yield Connector("curvedConnector3", start, end, (bend,)), 2.5 + reach
     elif start.out @ end.out < 0 and ahead > 0.2 and abs(run[1 - k]) > 0.1:
-        for bend in (0.5, 0.25, 0.75):
-            yield Connector("curvedConnector3", start, end, (bend,)), 1.3
+        yield Connector("curvedConnector3", start, end, (0.5,)), 1.3
 
 
 def connect(outlines: Mapping[str, Outline], links: Sequence[Link]) -> list[Connector]:
@@ -141,7 +143,7 @@ def connect(outlines: Mapping[str, Outline], links: Sequence[Link]) -> list[Conn
         tails = {id(c.start) for j, c in chosen.items() if links[j].kind != "tie"}
         costs = [
             cost
-            + 0.03 * page.at(page.crowd, one.points).sum()
+            + 0.02 * page.at(page.crowd, one.points).sum()
             + 1.5 * (id(one.start) in (tails if links[k].kind == "tie" else heads))
             + 1.5 * (id(one.end) in tails)
             for one, cost in options[k]

@@ -19,7 +19,7 @@ from bayes_psem.figures import canvas
 from bayes_psem.figures.diagram import labels, lettering
 from bayes_psem.figures.diagram.connectors import Connector, connect
 from bayes_psem.figures.diagram.draw import BAND, MUTED, colour, fill
-from bayes_psem.figures.diagram.lettering import KEY, NAME, SMALL, TITLE
+from bayes_psem.figures.diagram.lettering import KEY, NAME, NAME_WIDTH, SMALL, TITLE
 from bayes_psem.figures.diagram.parts import Box, Link, Outline
 from bayes_psem.figures.diagram.sheet import Sheet
 from bayes_psem.numerics import Array
@@ -78,7 +78,11 @@ class _Surface:
         shape = self.shape(outline, fill(box))
         shape.name = printable(box.name)
         shape.line.color.rgb, shape.line.width = _rgb(canvas.INK), Pt(0.8 * self.scale)
-        lines = [(line, NAME) for line in box.title.split("\n")]
+        # PowerPoint wraps at spaces, and would cut a long name anywhere.
+        words = (lettering.width(word, NAME) for word in box.title.split())
+        fits = max(words, default=0) < 2 * outline.half[0]
+        title = box.title.split("\n") if fits else lettering.wrap(box.title, NAME, NAME_WIDTH)
+        lines = [(line, NAME) for line in title]
         self._write(shape, lines + [(line, SMALL) for line in box.note.splitlines()], canvas.INK)
         return shape
 
@@ -137,6 +141,8 @@ def _scene(surface: _Surface, sheet: Sheet, k: int, connectors: Sequence[Connect
         zip(links, connectors, strict=True), key=lambda own: not own[0].faded
     ):
         surface.link(link, connector, boxes)
+    for box in boxes.values():  # in front of the lines
+        box.element.getparent().append(box.element)
     halves = [lettering.label_half_size(link.label) if link.label else None for link in links]
     for link, room in zip(
         links, labels.place(links, routes, halves, scene.outlines.values())[0], strict=True

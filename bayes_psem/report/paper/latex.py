@@ -78,7 +78,7 @@ def _cell(text: str, words: bool) -> str:
     own = (
         re.sub(r"(\\_|[.:/])(?=\w)", r"\1\\allowbreak{}", line) if words else line for line in lines
     )
-    return r"\newline ".join(own)
+    return r"\endgraf ".join(own)
 
 
 def _table(table: Table) -> Iterable[str]:

@@ -191,7 +191,7 @@ class _Tables:
 
     def variances(self) -> Table:
         rows = [
-            self._estimate(row) | {"parameter": row["label"]}
+            self._estimate(row) | {"parameter": self._name(row["label"])}
             for row in _records(other_parameters(self.fitted, smooths=False))
         ]
         columns = ("group", "parameter", "estimate", self.spread, *_ENDS, "note")

@@ -30,7 +30,7 @@ def _document(title: str) -> Any:
     )
     page.page_width, page.page_height = Mm(210), Mm(297)
     page.left_margin = page.right_margin = Mm((210 - _WIDTH) / 2)
-    font.name, font.size = "Times New Roman", Pt(11)
+    font.name, font.size = "Times New Roman", Pt(9)
     about.title, about.author, about.comments = title, "", ""
     return document
 
@@ -50,7 +50,7 @@ def _write(
 
 
 def _rule(cell: Any, sides: Sequence[str]) -> None:
-    cell._tc.get_or_add_tcPr().append(borders := OxmlElement("w:tcBorders"))
+    cell.get_or_add_tcPr().append(borders := OxmlElement("w:tcBorders"))
     for side in sides:
         borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))
 
@@ -66,8 +66,8 @@ def _table(document: Any, number: int, table: Table) -> None:
     for column, share in zip(own.columns, shares, strict=True):
         column.width = Mm(_WIDTH * share)
     for k, texts in enumerate([grid.header, *grid.rows]):
-        row = own.add_row()
-        settings = row._tr.get_or_add_trPr()
+        row, element = own.add_row(), document.element.body.tbl_lst[-1].tr_lst[-1]
+        settings = element.get_or_add_trPr()
         settings.extend(map(OxmlElement, ["w:cantSplit", *["w:tblHeader"] * (not k)]))
         for j, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
             _write(paragraph := cell.paragraphs[0], text, 9, 2, bold=not k)
@@ -76,7 +76,7 @@ def _table(document: Any, number: int, table: Table) -> None:
             )
             paragraph.paragraph_format.keep_with_next = k < min(3, len(grid.rows))
             if k in (0, len(grid.rows)):
-                _rule(cell, ["bottom"] if k else ["top", "bottom"])
+                _rule(element.tc_lst[j], ["bottom"] if k else ["top", "bottom"])
     for note in notes:
         _write(document.add_paragraph(), note, 8)
 

@@ -292,6 +292,7 @@ def test_no_layer_leaves_an_empty_stretch():
     graph = CausalGraph("; ".join([*text, f"y ~ a + b + far + {' + '.join(middle)}"]))
     (scene,) = arrange(paths.describe_graph(graph)[0], {})
     heights = {name: outline.centre[1] for name, outline in scene.outlines.items()}
+    assert min(heights[m] for m in middle) <= heights["far"] <= max(heights[m] for m in middle)
     assert (
         np.diff(sorted(heights.values())).max()
         < 1.01 * np.diff(sorted(heights[m] for m in middle)).min()

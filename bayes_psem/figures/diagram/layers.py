@@ -156,6 +156,20 @@ class _Search:
                 pending += [k for k in linked if k != node and k not in pending]
         return tries
 
+    def tuck(self, places: Array) -> None:
+        """Move a box with one link that sticks out to beside its partner, if there is room."""
+        for node in (k for k, own in enumerate(self.own) if own.sum() == 1 and len(places) > 2):
+            others = np.delete(places, node)
+            low, high, here = others.imag.min(), others.imag.max(), places[node].imag
+            partner = places[self.ends[self.own[node]].sum() - node]
+            if here <= low - 1 or here >= high + 1:
+                way = 1 if here > high else -1
+                ahead = way * (others - partner).imag[others.real == partner.real]
+                if low <= partner.imag + 1.5 * way <= high and not np.any(
+                    (ahead > 0) & (ahead < 2.5)
+                ):
+                    places[node] = partner + 1.5j * way
+
     def shaken(self, places: Array, rng: np.random.Generator) -> Array:
         """A copy with part of one layer reversed, or with the later layers shifted."""
         places, pivot = places.copy(), places[node := rng.integers(len(places))]
@@ -184,6 +198,8 @@ def layered(
         if (cost := search.total(places)) < least - 1e-9:
             best, least = places, cost
     search.settle(best, range(count))
+    if not search.bounded:
+        search.tuck(best)
     layer, slot = np.unique(best.real, return_inverse=True)[1], best.imag
     # Of a layout and its mirror image, take the one that starts with the first names.
     if (slot - slot.mean()) @ np.arange(count) < 0 and not bands.any():

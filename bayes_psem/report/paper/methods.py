@@ -221,7 +221,12 @@ class _Writer:
         if msep.df:
             hidden = self.ties or any(graph.latents for graph in self.fitted.model.graphs.values())
             source = "m-sep test (Shipley & Douma 2021)" if hidden else "d-sep test (Shipley 2009)"
-            kinds = _and(o.test.split(" (")[0] for t in msep.tested for o in t.outcomes if o.test)
+            kinds = _and(
+                o.test.split(" (")[0]
+                for t in msep.tested
+                for o in t.outcomes
+                if o.test and o.df_test
+            )
             how = (
                 f"Its p-value is from {msep.bootstrap:,} simulated data sets."
                 if msep.bootstrap
@@ -233,7 +238,7 @@ class _Writer:
             claims = f"{msep.df // 2} claim{'s' * (msep.df > 2)} of independence"
             yield (
                 f"We tested the graph by the {source}, which combines {claims} "
-                f"({kinds or 'supplied'} tests) in Fisher's C. {how}"
+                f"(tests: {kinds or 'supplied'}) in Fisher's C. {how}"
             )
         else:
             yield "There was no claim of independence to test."

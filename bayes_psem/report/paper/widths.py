@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_psem.report.document import Grid
 
-_LINE = 100
+_LINE = 116
 """About how many characters fit across a page."""
 
 
@@ -17,7 +17,7 @@ def column_shares(grid: Grid) -> list[float]:
         [line for cell in cells for line in cell.split("\n")] + head.split()
         for head, *cells in columns
     )
-    widths = np.array([max(map(len, own), default=0) + 3.5 for own in lines])
+    widths = np.array([max(map(len, own), default=0) + 3.0 for own in lines])
     while widths.sum() > _LINE and widths[: grid.left].max(initial=0) > 14:
         widths[np.argmax(widths[: grid.left])] -= 1
     return [float(width) for width in widths / max(widths.sum(), _LINE)]

@@ -223,8 +223,14 @@ def arrange(
     tries = min(max(LINKS // max(sum(len(panel.links) for panel in panels), 1), 6), TRIES)
     # The first options are tried one by one, and the later ones ever more sparsely.
     picked = np.unique(np.geomspace(1, len(options), tries).round().astype(int)) - 1
+    # A column has height to spare, so its tall options are never skipped.
+    tall = [
+        (g, (x, y)) for g in grids if width and free for x in (1.0, 1.2) for y in (1.8, 2.3, 3.0)
+    ]
+    chosen = {own[1:]: own[0] for own in (options[k] for k in picked)}
+    chosen |= {(g, stretch): cost(g, g.size(stretch)) for g, stretch in tall}
     tried: list[tuple[tuple[float, float], list[Scene], _Grid, Point]] = []
-    for least, grid, stretch in (options[k] for k in picked):
+    for (grid, stretch), least in sorted(chosen.items(), key=lambda own: round(own[1], 6)):
         if any(not clashes and own <= least + 0.1 for (clashes, own), *_ in tried):
             break
         found = scenes(grid, stretch)

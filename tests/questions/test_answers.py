@@ -176,7 +176,7 @@ def test_a_bootstrap_answers_from_its_refits(fit):
 
 @pytest.mark.bayes
 def test_a_posterior_answers_from_its_draws(fit):
-    post = fit.model.sample(500, 400, 2, random_seed=1, progressbar=False)
+    post = fit.model.sample(random_seed=1, progressbar=False)
     b = post.coefs()["estimate"]
     found = post.hypothesis("`y ~ m` - `y ~ w`").iloc[0]
     assert found["estimate"] == pytest.approx(b["y ~ m"] - b["y ~ w"])

@@ -14,6 +14,8 @@ from pathlib import Path
 
 import pandas as pd
 
+DATA = Path("../shared/data")
+
 
 @dataclass(frozen=True)
 class Case:
@@ -24,6 +26,8 @@ class Case:
     r: str
     most: float = 1.0
     """The largest acceptable ratio of our time to R's."""
+    setup: str = ""
+    """R code that is run once, and not timed."""
 
 
 def time_python(case: Case, path: Path, repeats: int) -> tuple[float, float]:
@@ -41,6 +45,7 @@ def time_r(case: Case, path: Path, repeats: int) -> tuple[float, float]:
     """The same in R. Two warm-ups load its packages and let it compile."""
     script = f"""path <- commandArgs(TRUE)[1]
     d <- read.csv(path, check.names = FALSE, fileEncoding = "UTF-8-BOM")
+    {case.setup}
     job <- function() {{ {case.r} }}
     result <- job(); result <- job()
     times <- replicate({repeats}, {{ t <- Sys.time(); job(); as.numeric(Sys.time() - t, "secs") }})
@@ -56,7 +61,7 @@ def time_r(case: Case, path: Path, repeats: int) -> tuple[float, float]:
 def main(cases: Mapping[str, Case]) -> int:
     """Print each case's times and ratio. The status is 1 if one is too slow or disagrees."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--data", type=Path, default=DATA)
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--case", action="append", choices=list(cases))
     warnings.simplefilter("ignore")

@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -46,13 +46,18 @@ from bayes_psem.spec.statements import Role, names_in
 T = TypeVar("T")
 
 
+def read_do(do: object) -> Mapping[str, Any]:
+    """The option `do`, which may be None."""
+    if not isinstance(do := do or {}, Mapping):
+        raise SpecError("do maps variables to values, as in do={'x': 0}.")
+    return do
+
+
 def intervened(
     problem: Problem, frame: pd.DataFrame, do: Mapping[str, ArrayLike] | None
 ) -> pd.DataFrame:
     """The frame with the variables of `do` set."""
-    do = do or {}
-    if not isinstance(do, Mapping):
-        raise SpecError("do maps variables to values, as in do={'x': 0}.")
+    do = read_do(do)
     check_variables(problem, "do", do, lagged=True)
     frame = frame.copy()
     for name, value in do.items():

@@ -49,8 +49,7 @@ class SamplingDistribution:
     @cached_property
     def root(self) -> Array:
         """A square root of the covariance around `centre`."""
-        root = self.optimum.root.copy()
-        root[list(self.optimum.unsettled)] = 0.0
+        root = self.optimum.settled_root
         if tempering := self.tempering:
             return np.hstack([root - tempering.gain @ root, tempering.root])
         return root

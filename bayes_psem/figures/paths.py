@@ -28,11 +28,10 @@ DAGGER = "\u2020"
 PLAIN = Style()
 
 
-def _tints(districts: Iterable[frozenset[str]], known: list[frozenset[str]]) -> dict[str, int]:
-    """A number for each district of several variables. `known` keeps them alike across groups."""
-    several = [district for district in districts if len(district) > 1]
-    known += [district for district in several if district not in known]
-    return {node: known.index(district) for district in several for node in district}
+def _tints(graph: CausalGraph, graphs: Iterable[CausalGraph]) -> dict[str, int]:
+    """A number for each district of several variables, alike in all the groups' `graphs`."""
+    known = list(dict.fromkeys(d for own in graphs for d in own.districts if len(d) > 1))
+    return {node: known.index(d) for d in graph.districts if len(d) > 1 for node in d}
 
 
 def _legend(panels: Sequence[Panel], spec: Spec, tested: bool = False) -> list[str]:
@@ -131,7 +130,7 @@ def _measured(panel: Panel, spec: Spec, indicators: bool) -> Panel:
 def describe_graph(graph: CausalGraph, style: Style = PLAIN) -> Description:
     """A graph's boxes and links."""
     titles = _titles(style.labels, graph.nodes)
-    tints = _tints(graph.districts, []) if options.read_shade(style.shade) else {}
+    tints = _tints(graph, [graph]) if options.read_shade(style.shade) else {}
     shapes: dict[str, Shape] = dict.fromkeys(graph.latents, "oval")
     shapes |= dict.fromkeys(graph.selections, "hexagon")
     boxes = [Box(n, titles[n], "", shapes.get(n, "box"), tints.get(n)) for n in graph.nodes]
@@ -265,8 +264,7 @@ def panel_of(
     """One group's panel, with its tints, shapes, bands and lags."""
     problem, graphs = fitted.problem, fitted.model.graphs
     if options.read_shade(style.shade):
-        known = [own for graph in graphs.values() for own in graph.districts if len(own) > 1]
-        tints = _tints(graphs[group].districts, list(dict.fromkeys(known)))
+        tints = _tints(graphs[group], graphs.values())
         boxes = [replace(box, tint=tints.get(box.name)) for box in boxes]
     title = f"{titles[problem.group]}: {problem.group_values[group]}" if problem.group else ""
     panel = _measured(

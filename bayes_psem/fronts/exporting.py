@@ -71,7 +71,8 @@ def export(
 
         posterior: Any = fitted
         tests, notes = msep_alone(fitted.model, options), posterior_notes(posterior)
-    tables = paper_tables(fitted, tests, table, chosen["standardize"] in (True, "scale"), names)
+    standardised = effect_tables.is_standardised(chosen["standardize"])
+    tables = paper_tables(fitted, tests, table, standardised, names)
     methods = describe_methods(fitted, tests, table, names, notes)
     files |= {f"{own.name}.csv": plain.as_csv(own) for own in tables}
     for kind, writer in (("docx", word), ("tex", latex)):

@@ -92,6 +92,13 @@ class Optimum:
         return np.where(self.district.aliased, np.nan, ends)
 
     @property
+    def settled_root(self) -> Array:
+        """`root`, with the `unsettled` parameters held still."""
+        root = self.root.copy()
+        root[list(self.unsettled)] = 0.0
+        return root
+
+    @property
     def errors(self) -> Array:
         """Standard errors on the parameters' own scales, by the delta method."""
         district, steps = self.district, 1e-5 * self.root.T

@@ -24,6 +24,7 @@ from scipy import special
 
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
+from bayes_psem.effects.uncertainty import SamplingDistribution
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
@@ -36,12 +37,6 @@ _STEP = 1e-4
 """In standard errors."""
 
 
-def _root(optimum: Optimum) -> Array:
-    root = optimum.root.copy()
-    root[list(optimum.unsettled)] = 0.0
-    return root
-
-
 @dataclass(frozen=True)
 class _Tangent:
     """The quantities at some optima. `slopes` holds each optimum's J R, transposed."""
@@ -52,14 +47,13 @@ class _Tangent:
 
     @classmethod
     def of(cls, question: Question, optima: Sequence[Optimum], homes: Collection[int]) -> _Tangent:
-        roots = [_root(o).T if k in homes else o.root.T[:0] for k, o in enumerate(optima)]
+        roots = [o.settled_root.T if k in homes else o.root.T[:0] for k, o in enumerate(optima)]
         ends, all_draws = np.cumsum([len(root) for root in roots]), []
         for optimum, root, end in zip(optima, roots, ends, strict=True):
             steps = np.zeros((ends[-1], len(optimum.theta)))
             steps[end - len(root) : end] = _STEP * root
             theta = np.vstack([optimum.theta, optimum.theta + steps, optimum.theta - steps])
-            effects = [np.broadcast_to(e, (len(theta), *e.shape)) for e in optimum.effects]
-            all_draws.append(Draws(optimum.district, theta, effects))
+            all_draws.append(SamplingDistribution(optimum).around(theta))
         here, ahead, behind = np.split(question(all_draws), [1, 1 + ends[-1]])
         return cls(optima, here[0], np.split((ahead - behind) / (2 * _STEP), ends[:-1]))
 
@@ -72,7 +66,7 @@ class _Tangent:
         variances = np.array([np.sum(own**2, axis=0) for own in self.slopes])
         shares, inverse = variances / variances.sum(axis=0), np.zeros(len(self.estimate))
         for optimum, slopes, share in zip(self.optima, self.slopes, shares, strict=True):
-            root = _root(optimum)
+            root = optimum.settled_root
             index = np.flatnonzero(scale := np.linalg.norm(root, axis=1))
             if len(used := np.flatnonzero(share > 1e-12)):
                 unit = root[index] / scale[index, None]

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_psem.effects.mediation.decomposition import read_at
+from bayes_psem.effects.prediction import read_do
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest, warn
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array
@@ -192,9 +194,7 @@ class Candidates:
 
     def effects(self, options: Mapping[str, Any], at: object, through: object) -> pd.DataFrame:
         """`options` are the other arguments of `tables.effects.effects`."""
-        mediators, at = effects.read_through(through), at or {}
-        if not isinstance(at, Mapping):
-            raise SpecError("at maps moderators to values, as in at={'soil': ['clay', 'sand']}.")
+        mediators, at = effects.read_through(through), read_at(at)
         self._known("effects", [options["cause"], options["outcome"], *at, *mediators])
         if mediators and not (options["cause"] and options["outcome"]):
             raise SpecError("An average through a mediator needs a cause and an outcome.")
@@ -225,8 +225,7 @@ class Candidates:
 
     def predict(self, data: object, do: object, level: float, **options: Any) -> pd.DataFrame:
         """Of what every model predicts. One that lacks a variable of `do` ignores it."""
-        if not isinstance(do := do or {}, Mapping):
-            raise SpecError("do maps variables to values, as in do={'x': 0}.")
+        do = read_do(do)
         self._known("do", do)
         tables = [
             effects.predict(

@@ -114,7 +114,8 @@ def _row(
 
     answers = ask(fitted, question, homes, level)
     (row,) = as_rows(answers.columns(Test(arithmetic.side)))
-    known = {p: fitted.parameter_rows(level)[k][i] for p, (k, i) in used.items()}
+    estimates = fitted.parameter_rows(level)
+    known = {p: estimates[k][i] for p, (k, i) in used.items()}
     if (
         np.isinf(end := arithmetic([scales[p] * known[p]["estimate"] for p in chosen]))
         and row["note"]

@@ -20,14 +20,17 @@ import pandas as pd
 
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.table import Table
-from bayes_psem.data.units import with_means
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.noise import dimensions, draw_noise, preset
 from bayes_psem.effects.forward.row_keys import in_key_order
 from bayes_psem.effects.measurement import moments
-from bayes_psem.effects.mediation.decomposition import check_variables, moderator_settings
-from bayes_psem.effects.mediation.population import Population, group_rows
+from bayes_psem.effects.mediation.decomposition import (
+    check_variables,
+    has_levels,
+    moderator_settings,
+)
+from bayes_psem.effects.mediation.population import Population, group_rows, moderated
 from bayes_psem.effects.mediation.simulated_rows import even_sample, plain_sample
 from bayes_psem.errors import SpecError, choose, listed, suggest
 from bayes_psem.inference.fitted import Fitted
@@ -44,11 +47,6 @@ _SIMULATED, _CELLS = 16_384, 30_000_000
 Setting = dict[str, float]
 
 
-def _is_factor(problem: Problem, name: str) -> bool:
-    marked = any(name in spec.factors for spec in problem.specs.values())
-    return marked or name in problem.table.levels or set(problem.table.codes(name)) == {0, 1}
-
-
 def _read_by(problem: Problem, response: str, by: object) -> list[str]:
     """The variables whose levels are compared."""
     if not isinstance(response, str) or response not in problem.first.equation_of:
@@ -60,7 +58,7 @@ def _read_by(problem: Problem, response: str, by: object) -> list[str]:
         *filter(None, [problem.group]),
     ]
     if by is None:
-        factors = [name for name in parents if _is_factor(problem, name)]
+        factors = [name for name in parents if has_levels(problem, name)]
         if len(factors) != 1:
             raise SpecError(
                 f"Name the cause of '{response}' to compare, with by=. {suggest('', parents)}"
@@ -81,7 +79,7 @@ def _read_by(problem: Problem, response: str, by: object) -> list[str]:
 def _levels(problem: Problem, name: str, at: Mapping[str, Any]) -> Sequence[float]:
     if name in at:
         return [own[name] for own in moderator_settings(problem, {name: at[name]})]
-    if len(codes := problem.table.codes(name)) > FEW and not _is_factor(problem, name):
+    if len(codes := problem.table.codes(name)) > FEW and not has_levels(problem, name):
         raise SpecError(f"'{name}' is a number. Choose its values, as in at={{'{name}': [0, 1]}}.")
     return list(codes)
 
@@ -123,10 +121,7 @@ class _Cells:
 
     def mean(self, draws: Draws, setting: Setting, group: str | None) -> Array:
         problem, table = self.problem, self.table
-        held = {name: np.full(len(table), value) for name, value in setting.items()}
-        means = problem.derived.means.items()
-        moved = {k: mean for k, mean in means if not held.keys().isdisjoint(mean.inner.names)}
-        whole = with_means({**table.values, **held}, moved)
+        whole = moderated(problem, table, setting).values
         values = {name: column[self.sample.rows] for name, column in whole.items()}
         if problem.group in setting:
             group = table.level(str(problem.group), setting[str(problem.group)])

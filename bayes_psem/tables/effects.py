@@ -25,7 +25,8 @@ from bayes_psem.spec.updates import mentioned
 from bayes_psem.tables import frames
 
 
-def _flag(standardize: object) -> bool:
+def is_standardised(standardize: object) -> bool:
+    """What the option `standardize` of an effect says."""
     if standardize not in (True, False, "scale", "none", None):
         raise SpecError(f"standardize is True or False here, not {standardize!r}.")
     return standardize in (True, "scale")
@@ -61,7 +62,7 @@ def effects(
     through: object = None,
 ) -> pd.DataFrame:
     """Direct, indirect and total effects, with a `horizon` at each step after a pulse."""
-    how = fitted.estimator(level), cause, outcome, values, at, _flag(standardize)
+    how = fitted.estimator(level), cause, outcome, values, at, is_standardised(standardize)
     mediators = read_through(through)
     if horizon is None:
         rows, steps = decomposition.effect_rows(*how, mediators), []
@@ -80,7 +81,9 @@ def routes(
     fitted: Fitted, cause: str | None, outcome: str | None, standardize: bool, level: float
 ) -> pd.DataFrame:
     """Each chain of arrows, with its product of coefficients."""
-    rows = decomposition.route_rows(fitted.estimator(level), cause, outcome, _flag(standardize))
+    rows = decomposition.route_rows(
+        fitted.estimator(level), cause, outcome, is_standardised(standardize)
+    )
     columns = ("cause", "outcome", "contrast", "route", "estimate", "se", "lower", "upper")
     return frames.table(fitted, list(rows), columns)
 

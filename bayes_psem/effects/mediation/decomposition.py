@@ -119,6 +119,12 @@ def _across_step(problem: Problem, cause: str) -> Contrast | None:
     return None
 
 
+def has_levels(problem: Problem, name: str) -> bool:
+    """Whether a variable is a factor, or binary."""
+    marked = any(name in spec.factors for spec in problem.specs.values())
+    return marked or name in problem.table.levels or set(problem.table.codes(name)) == {0, 1}
+
+
 def contrasts_of(problem: Problem, cause: str, values: ArrayLike | None = None) -> list[Contrast]:
     """A slope for a number; each level against the reference for a factor or a binary variable."""
     table = problem.table
@@ -128,8 +134,7 @@ def contrasts_of(problem: Problem, cause: str, values: ArrayLike | None = None) 
         low, high = _codes(problem, cause, values)
         return [Contrast(f"{table.level(cause, high)} - {table.level(cause, low)}", low, high)]
     codes = table.codes(cause)
-    factor = cause in table.levels or any(cause in s.factors for s in problem.specs.values())
-    if factor or set(codes) == {0, 1}:
+    if has_levels(problem, cause):
         chosen = problem.first.reference(cause)
         codes = np.array(sorted(codes, key=lambda code: table.level(cause, code) != chosen))
         first = table.level(cause, codes[0])
@@ -145,14 +150,19 @@ def standard_scale(rows: Population, cause: str, outcome: str, contrast: Contras
     return (rows.sd(cause, outcome) if contrast.low is None else 1.0) / rows.sd(outcome, outcome)
 
 
+def read_at(at: object) -> Mapping[str, Any]:
+    """The option `at`, which may be None."""
+    if not isinstance(at := at or {}, Mapping):
+        raise SpecError("at maps moderators to values, as in at={'soil': ['clay', 'sand']}.")
+    return at
+
+
 def moderator_settings(
     problem: Problem, at: Mapping[str, ArrayLike] | None
 ) -> list[dict[str, float]]:
     """Each combination of the moderators' values, as codes."""
-    if not isinstance(at or {}, Mapping):
-        raise SpecError("at maps moderators to values, as in at={'soil': ['clay', 'sand']}.")
-    check_variables(problem, "at", at or ())
-    levels = {name: _codes(problem, name, values) for name, values in (at or {}).items()}
+    check_variables(problem, "at", at := read_at(at))
+    levels = {name: _codes(problem, name, values) for name, values in at.items()}
     return [dict(zip(levels, own, strict=True)) for own in product(*levels.values())]
 
 

@@ -29,21 +29,23 @@ def group_rows(problem: Problem) -> Iterator[tuple[str | None, Table]]:
         yield group, table.take(problem.inside(group, table.values, len(table)))
 
 
+def moderated(problem: Problem, table: Table, held: Mapping[str, float]) -> Table:
+    """The rows with some variables set, and the means that follow from those."""
+    columns = {name: np.full(len(table), value) for name, value in held.items()}
+    means = problem.derived.means.items()
+    moved = {k: mean for k, mean in means if not held.keys().isdisjoint(mean.inner.names)}
+    return replace(table, values=with_means({**table.values, **columns}, moved))
+
+
 class Population:
     """One group's rows, with any moderators `held`. `system` has its graph and coefficients."""
 
     def __init__(self, inference: Estimator, table: Table, held: Mapping[str, float]) -> None:
         self.inference, self.observed, self.held = inference, table, held
-        self.table = self._moderated(table)
+        self.table = moderated(inference.problem, table, held)
         first = self.table.take(np.arange(1)).values
         ((_, self.system),) = inference.copies(inference.stacked(8000), first, 1, 2, "new")
         self.system.order = [node for node in self.system.order if node not in held]
-
-    def _moderated(self, table: Table) -> Table:
-        held = {name: np.full(len(table), value) for name, value in self.held.items()}
-        means = self.inference.problem.derived.means.items()
-        moved = {k: mean for k, mean in means if not held.keys().isdisjoint(mean.inner.names)}
-        return replace(table, values=with_means({**table.values, **held}, moved))
 
     @cached_property
     def stacked(self) -> list[Draws]:
@@ -88,7 +90,7 @@ class Population:
                 f"No row has all of {listed(needed)}, so there is none to average over."
             )
         ordered = in_key_order(problem, table, cause, outcome)
-        return frozenset(anew), self._moderated(ordered)
+        return frozenset(anew), moderated(problem, ordered, self.held)
 
     def weights(self, outcome: str, table: Table, of: str | None = None) -> Array:
         """The outcome's weights in some rows. Its units, or those `of` another, count once."""

@@ -13,14 +13,13 @@ from itertools import product
 
 import numpy as np
 
-from bayes_psem.figures.diagram.parts import Link, Outline, distances, resampled
+from bayes_psem.figures.diagram.parts import Link, Outline, cubic_basis, distances, resampled
 from bayes_psem.figures.diagram.routes import Page
 from bayes_psem.numerics import Array
 
 THINNEST = 1 / 72
 """A frame needs some width, for its bends are shares of that."""
-_T = np.linspace(0, 1, 16)[:, None]
-_CUBIC = np.hstack([(1 - _T) ** 3, 3 * _T * (1 - _T) ** 2, 3 * _T**2 * (1 - _T), _T**3])
+_CUBIC = cubic_basis(16)
 _REACHES = (0.2, 0.35, 0.55, 0.8, 1.1)
 
 

@@ -102,6 +102,12 @@ class Outline:
         return bool((np.abs(self.centre - other.centre) < self.half + other.half + margin).all())
 
 
+def cubic_basis(count: int) -> Array:
+    """What turns a cubic Bézier curve's four controls into so many points along it."""
+    t = np.linspace(0, 1, count)[:, None]
+    return np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+
+
 def distances(points: Array) -> Array:
     """How far along a line each of its points lies."""
     return np.concatenate([[0.0], np.hypot(*np.diff(points, axis=0).T).cumsum()])

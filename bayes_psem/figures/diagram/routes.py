@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
-from bayes_psem.figures.diagram.parts import STEP, Link, Outline, resampled
+from bayes_psem.figures.diagram.parts import STEP, Link, Outline, cubic_basis, resampled
 from bayes_psem.numerics import Array
 
 CELL, BORDER = 0.04, 1.7
@@ -86,8 +86,7 @@ def _curves(start: Outline, end: Outline, shapes: Array) -> Array:
         last - (last - first) / 4 + shapes[:, 1:2] * normal,
         last,
     ]
-    t = np.linspace(0, 1, int((length + 2 * np.abs(shapes[:, :2]).max()) / 0.06))[:, None]
-    basis = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+    basis = cubic_basis(int((length + 2 * np.abs(shapes[:, :2]).max()) / 0.06))
     return basis @ np.stack(controls, axis=1)
 
 
@@ -123,8 +122,7 @@ def _best_curve(page: Page, a: int, b: int, tie: bool) -> Array | None:
 
 def _loop(page: Page, a: int, turn: int) -> Array:
     """From a box back to itself, on its least crowded side. Each further `turn` goes wider."""
-    box, t = page.outlines[a], np.linspace(0, 1, 120)[:, None]
-    basis = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+    box, basis = page.outlines[a], cubic_basis(120)
     found = []
     for k, out in enumerate(np.array([(0, 1), (0, -1), (-1, 0), (1, 0)])):
         side, edge = out[::-1] * (1, -1), box.centre + out * box.half * 0.5

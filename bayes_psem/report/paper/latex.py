@@ -107,13 +107,8 @@ def tables_document(tables: Sequence[Table]) -> bytes:
 
 def methods_document(methods: Methods) -> bytes:
     """The paragraph, its notes and references, and the model."""
-    parts = {"Methods": [methods.paragraph], "Notes on this analysis": methods.notes}
-    lines = [
-        line
-        for head, own in (parts | {"References": methods.references}).items()
-        for line in (
-            [rf"\section*{{{head}}}", *(escaped(text) + "\n" for text in own)] if own else ()
-        )
-    ]
+    lines = []
+    for head, paragraphs in methods.sections.items():
+        lines += [rf"\section*{{{head}}}", *(escaped(text) + "\n" for text in paragraphs)]
     model = (rf"\texttt{{{escaped(line)}}}\par" for line in methods.model.expandtabs().splitlines())
     return _document([*lines, r"\section*{Model}", *model])

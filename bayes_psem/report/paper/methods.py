@@ -52,6 +52,16 @@ class Methods:
     references: list[str]
     model: str
 
+    @property
+    def sections(self) -> dict[str, list[str]]:
+        """The paragraphs under each heading that has any."""
+        found = {
+            "Methods": [self.paragraph],
+            "Notes on this analysis": self.notes,
+            "References": self.references,
+        }
+        return {head: paragraphs for head, paragraphs in found.items() if paragraphs}
+
 
 def _and(items: Iterable[object]) -> str:
     *first, last = [*dict.fromkeys(map(str, items))] or [""]

@@ -30,11 +30,6 @@ def as_csv(table: Table) -> bytes:
 
 def as_text(methods: Methods) -> bytes:
     """The paragraph on one line, so that it can be pasted."""
-    parts = {
-        "Methods": [methods.paragraph],
-        "Notes on this analysis": methods.notes,
-        "References": methods.references,
-        "Model": methods.model.expandtabs().splitlines(),
-    }
-    blocks = ("\n".join([head, "", *map(printable, own)]) for head, own in parts.items() if own)
+    parts = methods.sections | {"Model": methods.model.expandtabs().splitlines()}
+    blocks = ("\n".join([head, "", *map(printable, own)]) for head, own in parts.items())
     return ("\n\n".join(blocks) + "\n").encode()

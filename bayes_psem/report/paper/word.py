@@ -92,9 +92,8 @@ def tables_document(tables: Sequence[Table]) -> bytes:
 def methods_document(methods: Methods) -> bytes:
     """The paragraph, its notes and references, and the model."""
     document = _document("Methods")
-    parts = {"Methods": [methods.paragraph], "Notes on this analysis": methods.notes}
-    for head, paragraphs in (parts | {"References": methods.references}).items():
-        for k, text in enumerate([head, *paragraphs] if paragraphs else ()):
+    for head, paragraphs in methods.sections.items():
+        for k, text in enumerate([head, *paragraphs]):
             _write(document.add_paragraph(), text, after=8, bold=not k)
     _write(document.add_paragraph(), "Model", after=8, bold=True)
     _write(document.add_paragraph(), methods.model.expandtabs(), 9).font.name = "Courier New"

@@ -210,6 +210,12 @@ class District:
         ]
 
     @cached_property
+    def coarse(self) -> District | None:
+        """The district with a cheap approximation to its correlated rows, if they have one."""
+        found = self.correlation.coarse() if self.correlation else None
+        return found and replace(self, correlations={self.nodes[0]: found})
+
+    @cached_property
     def penalised(self) -> tuple[Array, Array]:
         """The smooths' free curved coefficients, and where each one's deviation is in `theta`."""
         pairs = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Equation
 from bayes_psem.spec.statements import Correlation
-from bayes_psem.structures import STRUCTURES, Structure
+from bayes_psem.structures import Structure, structure_for
 from bayes_psem.structures.base import Fields, Points, row_codes
 
 
@@ -125,16 +126,18 @@ def check_twins(district: District) -> None:
 
 
 def _check_points(written: Correlation, table: Table, keys: Array) -> None:
-    if STRUCTURES[written.kind].dense:
-        if (most := np.bincount(row_codes(keys[:, : len(written.unit)])).max()) > limits.DENSE:
-            raise written.at.data_error(
-                f"{written.kind}() on {most:,} points needs dense matrices of about "
-                f"{48 * most**2 / 2**30:,.1f} GB, and the limit is {limits.DENSE:,} "
-                "points. Thin or average the rows, or use random effects for sites or clades."
-            )
-        if len(np.unique(keys, axis=0)) < 3:
-            few = f"{written.kind}() needs at least three distinct points."
-            raise written.at.data_error(few)
+    most = np.bincount(row_codes(keys[:, : len(written.unit)])).max()
+    if structure_for(written).dense and most > limits.DENSE:
+        cure = "Thin or average the rows, or use random effects for sites or clades."
+        if written.setting("nearest"):
+            near = replace(written, settings=(*written.settings, ("nearest", "30")))
+            cure = f"Write {near}, which approximates it by each point's nearest neighbours."
+        raise written.at.data_error(
+            f"{written.kind}() on {most:,} points needs dense matrices of about "
+            f"{48 * most**2 / 2**30:,.1f} GB, and the limit is {limits.DENSE:,} points. {cure}"
+        )
+    if structure_for(written).fewest > 1 + row_codes(keys).max():
+        raise written.at.data_error(f"{written.kind}() needs at least three distinct points.")
     for name in written.variables:
         if name in table.levels and written.holds != "labels":
             example = listed(table.levels[name], 2)
@@ -165,5 +168,5 @@ def _structure(
         return written.columns, keys, extras, starts, np.array(index), stratum
 
     _check_points(written, layout.table, keys)
-    kind = STRUCTURES.get(written.setting("model"), STRUCTURES[written.kind])
-    return kind.on(Points(written, layout.table, keys, problem.tree, problem.neighbours, fields))
+    points = Points(written, layout.table, keys, problem.tree, problem.neighbours, fields)
+    return structure_for(written).on(points)

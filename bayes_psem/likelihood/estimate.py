@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from bayes_psem import parallel
+from bayes_psem import parallel, progress
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.integration import spare_nuggets, with_points
 from bayes_psem.compiler.parameters import Key, Parameter
@@ -55,7 +55,7 @@ def estimate(
     cannot be found. Without `with_errors`, the information may be skipped. REML applies to linear
     Gaussian districts, and the others get ML.
     """
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), progress.task(f"fitting {district.name}"):
         if district.hidden:
             chosen = (priors or {}) if method == "map" else None
             return hidden_search.estimate(district, chosen, known, with_errors)
@@ -239,14 +239,22 @@ def posterior_mode(penalty: Penalty, start: Start, with_errors: bool = True) -> 
     return maximise_likelihood(district, start, with_errors, penalty)
 
 
+def _highest(district: District, start: Start, restricted: bool, with_errors: bool) -> Optimum:
+    """Where the likelihood has a cheap approximation, its optimum is the place to start from."""
+    climb, begin = partial(solve, district, restricted=restricted, with_errors=with_errors), start
+    if district.coarse and (near := solve(district.coarse, start, restricted, False)).converged:
+        begin = find_start(district, near.by_key)
+    return highest(climb(begin), start, climb)
+
+
 def _joint(
     district: District, start: Start, restricted: bool, warm: bool, with_errors: bool
 ) -> Optimum:
     """The best of a few searches. A `warm` start comes from a smaller model's optimum."""
     if not district.joints:
-        optimum = solve(district, start, restricted, with_errors)
         if not warm:
-            return highest(optimum, start, lambda s: solve(district, s, restricted, with_errors))
+            return _highest(district, start, restricted, with_errors)
+        optimum = solve(district, start, restricted, with_errors)
         if optimum.converged:
             return optimum
         return solve(district, find_start(district), restricted, with_errors)

@@ -18,6 +18,7 @@ from typing import Protocol
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.numerics import Array
 
 TOLERANCE = 1e-11
@@ -25,7 +26,10 @@ LONGEST_STEP = 4.0
 
 
 class Objective(Protocol):
-    """A function to maximise, in coordinates where one unit is a large change."""
+    """A function to maximise, in coordinates where one unit is a large change.
+
+    A costly one may have a `tolerance` of its own, in place of `TOLERANCE`.
+    """
 
     @property
     def hessian_cost(self) -> int:
@@ -113,11 +117,13 @@ def maximise(
         return Maximum(x, value, bool(np.isfinite(value)))
     inverse = _positive_inverse(objective.information(x, rough=True))
     age, reach, heights = 0, LONGEST_STEP, []
+    tolerance = getattr(objective, "tolerance", TOLERANCE)
     for _ in range(iterations):
+        progress.step()
         step = inverse @ gradient
         gain = float(gradient @ step)
         heights.append(value)
-        if gain < TOLERANCE or (len(heights) > 30 and max(value - heights[-11], gain) < enough):
+        if gain < tolerance or (len(heights) > 30 and max(value - heights[-11], gain) < enough):
             return Maximum(x, value, True)
         noise = 2e-14 * max(abs(value), 100.0)
         length = first = min(1.0, reach / np.abs(step).max())

@@ -33,6 +33,7 @@ NOTATIONS = {
             "kernel": ("exponential", "gaussian", "spherical", "rational", "matern"),
             "distance": ("euclidean", "great_circle"),
             "nu": ("1.5", "0.5", "2.5"),
+            "nearest": ("all", "10", "15", "20", "30", "40", "50"),
         },
     ),
     "sar": Notation("id", "labels", settings={"type": ("error", "lag")}),

@@ -14,7 +14,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar, Self
+from hashlib import blake2b
+from typing import Any, ClassVar, Self, TypeVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from bayes_psem.data.trees import Tree
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array, Matrix, Value
+from bayes_psem.numerics.tape import differentiate
 from bayes_psem.spec.statements import Correlation
 
 Whitener = tuple[Callable[[Matrix], Matrix], float]
@@ -32,6 +35,15 @@ Whitener = tuple[Callable[[Matrix], Matrix], float]
 
 Fields = tuple[tuple[str, ...], Array, tuple[Extra, ...], tuple[float, ...], Array, Array]
 """Those that every `Structure` has."""
+T = TypeVar("T")
+_STEP = 1e-5
+
+
+class _Store(dict[str, Any]):
+    """What equal structures have worked out. It lasts as long as one of them does."""
+
+
+_STORES: WeakValueDictionary[Hashable, _Store] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -72,6 +84,8 @@ class Structure(ABC):
     kind: ClassVar[str]
     dense: ClassVar[bool] = True
     """Whether it works with a matrix of every pair of points."""
+    fewest: ClassVar[int] = 3
+    """The distinct points that it needs."""
     no_nugget: ClassVar[Mapping[str, float]] = {}
     """The parameters' values at which no part of a point's variance is its own alone."""
     columns: tuple[str, ...]
@@ -102,6 +116,36 @@ class Structure(ABC):
             len(self.extras),
             *(x for x in own if isinstance(x, str | int)),
         )
+
+    @cached_property
+    def _store(self) -> _Store:
+        digest = blake2b()
+        for array in (self.keys, self.stratum, *self.outside):
+            digest.update(np.ascontiguousarray(array).data)
+        return _STORES.setdefault((self.form, digest.digest()), _Store())
+
+    def shared(self, name: str, make: Callable[[], T]) -> T:
+        """Something that is made once for all equations, claims and refits on the same points."""
+        if name not in self._store:
+            self._store[name] = make()
+        return self._store[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {own.name: getattr(self, own.name) for own in fields(self)}
+
+    @property
+    def work(self) -> float:
+        """About how many multiplications each new value of its parameters costs."""
+        return len(self.keys)
+
+    @property
+    def caveat(self) -> str:
+        """If it is an approximation, words for that to follow an equation's name."""
+        return ""
+
+    def coarse(self) -> Structure | None:
+        """A far cheaper approximation with the same parameters, which can guide a search."""
+        return None
 
     @property
     def block_codes(self) -> Array:
@@ -158,6 +202,40 @@ class Structure(ABC):
         log_det = self.whiten(values, np.zeros(len(self.keys)))[1]
         return lambda x: self.whiten(values, dense(x).T)[0].T, float(log_det)
 
+    def derivatives(
+        self, theta: Array, function: Callable[[Sequence[Value]], Value], points: Array | slice
+    ) -> Array:
+        """The gradient in `theta` of the sum of a row-wise function of some points' `values`."""
+        index = self.index[self.stratum[points]] if len(self.index) > 1 else self.index
+        links, found = [LINKS[extra.link] for extra in self.extras], np.zeros(len(theta))
+
+        def linked(etas: list[Value]) -> Value:
+            return function([link.inverse(eta) for link, eta in zip(links, etas, strict=True)])
+
+        for own, slopes in zip(index.T, differentiate(linked, [*theta[index.T]])[1], strict=True):
+            np.add.at(found, own, slopes if len(own) > 1 else np.sum(slopes))
+        return found
+
+    def differences(
+        self, theta: Array, function: Callable[[Sequence[Array]], Value], weights: Value = 1.0
+    ) -> Array:
+        """The same for a weighted sum of any function of its `values`."""
+        found = np.zeros(len(theta))
+        for i in self.index.ravel():
+            step = _STEP * (np.arange(len(theta)) == i)
+            change = function(self.values(theta + step)) - function(self.values(theta - step))
+            found[i] = np.sum(weights * change) / (2 * _STEP)
+        return found
+
+    def slopes(self, theta: Array, columns: Array) -> Array:
+        """The gradient in `theta` of log det W - |W columns|² / 2, for points by columns."""
+
+        def density(values: Sequence[Array]) -> float:
+            white, log_det = self.whiten(values, columns.T)
+            return float(log_det - 0.5 * np.sum(white * white))
+
+        return self.differences(theta, density)
+
     def precision(self, values: Sequence[Array]) -> Matrix:
         """The inverse correlation for one draw, as a dense or a sparse matrix."""
         root = self.whitener(values)[0](np.eye(len(self.keys)))
@@ -192,7 +270,11 @@ class Structure(ABC):
 
 def row_codes(keys: Array) -> Array:
     """Each row's place among the distinct rows. With no columns, all are alike."""
-    return np.unique(np.pad(keys, ((0, 0), (0, 1))), axis=0, return_inverse=True)[1].ravel()
+    codes = np.zeros(len(keys), dtype=np.int64)
+    if keys.size:
+        ranked = keys[order := np.lexsort(keys.T[::-1])]
+        codes[order[1:]] = np.cumsum(np.any(ranked[1:] != ranked[:-1], axis=1))
+    return codes
 
 
 def dense(x: Matrix) -> Array:

@@ -7,15 +7,18 @@ For a block's matrix R = L L', W is inv(L), with the points in `order`. If the s
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bayes_psem.numerics import Array, Matrix, Value, ops
-from bayes_psem.structures.base import Structure, Whitener, dense, row_codes
+from bayes_psem.structures import roots
+from bayes_psem.structures.base import Structure, Whitener, row_codes
+
+T = TypeVar("T")
 
 
 class Blocks(NamedTuple):
@@ -27,16 +30,15 @@ class Blocks(NamedTuple):
     earlier: Array
 
 
-def _roots(matrices: Array, symmetric: bool) -> tuple[Array, Array, float]:
-    """L, inv(L) and log det L, for a stack of matrices."""
-    if not symmetric:
-        root = np.linalg.cholesky(matrices)
-        return root, np.linalg.inv(root), float(np.log(np.einsum("bii->bi", root)).sum())
-    values, axes = np.linalg.eigh(matrices)
-    if not values.min() > 0:
-        raise np.linalg.LinAlgError
-    spreads, back = np.sqrt(values)[:, None], axes.swapaxes(1, 2)
-    return (axes * spreads) @ back, (axes / spreads) @ back, float(np.log(spreads).sum())
+class Stack(NamedTuple):
+    """Some blocks of one size, by their `points` and by their `places` in `entries`."""
+
+    points: Array
+    places: Array | slice
+
+    def of(self, entries: Array) -> Array:
+        """Its own entries, as blocks by pairs."""
+        return entries[self.places].reshape(len(self.points), -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,96 +55,93 @@ class Dense(Structure):
         """What orders the points within a block. With nothing, they stay as they come."""
         return ()
 
+    def _less_nugget(self, values: Sequence[Array]) -> tuple[Sequence[Array], float]:
+        """The values with no nugget, and the nugget, which leaves the eigenvectors as they are."""
+        return values, 0.0
+
     def of_points(self, value: Value, points: Array) -> Value:
         """A parameter's value at some points, unless all have the same."""
         return value[points] if len(self.index) > 1 else value
 
     @property
     def block_codes(self) -> Array:
-        return row_codes(self.keys[:, : self.units])
-
-    @cached_property
-    def blocks(self) -> Blocks:
-        """Its blocks and pairs."""
-        unit = self.block_codes
-        order, sizes = np.lexsort((*self._within(), unit)), np.bincount(unit)
-        starts = np.cumsum(sizes) - sizes
-        pairs = [np.array(np.tril_indices(n, -1)) + at for n, at in zip(sizes, starts, strict=True)]
-        later, earlier = order[np.hstack(pairs)]
-        return Blocks(order, sizes, later, earlier)
-
-    @cached_property
-    def _stacks(self) -> list[tuple[Array, Array]]:
-        """For each size of block: blocks by their points, and by their places in `entries`."""
-        order, sizes, _, _ = self.blocks
-        pairs, found = sizes * (sizes - 1) // 2, []
-        for own in (sizes == size for size in np.unique(sizes)):
-            points, places = (
-                (np.cumsum(n) - n)[own, None] + np.arange(n[own][0]) for n in (sizes, pairs)
-            )
-            found.append((order[points], places))
-        return found
+        return self.shared("codes", lambda: row_codes(self.keys[:, : self.units]))
 
     @property
-    def _is_one(self) -> bool:
-        """Whether all points make one block, in their own order, with a triangular root."""
+    def work(self) -> float:
+        return float(np.sum(np.bincount(self.block_codes) ** 3.0)) / 3
+
+    @property
+    def blocks(self) -> Blocks:
+        """Its blocks and pairs."""
+        return self.shared("blocks", self._blocks)
+
+    def _blocks(self) -> Blocks:
+        unit = self.block_codes
+        order, sizes = np.lexsort((*self._within(), unit)), np.bincount(unit)
+        before = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        firsts = np.arange(len(order)) - np.cumsum(before)
+        earlier = np.repeat(firsts, before) + np.arange(before.sum())
+        return Blocks(order, sizes, np.repeat(order, before), order[earlier])
+
+    @cached_property
+    def _stacks(self) -> list[Stack]:
         order, sizes, _, _ = self.blocks
-        return len(sizes) == 1 and not self.symmetric and bool(np.all(np.diff(order) > 0))
+        pairs = sizes * (sizes - 1) // 2
+        starts, firsts = np.cumsum(sizes) - sizes, np.cumsum(pairs) - pairs
+        found = [
+            Stack(order[None, starts[k] :][:, : sizes[k]], slice(firsts[k], firsts[k] + pairs[k]))
+            for k in np.flatnonzero(sizes >= roots.LARGE)
+        ]
+        for own in (sizes == size for size in np.unique(sizes[sizes < roots.LARGE])):
+            points = starts[own, None] + np.arange(sizes[own][0])
+            places = firsts[own, None] + np.arange(pairs[own][0])
+            found.append(Stack(order[points], places.ravel()))
+        return found
 
-    @cached_property
-    def _recent(self) -> dict[bytes, tuple[Matrix, Matrix, float]]:
-        return {}
+    def _recent(self, kind: Hashable, values: Sequence[Array], make: Callable[[], T]) -> T:
+        """The last few results are kept, for a gradient and for other fits on the same points."""
+        kept: dict[Hashable, T] = self.shared("recent", dict)
+        key = kind, b"".join(np.asarray(v).tobytes() for v in values)
+        kept[key] = kept.pop(key) if key in kept else make()
+        while len(kept) > max(2, min(30, 1.5e7 // (len(self.blocks.later) + 1))):
+            del kept[next(iter(kept))]
+        return kept[key]
 
-    def _factors(self, values: Sequence[Array]) -> tuple[Matrix, Matrix, float]:
-        """L, inv(L) unless `_is_one`, and log det L. The last few are kept, for a gradient."""
-        if (key := b"".join(np.asarray(v).tobytes() for v in values)) not in self._recent:
-            found = self._factorised(self.entries(values))
-            if len(self._recent) >= max(1, min(20, 1e7 // (len(self.blocks.later) + 1))):
-                self._recent.clear()
-            self._recent[key] = found
-        return self._recent[key]
-
-    @cached_property
-    def _below(self) -> dict[int, Array]:
-        return {
-            points.shape[1]: np.tri(points.shape[1], k=-1, dtype=bool) for points, _ in self._stacks
-        }
-
-    def _factorised(self, entries: Array) -> tuple[Matrix, Matrix, float]:
-        from scipy import linalg, sparse
-
-        if not np.isfinite(entries).all():
+    def _each(self, make: Callable[[Array, int], T], values: Sequence[Array]) -> list[T]:
+        if not np.isfinite(np.sum(entries := self.entries(values))):
             raise np.linalg.LinAlgError
-        if self._is_one:
-            matrix = np.eye(len(self.keys))
-            matrix[self._below[len(matrix)]] = entries
-            root = linalg.cholesky(matrix.T, overwrite_a=True, check_finite=False).T
-            return root, None, float(np.log(root.diagonal()).sum())
-        parts, total = [], 0.0
-        for points, places in self._stacks:
-            matrices = np.tile(np.eye(points.shape[1]), (len(points), 1, 1))
-            matrices[:, self._below[points.shape[1]]] = entries[places]
-            *both, log_det = _roots(matrices, self.symmetric)
-            ends = np.broadcast_arrays(points[:, :, None], points[:, None])
-            parts.append([own.ravel() for own in (*both, *ends)])
-            total += log_det
-        root, inverse, *at = map(np.concatenate, zip(*parts, strict=True))
-        if len(self.blocks.sizes) > 1:
-            return sparse.csr_array((root, at)), sparse.csr_array((inverse, at)), total
-        back = np.ix_(*[np.argsort(self.blocks.order)] * 2)
-        return (
-            root.reshape(len(self.keys), -1)[back],
-            inverse.reshape(len(self.keys), -1)[back],
-            total,
-        )
+        return [make(stack.of(entries), stack.points.shape[1]) for stack in self._stacks]
+
+    def _parts(self, values: Sequence[Array]) -> Sequence[roots.Part]:
+        def cholesky(entries: Array, size: int) -> roots.Part:
+            return (roots.Triangular if size >= roots.LARGE else roots.Stacked)(entries, size)
+
+        if not self.symmetric:
+            return self._each(cholesky, values)
+        bare, nugget = self._less_nugget(values)
+        spectra = self._recent("spectra", bare, lambda: self._each(roots.spectrum, bare))
+        return [roots.Symmetric(*own, nugget) for own in spectra]
+
+    def _root(self, values: Sequence[Array]) -> roots.Root:
+        points = [stack.points for stack in self._stacks]
+        return self._recent(self.symmetric, values, lambda: roots.Root(points, self._parts(values)))
 
     def whitener(self, values: Sequence[Array]) -> Whitener:
-        from scipy.linalg import solve_triangular
+        root = self._root(values)
+        return root.whiten, -root.log_det
 
-        root, inverse, log_det = self._factors(values)
-        if inverse is not None:
-            return (lambda x: inverse @ x), -log_det
-        return lambda x: solve_triangular(root, dense(x), lower=True, check_finite=False), -log_det
+    def slopes(self, theta: Array, columns: Array) -> Array:
+        parts = self._root(self.values(theta)).parts
+        each = [part.slopes(columns[points]) for points, part in parts]
+        by_entries = each[0] if len(each) == 1 else np.empty(len(self.blocks.later))
+        for stack, own in zip(self._stacks, each, strict=True) if len(each) > 1 else ():
+            by_entries[stack.places] = own
+        return self._chained(theta, by_entries)
+
+    def _chained(self, theta: Array, by_entries: Array) -> Array:
+        """The gradient in `theta`, from the slopes in `entries`."""
+        return self.differences(theta, self.entries, by_entries)
 
     def _symbolic(self, kernel: str, values: Sequence[Value], x: Value) -> tuple[Value, Value]:
         order, sizes, _, _ = self.blocks
@@ -158,21 +157,17 @@ class Dense(Structure):
     def colour(self, values: Sequence[Value], z: Value) -> Value:
         if ops.is_symbolic(z, *values):
             return self._symbolic("colour", values, z)[0]
-        draws = range(max(len(z), len(values[0])))
-        roots = (self._factors([v[d % len(v)] for v in values])[0] for d in draws)
-        return np.array([root @ z[d % len(z)] for d, root in enumerate(roots)])
+        if not any(np.ptp(value, axis=0).any() for value in values):
+            z = np.broadcast_to(z, (max(len(z), len(values[0])), z.shape[1]))
+            return self._root([value[0] for value in values]).colour(z.T).T
+        each = (self._root([value[d] for value in values]) for d in range(len(values[0])))
+        return np.array([root.colour(z[d % len(z)]) for d, root in enumerate(each)])
 
     def precision(self, values: Sequence[Array]) -> Matrix:
-        from scipy.linalg import lapack
-
-        root, inverse, _ = self._factors(values)
-        if inverse is not None:
-            found = inverse.T @ inverse
-            return found.tocsr() if hasattr(found, "tocsr") else found
-        lower = lapack.dpotri(root, lower=True)[0]
-        return lower + np.tril(lower, -1).T
+        return self._root(values).precision()
 
     @cached_property
     def pattern(self) -> tuple[Array, Array]:
-        ends, own = np.sort(self.blocks[2:], axis=0), np.arange(len(self.keys))
-        return np.concatenate([own, ends[0]]), np.concatenate([own, ends[1]])
+        (*_, later, earlier), own = self.blocks, np.arange(len(self.keys))
+        first, second = np.minimum(later, earlier), np.maximum(later, earlier)
+        return np.concatenate([own, first]), np.concatenate([own, second])

@@ -69,7 +69,7 @@ class Temporal(Structure):
     """Points of one unit correlate by rho to the power of the time between them."""
 
     kind = "ar1"
-    dense = False
+    dense, fewest = False, 0
 
     @classmethod
     def on(cls, points: Points) -> Self:

@@ -9,7 +9,10 @@ Let T be the structure's whitener, so that T'T = C⁻¹, and let A = T D⁻¹ Z 
 Woodbury's identity, r' V⁻¹ r = |e - A u|² + |u|² at u = (I + A'A)⁻¹ A'e, and
 det V = det(D C D) det(I + A'A), where I + A'A is `precision`.
 
-The gradient is analytic in the mean, and by central differences in the few variance parameters.
+The gradient is analytic in the mean. In the structure's parameters it is that of
+log det T - |T v|² / 2, where these columns v are held: D⁻¹ (r - Z u), D⁻¹ Z times a root of the
+inverse of `precision`, and under REML the like of r for each whitened coefficient. In the few other
+variances, which need no new T, it is by central differences.
 """
 
 from __future__ import annotations
@@ -19,12 +22,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem
 from bayes_psem.likelihood.marginal.gaussian import GaussianProfile, Solution, normal_responses
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.numerics.optimise import difference_information
+from bayes_psem.numerics.optimise import TOLERANCE, difference_information
 from bayes_psem.numerics.tape import differentiate
 from bayes_psem.structures.base import Whitener
 
@@ -32,18 +34,34 @@ if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 _STEP = 5e-4
+_MOST_CELLS = 2e7
+"""Of rows by random effects. With more, a structure's slopes are differences too."""
+_COSTLY = 3e7
+"""The `work` of a structure from which a search makes do with fewer steps."""
 
 
 class Covariance:
     """The rows' covariance V: the residuals', plus that of any random effects."""
 
-    def __init__(self, district: District) -> None:
+    def __init__(self, at: Coordinates) -> None:
+        self.at, district = at, at.district
         assert district.correlation
         self.district, self.structure = district, district.correlation
         channels = district.margins[0].channels
         self._sigma = channels["sigma"]
         self.system = RandomSystem(district, [channels["mu"]]) if district.random else None
         self._whiteners: dict[bytes, Whitener] = {}
+        self._own = at.basis[self.structure.index.ravel()].any(axis=0)
+        if self.structure.spills or (self.system and not self._can_hold(self.system)):
+            self._own[:] = False
+        sigma = district.channels[self._sigma]
+        constant = not self.system and len(sigma.index) == 1 and np.all(sigma.design == 1)
+        self._scaling = at.basis[sigma.index[0]] if constant else np.zeros(at.size)
+        self.known = self._own | (self._scaling != 0)
+        self.tolerance = 1e-7 if self.structure.work > _COSTLY else TOLERANCE
+
+    def _can_hold(self, system: RandomSystem) -> bool:
+        return self.structure.work > system.count * system.size < _MOST_CELLS
 
     def set(self, theta: Array, etas: list[Value]) -> float:
         """Take new parameters, and return minus half the log determinant."""
@@ -60,7 +78,8 @@ class Covariance:
             system.set_parameters(theta)
             at = np.tile(np.arange(system.count), len(system.index)), system.index.ravel()
             entries = (system.loadings[0] * self._scale.T).ravel()
-            self._z = whiten(sparse.csr_array((entries, at), shape=(system.count, system.size)))
+            self._loadings = sparse.csr_array((entries, at), shape=(system.count, system.size))
+            self._z = whiten(self._loadings)
             identity = sparse.eye_array(system.size, format="csc")
             curvature = sparse.csc_array(self._z.T @ self._z) + identity
             if not np.isfinite(curvature.data).all():
@@ -78,6 +97,17 @@ class Covariance:
         u = self._factor.solve(self._z.T @ white)
         return np.vstack([white - self._z @ u, u])
 
+    def gradient(self, x: Array, columns: Array, reduced: Array) -> Array:
+        """The slopes in the `known` coordinates, from residual columns and their `reduce`."""
+        count, held = len(columns), columns * self._scale
+        found = self._scaling * (np.sum(reduced**2) - count)
+        if not self._own.any():
+            return found
+        if self.system:
+            root = np.linalg.inv(np.linalg.cholesky(self.precision.toarray())).T
+            held = np.hstack([held - self._loadings @ reduced[count:], self._loadings @ root])
+        return found + self.structure.slopes(self.at.theta(x), held) @ self.at.basis
+
     def effects(self, u: Array) -> tuple[list[Array], list[Array]]:
         """As `RandomSystem.effects`."""
         if not (system := self.system):
@@ -92,7 +122,12 @@ class Covariance:
         return values, spreads
 
 
-def _slopes(function: Callable[[Array], float], x: Array, along: Array | slice) -> Array:
+def _coarse(at: Coordinates) -> Coordinates | None:
+    district = at.district.coarse
+    return district and at.limited(district, slice(None), None)
+
+
+def _slopes(function: Callable[[Array], float], x: Array, along: Array) -> Array:
     steps = _STEP * np.eye(len(x))[along]
     return np.array([function(x + step) - function(x - step) for step in steps]) / (2 * _STEP)
 
@@ -102,7 +137,10 @@ class CorrelatedProfile(GaussianProfile):
 
     def __init__(self, coordinates: Coordinates, restricted: bool) -> None:
         super().__init__(coordinates, restricted)
-        self._covariance = Covariance(self.district)
+        self._covariance = Covariance(coordinates)
+        self.tolerance = self._covariance.tolerance
+        self.one_sided = self.tolerance > TOLERANCE
+        self._rough = (at := _coarse(coordinates)) and CorrelatedProfile(at, restricted)
         self._columns = np.column_stack([self._design.T @ self._merge, self._y[0]])
         self._whole = normal_responses(self.district)[0][0]
 
@@ -120,14 +158,22 @@ class CorrelatedProfile(GaussianProfile):
         root = np.linalg.cholesky(reduced.T @ reduced)
         inverse = np.linalg.inv(root[:count, :count])
         x[self.mean] = root[count, :count] @ inverse
-        u = reduced[len(self._columns) :] @ np.append(-x[self.mean], 1)
-        self.solution = Solution(x, inverse.T @ inverse, u)
+        mix = np.zeros((count + 1, 1 + self.restricted * count))
+        mix[:, 0], mix[:count, 1:] = np.append(-x[self.mean], 1), inverse.T[:, : len(mix.T) - 1]
+        self._held = columns @ mix, reduced @ mix
+        self.solution = Solution(x, inverse.T @ inverse, self._held[1][len(columns) :, 0])
         value -= 0.5 * root[count, count] ** 2
         return float(value - self.restricted * np.log(root.diagonal()[:count]).sum())
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
-        gradient = _slopes(self._loglik, variances, slice(None))
-        return self._loglik(variances), gradient
+        others = ~self._covariance.known[self.variance]
+        differences, value = _slopes(self._loglik, variances, others), self._loglik(variances)
+        gradient = self._covariance.gradient(self.solution.x, *self._held)[self.variance]
+        gradient[others] = differences
+        return value, gradient
+
+    def information(self, x: Array, rough: bool = False) -> Array:
+        return difference_information(self._rough if rough and self._rough else self, x, rough)
 
     def effects(self) -> tuple[list[Array], list[Array]]:
         return self._covariance.effects(self.solution.u)
@@ -141,9 +187,12 @@ class CorrelatedLikelihood:
         self.margin, self.variables = district.margins[0], district.observed[0].variables
         (self._y,), jacobian = normal_responses(district)
         self._constant = jacobian - len(self._y) * ops.LOG_ROOT_2PI
-        self._covariance, self.hessian_cost = Covariance(district), coordinates.size + 2
+        self._covariance, self.hessian_cost = Covariance(coordinates), coordinates.size + 2
+        self.tolerance = self._covariance.tolerance
+        self._rough = (at := _coarse(coordinates)) and CorrelatedLikelihood(at)
         in_mean = [i for c in self.margin.mean_channels for i in district.channels[c].index]
-        self._others = np.flatnonzero(np.delete(coordinates.basis, in_mean, axis=0).any(axis=0))
+        self._others = np.delete(coordinates.basis, in_mean, axis=0).any(axis=0)
+        self._others &= ~self._covariance.known
 
     def _mean(self, etas: list[Value]) -> Value:
         return self.margin.link.inverse(self.margin.predictor(etas, self.variables))
@@ -162,26 +211,29 @@ class CorrelatedLikelihood:
     def _loglik(self, x: Array) -> float:
         etas = self.coordinates.etas(x)
         value = self._constant + self._covariance.set(self.coordinates.theta(x), etas)
-        left = self._y - self._spilled(x, self._mean(etas))
-        self._reduced = self._covariance.reduce(left[:, None])[:, 0]
+        self._left = (self._y - self._spilled(x, self._mean(etas)))[:, None]
+        self._reduced = self._covariance.reduce(self._left)[:, 0]
         return float(value - 0.5 * self._reduced @ self._reduced)
 
     def __call__(self, x: Array) -> tuple[float, Array]:
         at = self.coordinates
         try:
             others, value = _slopes(self._loglik, x, self._others), self._loglik(x)
+            known = self._covariance.gradient(x, self._left, self._reduced[:, None])
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(x))
         rises, moves = differentiate(self._mean, at.etas(x))[1], np.zeros((len(self._y), len(x)))
         for c, columns, design in zip(at.active, at.columns, at.designs, strict=True):
             moves[:, columns] += np.reshape(rises[c], (-1, 1)) * design
-        gradient = self._reduced @ self._covariance.reduce(self._spilled(x, moves.T).T)
+        gradient = known + self._reduced @ self._covariance.reduce(self._spilled(x, moves.T).T)
         gradient[self._others] = others
         return value if np.isfinite(value + gradient.sum()) else -np.inf, gradient
 
     def information(self, x: Array, rough: bool = False) -> Array:
         """Minus the Hessian."""
-        return difference_information(self, x, rough)
+        if rough and self._rough:
+            return self._rough.information(x, rough)
+        return difference_information(self, x, rough or self.tolerance > TOLERANCE)
 
     def effects(self, x: Array) -> tuple[list[Array], list[Array]]:
         """The effects' conditional means and standard deviations."""

@@ -13,6 +13,8 @@ import numpy as np
 from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.numerics import Array
 
+_STEP = 1e-5
+
 
 class EffectPrior:
     """`keys` places the entries of Q - I in the upper triangle, and `excess` holds them."""
@@ -25,6 +27,9 @@ class EffectPrior:
         self._off = 1.0 * (self._rows != self._columns)
         self.keys = self._columns * size + self._rows
         self.excess, self.half_log_det = np.zeros(0), 0.0
+        self._index = [i for structure in self._structures for i in structure.index.ravel()]
+        self._held = np.full(len(self._index), np.nan)
+        self._slopes: list[tuple[Array, float]] = []
 
     def _at(self, theta: Array) -> tuple[Array, float]:
         entries, total = [], 0.0
@@ -39,8 +44,9 @@ class EffectPrior:
 
     def set_parameters(self, theta: Array) -> None:
         """Take new correlations."""
-        if self._structures:
+        if self._structures and not (len(self.excess) and all(theta[self._index] == self._held)):
             self.excess, self.half_log_det = self._at(theta)
+            self._held, self._slopes = theta[self._index], []
 
     def times(self, u: Array) -> Array:
         """Q u."""
@@ -55,9 +61,10 @@ class EffectPrior:
         rows, columns, found = self._rows, self._columns, np.zeros(len(theta))
         moved = u[rows] * u[columns] + shift[rows] * u[columns] + u[rows] * shift[columns]
         by_entry = -0.5 * (1 + self._off) * (inverse + moved)
-        for i in (i for structure in self._structures for i in structure.index.ravel()):
-            step = 1e-5 * (np.arange(len(theta)) == i)
-            sides = self._at(theta + step), self._at(theta - step)
-            ahead, behind = (by_entry @ excess + half_log_det for excess, half_log_det in sides)
-            found[i] = (ahead - behind) / 2e-5
+        for i in self._index[len(self._slopes) :]:
+            step = _STEP * (np.arange(len(theta)) == i)
+            ahead, behind = self._at(theta + step), self._at(theta - step)
+            self._slopes.append((ahead[0] - behind[0], ahead[1] - behind[1]))
+        for i, (excess, half_log_det) in zip(self._index, self._slopes, strict=True):
+            found[i] = (np.sum(by_entry * excess) + half_log_det) / (2 * _STEP)
         return found

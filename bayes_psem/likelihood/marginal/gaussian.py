@@ -47,7 +47,12 @@ class Solution:
 
 
 class GaussianProfile:
-    """An `Objective` in the variance coordinates alone. `restricted` makes it REML's."""
+    """An `Objective` in the variance coordinates alone. `restricted` makes it REML's.
+
+    If its gradient is exact and costly, it is `one_sided`, and takes half as many differences.
+    """
+
+    one_sided = False
 
     def __init__(self, coordinates: Coordinates, restricted: bool) -> None:
         at, district = coordinates, coordinates.district
@@ -71,6 +76,7 @@ class GaussianProfile:
         self._by_response = 1.0 * (np.arange(len(y))[:, None] == self._owner)
         self._gram = (self._design * self._weights) @ self._design.T
         self.hessian_cost = 2 * len(self.variance) + 2
+        self._last: tuple[Array, float, Array] | None = None
         if restricted:
             scale = at.basis[district.representative[self.mean]][:, self.mean]
             self._constant += len(self.mean) * ops.LOG_ROOT_2PI + np.linalg.slogdet(scale)[1]
@@ -93,11 +99,15 @@ class GaussianProfile:
         return sd, correlation
 
     def __call__(self, variances: Array) -> tuple[float, Array]:
-        try:
-            value, gradient = self._evaluate(variances)
-        except np.linalg.LinAlgError:
-            return -np.inf, np.zeros(len(variances))
-        return value if np.isfinite(value + gradient.sum()) else -np.inf, gradient
+        if self._last is None or not np.array_equal(variances, self._last[0]):
+            self._last = None
+            try:
+                value, gradient = self._evaluate(variances)
+            except np.linalg.LinAlgError:
+                return -np.inf, np.zeros(len(variances))
+            value = value if np.isfinite(value + gradient.sum()) else -np.inf
+            self._last = variances.copy(), value, gradient
+        return self._last[1:]
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
         at, system, design = self.coordinates, self.system, self._design
@@ -192,14 +202,18 @@ class GaussianProfile:
 
     def sensitivities(self, variances: Array) -> tuple[Array, Array, Array]:
         """Minus the Hessian, and the slopes of the coefficients and of their covariance."""
-        step, count, means = 1e-4, len(variances), len(self.mean)
+        step, count, means = 1e-5 if self.one_sided else 1e-4, len(variances), len(self.mean)
+        behind, second, span = self(variances)[1], self.solution, step * (2 - self.one_sided)
+        centre = self._last, self.solution
         information, by_x = np.empty((count, count)), np.empty((count, self.coordinates.size))
         by_covariance = np.empty((count, means, means))
         for k, shift in enumerate(step * np.eye(count)):
             ahead, first = self(variances + shift)[1], self.solution
-            behind, second = self(variances - shift)[1], self.solution
-            information[k] = (behind - ahead) / (2 * step)
-            by_x[k] = (first.x - second.x) / (2 * step)
-            by_covariance[k] = (first.covariance - second.covariance) / (2 * step)
+            if not self.one_sided:
+                behind, second = self(variances - shift)[1], self.solution
+            information[k] = (behind - ahead) / span
+            by_x[k] = (first.x - second.x) / span
+            by_covariance[k] = (first.covariance - second.covariance) / span
+        self._last, self.solution = (None, second) if self.district.random else centre
         self(variances)
         return (information + information.T) / 2, by_x, by_covariance

@@ -20,7 +20,7 @@ from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.diagnosis import Diagnosis
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
-from bayes_psem.numerics.optimise import Objective
+from bayes_psem.numerics.optimise import TOLERANCE, Objective
 from bayes_psem.priors import Prior
 
 
@@ -132,6 +132,7 @@ class Penalised:
     def __init__(self, likelihood: Objective, at: Coordinates, penalty: PenaltyTerm) -> None:
         self.likelihood, self.at, self.penalty = likelihood, at, penalty
         self.hessian_cost = likelihood.hessian_cost
+        self.tolerance = getattr(likelihood, "tolerance", TOLERANCE)
         self._chain = at.basis[at.district.representative]
 
     def __call__(self, x: Array) -> tuple[float, Array]:

@@ -73,7 +73,7 @@ class Coordinates:
         return scale
 
     def limited(
-        self, district: District, rows: Array, channels: Collection[int] | None
+        self, district: District, rows: Array | slice, channels: Collection[int] | None
     ) -> Coordinates:
         """The same coordinates for a district on some of the `rows`, that reads only `channels`."""
         found = copy.copy(self)

@@ -17,7 +17,7 @@ _WITHIN = 4.0
 
 
 def _heights(optimum: Optimum, units: Array, tries: Array) -> Array:
-    at = Coordinates(optimum.district, optimum.theta, units)
+    at = Coordinates(optimum.district.coarse or optimum.district, optimum.theta, units)
     likelihood = marginal_likelihood(at)
     height = getattr(likelihood, "value", lambda x: likelihood(x)[0])
     return np.nan_to_num([height(x) for x in at.locate(tries)], nan=-np.inf, neginf=-np.inf)

@@ -1,0 +1,102 @@
+"""Distances between places, and the kernels that turn them into correlations.
+
+    R[i, j] = (1 - nugget) kernel(d[i, j] / range) for i != j in one block,  R[i, i] = 1
+
+d is the straight-line distance between the points' `keys`, or that over the globe in kilometres.
+The kernels are those of nlme's `corExp` and its kin (Pinheiro & Bates 2000). The Matérn kernel is
+that of Rasmussen & Williams (2006), for a smoothness nu of 1/2, 3/2 or 5/2.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bayes_psem.families.base import Extra
+from bayes_psem.numerics import Array, Value, ops
+from bayes_psem.priors import Prior
+from bayes_psem.structures.base import Fields, Points, row_codes
+
+EARTH_RADIUS = 6371.0
+
+
+def _spherical(x: Value) -> Value:
+    x = ops.at_most(x, 1.0)
+    return 1 - x * (1.5 - 0.5 * x * x)
+
+
+_ROOT_3, _ROOT_5 = float(np.sqrt(3)), float(np.sqrt(5))
+_KERNELS: dict[str, Callable[[Value], Value]] = {
+    "exponential": lambda x: ops.exp(-x),
+    "gaussian": lambda x: ops.exp(-x * x),
+    "spherical": _spherical,
+    "rational": lambda x: 1 / (1 + x * x),
+    "matern 0.5": lambda x: ops.exp(-x),
+    "matern 1.5": lambda x: (1 + _ROOT_3 * x) * ops.exp(-_ROOT_3 * x),
+    "matern 2.5": lambda x: (1 + x * (_ROOT_5 + 5 / 3 * x)) * ops.exp(-_ROOT_5 * x),
+}
+
+
+def correlation(kernel: str, apart: Array, weights: Value, values: Sequence[Value]) -> Value:
+    """Between distinct points, for a range and a nugget, times some weights."""
+    reach, nugget = values
+    return (1 - nugget) * weights * _KERNELS[kernel](apart * (1 / reach))
+
+
+def distances(places: Array, first: Array, second: Array, on_globe: bool) -> Array:
+    """Between pairs of rows. On the globe, by the haversine formula from degrees."""
+    if not on_globe:
+        return np.asarray(np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in places.T)))
+    along, up = (np.sin(np.radians(axis[first] - axis[second]) / 2) ** 2 for axis in places.T)
+    cosines = np.cos(np.radians(places[:, 1]))
+    share = up + cosines[first] * cosines[second] * along
+    return np.asarray(2 * EARTH_RADIUS * np.arcsin(np.sqrt(np.minimum(share, 1))))
+
+
+def in_space(keys: Array, units: int, on_globe: bool) -> Array:
+    """Coordinates whose straight lines rank pairs as `distances` does, with blocks far apart."""
+    places = keys[:, units:]
+    if on_globe:
+        east, north = np.radians(places.T)
+        places = np.array([np.cos(east), np.sin(east), np.tan(north)]).T * np.cos(north)[:, None]
+    gap = 2 * np.ptp(places, axis=0).sum() + 1
+    return np.column_stack([places, gap * row_codes(keys[:, :units])]) if units else places
+
+
+def scan(apart: Array, count: int) -> Array:
+    """Log ranges from below the least of some distances to beyond the greatest."""
+    apart = apart[apart > 0]
+    return np.linspace(np.log(np.quantile(apart, 0.002) / 2), np.log(2 * apart.max()), count)
+
+
+def _check_degrees(points: Points) -> None:
+    written = points.written
+    if len(written.variables) != 2:
+        raise written.at.error("distance=great_circle takes longitude and then latitude.")
+    for name, most in zip(written.variables, (360, 90), strict=True):
+        if (bad := np.abs(values := points.table.values[name]) > most).any():
+            raise written.at.data_error(
+                f"'{name}' is {values[bad][0]:.6g} in {points.table.where(bad)}. "
+                "distance=great_circle takes longitude and then latitude, in degrees."
+            )
+
+
+def geometry(points: Points) -> tuple[int, str, bool]:
+    """The number of columns that tell blocks apart, the kernel, and whether it is on the globe."""
+    written, kernel = points.written, points.written.setting("kernel")
+    if "nu" in dict(written.settings) and kernel != "matern":
+        raise written.at.error("nu goes with kernel=matern.")
+    if on_globe := written.setting("distance") == "great_circle":
+        _check_degrees(points)
+    return len(written.unit), kernel + f" {written.setting('nu')}" * (kernel == "matern"), on_globe
+
+
+def fields(points: Points, nearest: float, typical: float) -> Fields:
+    """The range starts between the median distance to a nearest place and that to any other."""
+    if not typical > 0:
+        text = "No block has two places, so nothing can be correlated."
+        raise points.written.at.data_error(text)
+    reach = float(np.sqrt(nearest * typical))
+    extent = Extra("range", "log", Prior("LogNormal", mu=np.log(reach), sigma=1.2))
+    return points.fields([(extent, reach), (Extra("nugget", "share"), 0.3)])

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.row_parts import Margin, Observed
 from bayes_psem.data.arithmetic import Values
@@ -55,7 +56,8 @@ class Draws:
     def chunks(self) -> Iterator[Draws]:
         """The draws in pieces small enough to evaluate on all rows."""
         size = max(1, CELLS // len(self.district.table))
-        return (self.take(slice(i, i + size)) for i in range(0, len(self), size))
+        firsts = progress.each(f"draws of {self.district.name}", range(0, len(self), size))
+        return (self.take(slice(i, i + size)) for i in firsts)
 
     def etas(self, conditional: bool = True) -> list[Value]:
         """The channels as draws by rows, with or without the random effects."""

@@ -11,18 +11,19 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from bayes_psem import families, limits
-from bayes_psem.errors import PsemError, PsemWarning, SpecError, printable, whole
+from bayes_psem import families, limits, progress
+from bayes_psem.errors import PsemError, PsemWarning, SpecError, whole
 
 if TYPE_CHECKING:
     from distributed import Client
-    from rich.progress import Progress
+    from threadpoolctl import ThreadpoolController
 
 Workers: TypeAlias = "int | str | Client | None"
 Item = TypeVar("Item")
@@ -48,34 +49,28 @@ def available_cores() -> int:
     return int(cpu_count())
 
 
-@contextmanager
-def progress(shown: bool) -> Iterator[Progress]:
-    """Progress bars on standard error."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS has to be loaded to be limited)
+    from threadpoolctl import ThreadpoolController
 
-    columns = (
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeElapsedColumn(),
-    )
-    with Progress(
-        *columns, console=Console(stderr=True), disable=not shown, redirect_stdout=False
-    ) as bar:
-        yield bar
+    return ThreadpoolController()
+
+
+def threads_for(work: float) -> AbstractContextManager[object]:
+    """For factorisations of this many multiplications. On a busy machine, threads that wait for
+    each other make those of middling size a hundred times as slow.
+    """
+    return _libraries().limit(limits=1) if 1e4 < work < 2e8 else nullcontext()
 
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
     """Also keeps a job from starting workers of its own."""
     global _inside
-    import scipy.linalg  # noqa: F401  (its BLAS has to be loaded to be limited)
-    from threadpoolctl import threadpool_limits
-
     before, _inside = _inside, True
     try:
-        with threadpool_limits(1):
+        with _libraries().limit(limits=1):
             yield
     finally:
         _inside = before
@@ -179,10 +174,10 @@ def run(
     job: Callable[[Item], Out],
     items: Sequence[Item],
     workers: Workers = None,
-    title: str | None = None,
+    title: str = "jobs",
     alone: bool = False,
 ) -> list[Out]:
-    """The job's result for each item, in order. With a `title`, progress is shown.
+    """The job's result for each item, in order, as a task with this `title`.
 
     With `alone`, jobs get one thread here as they do elsewhere, so that not even rounding differs.
     """
@@ -190,10 +185,9 @@ def run(
     nested = _inside
     with (
         connected(workers) as pool,
-        progress(True) if title else nullcontext() as bar,
+        progress.task(title, len(items)) as task,
         _one_thread() if alone else nullcontext(),
     ):
-        task = bar.add_task(printable(title or ""), total=len(items)) if bar else None
         if hasattr(pool, "submit"):
             parts = _on_cluster(job, items, pool)
         elif pool in (None, 1) or len(items) < 2:
@@ -202,8 +196,7 @@ def run(
             parts = _on_cores(job, items, pool)
         for part in parts:
             found += part
-            if bar and task is not None:
-                bar.update(task, completed=len(found))
+            task.done = len(found)
     return found
 
 
@@ -226,7 +219,7 @@ def replicate(
     count: int,
     seed: int,
     workers: Workers,
-    title: str | None,
+    title: str,
 ) -> list[Out | Failure]:
     """`count` results or `Failure`s, each from a random stream of its own."""
     limits.check_memory(50 * count, f"{count:,} replicates", "Ask for fewer.")

@@ -166,10 +166,12 @@ def call(title: str, shown: bool = True) -> Iterator[None]:
 def shown(function: Callable[P, T]) -> Callable[P, T]:
     """Make a public function a `call`, which its keyword `progressbar=False` hides."""
     title = function.__qualname__.removesuffix(".__init__").rpartition(".")[2] + "()"
+    names = function.__code__.co_varnames[: function.__code__.co_argcount]
 
     @wraps(function)
     def calling(*args: P.args, **keywords: P.kwargs) -> T:
-        with call(title, bool(keywords.get("progressbar", True))):
+        given = {**dict(zip(names, args, strict=False)), **keywords}
+        with call(title, bool(given.get("progressbar", True))):
             return function(*args, **keywords)
 
     return calling
@@ -179,7 +181,7 @@ def calls(cls: type[T]) -> type[T]:
     """Make each public method of a class `shown`."""
     method: Any
     for name, method in list(vars(cls).items()):
-        if not name.startswith("_") and hasattr(method, "__code__"):
+        if (name == "__init__" or name[0] != "_") and hasattr(method, "__code__"):
             setattr(cls, name, shown(method))
     return cls
 

@@ -17,6 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.compiler.district import District
 from bayes_psem.copulas.pairs import PairCopula
 from bayes_psem.draws import Draws
@@ -76,5 +77,5 @@ def given_other_rows(draws: Draws) -> Array:
     """Draws by rows."""
     etas = draws.etas()
     with np.errstate(all="ignore"):
-        each = enumerate(draws.theta)
+        each = enumerate(progress.each("draws", draws.theta))
         return np.array([_one_draw(draws.district, t, [eta[d] for eta in etas]) for d, t in each])

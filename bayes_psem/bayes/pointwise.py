@@ -10,12 +10,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.bayes.joined_rows import given_other_rows
+from bayes_psem.bayes.surprises import standard_residuals, surprises
 from bayes_psem.draws import Draws
 from bayes_psem.likelihood.hidden.values import row_densities
 from bayes_psem.likelihood.marginal.row_density import cut, cut_observed, log_density
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.structures import Structure
 
 _CELLS = 400_000
 
@@ -35,22 +36,10 @@ def channels_at(draws: Draws, rows: slice | Array) -> list[Value]:
     return etas
 
 
-def standard_residuals(draws: Draws) -> tuple[Array, Array]:
-    """A lone Gaussian response's scores, and the log slope of each in its response; draws
-    by rows.
-    """
-    district = draws.district
-    margin, (y, *inputs) = district.margins[0], district.observed[0]
-    p = margin.params(draws.etas(), *inputs)
-    z = margin.family.score(y, p)
-    return z, margin.family.logpdf(y, p) - ops.log_normal_density(z) + district.log_jacobian
-
-
-def _given_the_others(draws: Draws, structure: Structure) -> Array:
+def _given_the_others(draws: Draws, pulls: Array, diagonal: Array) -> Array:
     """Each correlated row's density given all the others (Buerkner et al. 2021)."""
-    z, log_slope = standard_residuals(draws)
-    pulls, diagonal = structure.surprises(structure.values(draws.theta), z)
-    return ops.log_normal_density(pulls / np.sqrt(diagonal)) + 0.5 * np.log(diagonal) + log_slope
+    own = ops.log_normal_density(pulls / np.sqrt(diagonal)) + 0.5 * np.log(diagonal)
+    return np.asarray(own + standard_residuals(draws)[1])
 
 
 def log_likelihood_at(draws: Draws, rows: Array) -> Array:
@@ -58,10 +47,8 @@ def log_likelihood_at(draws: Draws, rows: Array) -> Array:
     district, count = draws.district, len(draws)
     if district.hidden:
         return row_densities(draws, rows)
-    if structure := district.correlation:
-        return np.concatenate(
-            [_given_the_others(part, structure)[:, rows] for part in draws.chunks()]
-        )
+    if district.correlation:
+        return np.concatenate([_given_the_others(*part)[:, rows] for part in surprises(draws)])
     if district.correlated:
         return np.concatenate([given_other_rows(part)[:, rows] for part in draws.chunks()])
     etas, observed = channels_at(draws, rows), cut_observed(district.observed, rows)
@@ -80,5 +67,5 @@ def log_likelihood(draws: Draws) -> Iterator[Array]:
     heavy = any(joint.copula.integrates_rows for joint in district.joints)
     size = max(1, _CELLS // len(draws) // (50 if heavy else 1))
     size = max(size, 10_000) if district.correlated else size
-    for first in range(0, len(district.table), size):
+    for first in progress.each(f"rows of {district.name}", range(0, len(district.table), size)):
         yield log_likelihood_at(draws, np.arange(first, min(first + size, len(district.table))))

@@ -113,7 +113,6 @@ def sample(options: Namespace) -> None:
             warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
         posterior = model.sample(
             options.draws, options.tune, options.chains, options.cores, options.seed,
-            progressbar=sys.stderr.isatty(),
         )  # fmt: skip
         draws = posterior._fitted
         _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
@@ -167,7 +166,7 @@ def compare(options: Namespace) -> None:
         with _naming(path):
             model = _model(options, text, data)
             results[stem if stems.count(stem) == 1 else path] = (
-                model.sample(random_seed=options.seed, progressbar=sys.stderr.isatty())
+                model.sample(random_seed=options.seed)
                 if options.criterion in ("loo", "waic")
                 else model.fit()
             )
@@ -186,7 +185,7 @@ def power(options: Namespace) -> None:
     models = {options.model: model} | {path: read_model(path) for path in options.test}
     found = simulate(
         model, models, options.n, replicates=options.replicates, random_seed=options.seed,
-        workers=options.scheduler or options.cores, progressbar=sys.stderr.isatty(),
+        workers=options.scheduler or options.cores,
     )  # fmt: skip
     if options.json:
         _print_json(plain({"alpha": found.alpha, "rates": found.table, "notes": found.notes}))

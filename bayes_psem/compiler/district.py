@@ -213,7 +213,12 @@ class District:
     def coarse(self) -> District | None:
         """The district with a cheap approximation to its correlated rows, if they have one."""
         found = self.correlation.coarse() if self.correlation else None
-        return found and replace(self, correlations={self.nodes[0]: found})
+        return replace(self, correlations={self.nodes[0]: found}) if found else None
+
+    @property
+    def work(self) -> float:
+        """That of its costliest correlation."""
+        return max((structure.work for structure in self.structures), default=0)
 
     @cached_property
     def penalised(self) -> tuple[Array, Array]:

@@ -52,11 +52,14 @@ class Channel:
 
     def predict(self, theta: Array, values: Values, group: str | None = None) -> Value:
         """Its fixed part on any data, as draws by rows; with `group`, on rows of that group."""
-        total = sum(evaluate(offset, values) for offset in self.offsets)
+        offsets = (evaluate(offset, values) for offset in self.offsets)
+        total = sum(offsets, np.zeros((*theta.shape[:-1], 1)))
         for column, i in zip(self.columns, self.index, strict=True):
             if group is None or column.group in (None, group):
-                total = total + theta[..., i, None] * column.evaluate(values)
-        return total + np.zeros((*theta.shape[:-1], 1))
+                term = theta[..., i, None] * column.evaluate(values)
+                fits = term.shape == np.broadcast_shapes(term.shape, total.shape)
+                total = np.add(term, total, out=term if fits else None)
+        return total
 
 
 HIDDEN = " hidden"

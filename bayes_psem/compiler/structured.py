@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from bayes_psem.data.table import Table
 from bayes_psem.errors import DataError, listed
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
+from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec import Equation
 from bayes_psem.spec.statements import Correlation
@@ -97,6 +98,14 @@ def _check_spill(
             "With type=lag a cause in one group would act on another, so no group would have "
             "effects of its own. Remove the links between groups, or use type=error."
         )
+
+
+def approximations(districts: Sequence[District]) -> Iterator[Note]:
+    """A note for each correlation that is not exact."""
+    for district in districts:
+        for structure in (own for own in district.structures if own.caveat):
+            node = district.parameters[structure.index[0, 0]].owner
+            yield Note(Kind.FALLBACK, node, f"The equation for '{node}' {structure.caveat}.")
 
 
 def check_twins(district: District) -> None:

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayes_psem import progress
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.levels import check_constant
@@ -175,42 +176,44 @@ def _means(
     extreme: Mapping[str, Array],
 ) -> dict[str, Array]:
     """Each variable's expected value, as draws by rows. Its `extreme` rows hold the mediators."""
-    shape = len(all_draws[0]), copies * len(table)
-    found = {
-        n: np.full((2, *shape), np.nan)
-        for n in inference.problem.first.equation_of
-        if n not in held
-    }
+    nodes = [node for node in inference.problem.first.equation_of if node not in held]
+    found = {node: np.full((len(all_draws[0]), len(table)), np.nan) for node in nodes}
+    simulated = {node: np.full(copies * len(table), np.nan) for node in nodes}
     with np.errstate(all="ignore"):
         copied = inference.copies(all_draws, table.values, len(table), copies, groups, alike=True)
-        for rows, system in copied:
+        for cells, system in copied:
+            rows, system.interpolating = cells[: len(cells) // copies], True
             made = [n for n in system.order if forward and n in found and system.descendants([n])]
             passes: list[tuple[EquationSystem, dict[str, Value]]] = [
                 (system, dict.fromkeys(found, True))
             ]
             if extreme:
-                replaced = {node: own[rows % len(table)] for node, own in extreme.items()}
-                passes.append((system.holding(made), replaced))
+                passes.append((system.holding(made), {n: own[rows] for n, own in extreme.items()}))
             for own, chosen in passes:
                 values, weights = _forward(inference, own, made)
                 for node, here in chosen.items():
-                    means, shares = found[node]
-                    share = math.prod(
-                        w for n, w in weights.items() if node in system.descendants([n])
-                    )
-                    means[:, rows] = np.where(
-                        here, expected(own, node, values, made), means[:, rows]
-                    )
-                    shares[:, rows] = np.where(here, share, shares[:, rows])
-        if len(all_draws[0]) == 1:
-            warn_undefined({n: x[0].reshape(copies, -1) for n, x in found.items()}, table)
-        return {node: _weighted(*x.reshape(2, -1, copies, len(table))) for node, x in found.items()}
+                    shares = [w for n, w in weights.items() if node in system.descendants([n])]
+                    means = expected(own, node, values, made)
+                    means = np.broadcast_to(means, (len(all_draws[0]), len(cells)))
+                    mean = _weighted(means, math.prod(shares), copies)
+                    found[node][:, rows] = np.where(here, mean, found[node][:, rows])
+                    here = np.tile(np.broadcast_to(here, len(rows)), copies)
+                    simulated[node][cells[here]] = means[0, here]
+    if len(all_draws[0]) == 1:
+        warn_undefined({n: x.reshape(copies, -1) for n, x in simulated.items()}, table)
+    return found
 
 
-def _weighted(values: Array, weights: Array) -> Array:
-    finite = np.isfinite(values * weights)
-    total = np.where(finite, values * weights, 0).sum(axis=1)
-    return total / np.where(finite, weights, 0).sum(axis=1)
+def _weighted(values: Array, weights: Value, copies: int) -> Array:
+    """The mean of each row's finite copies."""
+    terms, weights = values * weights if np.ndim(weights) else values, weights * np.ones(1)
+    terms, weights = (
+        x.reshape(len(terms), copies, -1) for x in np.broadcast_arrays(terms, weights)
+    )
+    if np.isfinite(total := terms.sum(axis=1)).all():
+        return np.asarray(total / weights.sum(axis=1))
+    finite = np.isfinite(terms)
+    return np.asarray(np.sum(terms, axis=1, where=finite) / np.sum(weights, axis=1, where=finite))
 
 
 def _recentred(values: Array, exact: Array, margin: Margin) -> Array:
@@ -279,7 +282,7 @@ def _predict(
     rng, size = np.random.default_rng(0), 500 if observation or not noisy else 60
     if linked := forward and is_linked(problem, margins.keys() - {*held}):
         size = len(table)
-    for first in range(0, len(table), size):
+    for first in progress.each("sets of rows", range(0, len(table), size)):
         own = table.take(np.arange(first, min(first + size, len(table))))
         if linked:
             exact, rough = linked_means(inference, own, held, groups, curved)

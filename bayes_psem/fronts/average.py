@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.fronts.comparison import read_results
 from bayes_psem.fronts.result import Result
 from bayes_psem.questions.averaging import Candidates
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from bayes_psem.figures.canvas import Target
 
 
+@progress.calls
 class Average:
     """Several models' results, averaged. A path that a model lacks counts as 0 in it.
 
@@ -133,6 +135,7 @@ class Average:
         return f"Average({self.method} weights: {each})"
 
 
+@progress.shown
 def average(results: Mapping[str, Result], criterion: str | None = None) -> Average:
     """Average models of the same variables on the same rows.
 

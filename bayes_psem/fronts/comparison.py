@@ -6,12 +6,14 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.errors import SpecError
 from bayes_psem.fronts.result import Result
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.tables.comparison import ranking
 
 
+@progress.shown
 def compare(results: Mapping[str, Result], criterion: str | None = None) -> pd.DataFrame:
     """Rank models of the same variables on the same rows.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.assess.checks.run import Checks
 from bayes_psem.assess.checks.study import Names
 from bayes_psem.inference.fitted import Fitted
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     pass
 
 
+@progress.calls
 class Estimates:
     """A result's tables."""
 

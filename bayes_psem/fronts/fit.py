@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.assess.goodness.chi_square import ChiSquare
 from bayes_psem.assess.goodness.copula_choice import compare_copulas
 from bayes_psem.errors import SpecError, whole
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from bayes_psem.fronts.model import Model
 
 
+@progress.calls
 class Fit(Result):
     """The result of `Model.fit`.
 
@@ -193,7 +195,7 @@ class Fit(Result):
         if not isinstance(others, Mapping) or not all(isinstance(f, Fit) for f in others.values()):
             raise SpecError("others maps names to fits.")
         rivals = {name: other.model._prepared for name, other in others.items()}
-        refits = refit(self._fitted, count, kind, by, rivals, seed, workers, progressbar)
+        refits = refit(self._fitted, count, kind, by, rivals, seed, workers)
         return Bootstrap(self.model, refits)
 
     def modification_indices(self) -> pd.DataFrame:
@@ -291,6 +293,7 @@ class Fit(Result):
         )
 
 
+@progress.calls
 class Bootstrap(Fit):
     """The result of `Fit.bootstrap`. Estimates are the fit's, and intervals are percentiles.
 

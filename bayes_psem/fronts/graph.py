@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Self
 
+from bayes_psem import progress
 from bayes_psem.graph import exchange
 from bayes_psem.graph.causal import CausalGraph, Claim
 from bayes_psem.spec import Spec
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from networkx import DiGraph
 
 
+@progress.calls
 class Graph:
     """The causal graph of a model text. It needs no data.
 

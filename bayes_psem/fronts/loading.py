@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING
 
+from bayes_psem import progress
 from bayes_psem.fronts.fit import Bootstrap, Fit
 from bayes_psem.fronts.model import Model
 from bayes_psem.inference.optima import Optima
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from bayes_psem.fronts.posterior import Posterior
 
 
+@progress.shown
 def load(path: str | os.PathLike[str]) -> Fit | Posterior:
     """Read a result that was saved. Nothing is refitted, and no code from the file is run.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.assess.independence.msep import MSep
 from bayes_psem.bayes.samplers.settings import Settings
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from bayes_psem.fronts.posterior import Posterior
 
 
+@progress.calls
 class Model:
     """A piecewise structural equation model, with its data.
 
@@ -389,7 +391,7 @@ class Model:
         from bayes_psem.inference.sampling import sample
 
         settings = Settings.checked(draws, tune, chains, random_seed, kwargs)
-        return Posterior(self, sample(self._prepared, settings, cores, progressbar))
+        return Posterior(self, sample(self._prepared, settings, cores))
 
     def __repr__(self) -> str:
         prepared = self._prepared

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.assess.prediction.criteria import Criterion
 from bayes_psem.errors import SpecError, warn
 from bayes_psem.fronts.result import Result
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from bayes_psem.fronts.model import Model
 
 
+@progress.calls
 class Posterior(Result):
     """The result of `Model.sample`. Its tables give means and central intervals.
 

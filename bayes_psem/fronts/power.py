@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_psem import limits
+from bayes_psem import limits, progress
 from bayes_psem.errors import SpecError, whole
 from bayes_psem.fronts.fit import Fit
 from bayes_psem.fronts.model import Model
@@ -67,6 +67,7 @@ class Power:
         return power_summary(self.table, self.alpha, self.notes)
 
 
+@progress.shown
 def power(
     source: Fit | Model | str,
     models: Mapping[str, Model | str] | None = None,
@@ -146,6 +147,6 @@ def power(
         raise SpecError("models maps names to models or texts.")
     tested = {k: own._prepared if isinstance(own, Model) else own for k, own in models.items()}
     table, notes = rejection_rates(
-        truth, tested, sizes, by, replicates, alpha, read_seed(random_seed), workers, progressbar
+        truth, tested, sizes, by, replicates, alpha, read_seed(random_seed), workers
     )
     return Power(table, alpha, notes)

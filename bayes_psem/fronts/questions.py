@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bayes_psem import progress
 from bayes_psem.fronts.sensitivity import Sensitivity
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.questions import hypotheses, means
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     pass
 
 
+@progress.calls
 class Questions:
     """Functions of a result's parameters, with their uncertainty."""
 

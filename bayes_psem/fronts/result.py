@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayes_psem import progress
 from bayes_psem.assess.checks.study import Names
 from bayes_psem.errors import SpecError
 from bayes_psem.files import write_whole
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from bayes_psem.fronts.model import Model
 
 
+@progress.calls
 class Result(Estimates, Questions, ABC):
     """A fitted model, with its tables, predictions, figures and report.
 

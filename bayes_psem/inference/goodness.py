@@ -73,9 +73,7 @@ def _msep(model: PreparedModel, options: TestOptions) -> MSep:
         raise SpecError("The bootstrap can simulate neither selection nor supplied p-values.")
     fit = find_optima(model)
     statistic, seed = FishersCOf(fit.problem, model.graphs, choices), read_seed(how.random_seed)
-    return calibrate(
-        result, statistic, fit.points, how.bootstrap, seed, how.workers, how.progressbar
-    )
+    return calibrate(result, statistic, fit.points, how.bootstrap, seed, how.workers)
 
 
 def msep_test(model: PreparedModel, options: TestOptions) -> MSep:
@@ -119,12 +117,10 @@ def _chi_square(
         if isinstance(saturated, PreparedModel):
             check_same_rows(fit.problem, saturated.problem, "The saturated model")
         seed = read_seed(how.random_seed)
-        return calibrate(
-            result, statistic, points, how.bootstrap, seed, how.workers, how.progressbar
-        )
+        return calibrate(result, statistic, points, how.bootstrap, seed, how.workers)
     if enough or (own and not np.array_equal(own.table.rows, problem.table.rows)):
         return result
-    return with_simulated_mean(statistic, points, how.workers, how.progressbar)
+    return with_simulated_mean(statistic, points, how.workers)
 
 
 def chi_square_result(

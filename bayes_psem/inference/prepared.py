@@ -16,6 +16,7 @@ from bayes_psem.compiler.aliasing import alias_warnings
 from bayes_psem.compiler.centring import origin_warnings
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
+from bayes_psem.compiler.structured import approximations
 from bayes_psem.data.joins import Joins, joined
 from bayes_psem.data.neighbours import read_neighbours
 from bayes_psem.data.trees import read_tree, tree_inside
@@ -64,7 +65,7 @@ class PreparedModel:
         for district in self.districts:
             warnings += alias_warnings(district)
             warnings += origin_warnings(as_priors_read(district, self.priors))
-        self.notes = merged([*warnings, *prepared.notes])
+        self.notes = merged([*warnings, *prepared.notes, *approximations(self.districts)])
         for message in merged(warnings):
             warn(message)
 

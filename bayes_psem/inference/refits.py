@@ -197,7 +197,6 @@ def refit(
     others: Mapping[str, PreparedModel],
     seed: int,
     workers: Workers,
-    shown: bool,
 ) -> Refits:
     """Refit `count` times, rank the model among `others` each time, and warn of failures."""
     kind, problem = _kind(fit, kind, by), fit.problem
@@ -209,7 +208,7 @@ def refit(
     rivals = [problem, *(replace(m.problem, points=problem.points) for m in others.values())]
     rivals *= bool(others)
     job = _Refit(Resampler(problem), kind, labels, fit.points, fit.method, fit.model.priors, rivals)
-    found = parallel.replicate(job, count, seed, workers, "bootstrap" if shown else None)
+    found = parallel.replicate(job, count, seed, workers, "bootstrap")
     good = [one for one in found if not isinstance(one, parallel.Failure)]
     notes = parallel.explain(found)
     if len(good) < 2:

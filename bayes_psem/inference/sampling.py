@@ -22,9 +22,7 @@ def _width(district: District) -> int:
     )
 
 
-def sample(
-    model: PreparedModel, settings: Settings, cores: int | None, progressbar: bool
-) -> PosteriorDraws:
+def sample(model: PreparedModel, settings: Settings, cores: int | None) -> PosteriorDraws:
     """Sample a model, and warn of whatever needs it."""
     cores = available_cores() if cores is None else whole("cores", cores)
     limits.check_memory(
@@ -40,9 +38,7 @@ def sample(
         kept.add(problem, settings, plan, sampled)
 
     try:
-        sample_districts(
-            [p for p in plans if p not in done], settings, cores, progressbar, finished
-        )
+        sample_districts([p for p in plans if p not in done], settings, cores, finished)
     except KeyboardInterrupt:
         warn(f"{len(done)} of {len(plans)} districts are finished. The same call samples the rest.")
         raise

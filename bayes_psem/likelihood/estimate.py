@@ -55,7 +55,8 @@ def estimate(
     cannot be found. Without `with_errors`, the information may be skipped. REML applies to linear
     Gaussian districts, and the others get ML.
     """
-    with np.errstate(all="ignore"), progress.task(f"fitting {district.name}"):
+    task = progress.task(f"fitting {district.name}")
+    with np.errstate(all="ignore"), task, parallel.threads_for(district.work):
         if district.hidden:
             chosen = (priors or {}) if method == "map" else None
             return hidden_search.estimate(district, chosen, known, with_errors)
@@ -192,7 +193,7 @@ def estimate_all(
     if method == "map":
         districts = [as_priors_read(district, priors) for district in districts]
     job = partial(_checked, method, priors, with_errors, measure)
-    pairs = zip(parallel.run(job, districts, workers), districts, strict=True)
+    pairs = zip(parallel.run(job, districts, workers, "districts"), districts, strict=True)
     return [replace(one, district=with_points(own, one.district.points)) for one, own in pairs]
 
 

@@ -15,6 +15,7 @@ derivative for each argument. All work in log space, where SciPy's versions woul
 Importing this module loads Numba, so `ops` does so only when a copula needs it.
 
 The kernels share one file because Numba renews a cached function only when its own file changes.
+After a change to `lanes` or `elementary`, delete `__pycache__` here.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from numba import njit, types
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, lanes
 from bayes_psem.numerics.lattice import LATTICE
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
@@ -166,11 +167,11 @@ def scaled_tail(arguments: Array) -> Array:
 @compiled
 def gamma_score(arguments: Array) -> Array:
     """Arguments: shape, x. The series and continued fraction are DLMF 8.7.1 and 8.9.2."""
-    out = np.full((3, arguments.shape[1]), np.nan)
+    out = lanes.gamma_score(arguments)
     known = constant = psi = np.nan
     for i in range(arguments.shape[1]):
         a, x = arguments[0, i], arguments[1, i]
-        if not (0 < a < np.inf and 0 < x < np.inf):
+        if not (np.isnan(out[0, i]) and 0 < a < np.inf and 0 < x < np.inf):
             continue
         share = min(a / LEAST_SHAPE, 1.0) if x < 1 else 1.0
         a /= share
@@ -254,10 +255,15 @@ def _beta_fraction(a: float, b: float, x: float) -> tuple[float, float, float]:
 @compiled
 def beta_score(arguments: Array) -> Array:
     """Arguments: a, b, and the log odds of x."""
-    out = np.full((4, arguments.shape[1]), np.nan)
+    return _beta_with_care(arguments, lanes.beta_score(arguments))
+
+
+@compiled
+def _beta_with_care(arguments: Array, out: Array) -> Array:
+    """Fill in the rows that have no score yet."""
     for i in range(arguments.shape[1]):
         a, b, odds = arguments[0, i], arguments[1, i], arguments[2, i]
-        if not (0 < a < np.inf and 0 < b < np.inf and abs(odds) < np.inf):
+        if not (np.isnan(out[0, i]) and 0 < a < np.inf and 0 < b < np.inf and abs(odds) < np.inf):
             continue
         flip = odds > math.log((a + 1) / (b + 1))
         if flip:
@@ -321,7 +327,7 @@ def symmetric_beta_odds(arguments: Array) -> Array:
         a, z = arguments[0, i], arguments[1, i]
         point[0, 0], point[1, 0], point[2, 0] = a, a, z * math.sqrt(2 / a + z * z / (9 * a * a))
         for _ in range(50):
-            at = beta_score(point)
+            at = _beta_with_care(point, np.full((4, 1), np.nan))
             step = (z - at[0, 0]) / at[3, 0]
             point[2, 0] += step
             if not abs(step) > 1e-10 * max(abs(point[2, 0]), 1.0):

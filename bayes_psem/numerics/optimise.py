@@ -54,8 +54,10 @@ class Maximum:
 class Held:
     """An `Objective` in the `free` coordinates of another, with the rest as they are in `x`."""
 
-    def __init__(self, objective: Objective, x: Array, free: Array) -> None:
-        self.objective, self.x, self.free = objective, x, free
+    def __init__(
+        self, objective: Objective, x: Array, free: Array, tolerance: float = TOLERANCE
+    ) -> None:
+        self.objective, self.x, self.free, self.tolerance = objective, x, free, tolerance
         self.start, self.hessian_cost = x[free], objective.hessian_cost
 
     def whole(self, part: Array) -> Array:

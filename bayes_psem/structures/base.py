@@ -20,6 +20,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
@@ -247,20 +248,24 @@ class Structure(ABC):
         rows, columns = np.triu_indices(len(self.keys))
         return rows, columns
 
+    def pulls(self, values: Sequence[Array], columns: Array) -> tuple[Array, Array]:
+        """For one draw: Q times points by columns, and the diagonal of Q."""
+        precision = self.precision(values)
+        return precision @ columns, precision.diagonal().copy()
+
     def surprises(self, values: Sequence[Array], x: Array) -> tuple[Array, Array]:
         """Q x and the diagonal of Q, as draws by points, which give each point given the others."""
-        each = (self.precision([v[d] for v in values]) for d in range(len(x)))
-        pulls, diagonals = zip(
-            *((q @ own, q.diagonal().copy()) for q, own in zip(each, x, strict=True)), strict=True
-        )
-        return np.array(pulls), np.array(diagonals)
+        pulls, diagonals = np.empty((2, *x.shape))
+        for d in progress.each("draws", range(len(x))):
+            pulls[d, :, None], diagonals[d] = self.pulls([v[d] for v in values], x[d, :, None])
+        return pulls, diagonals
 
     def given_others(self, values: Sequence[Array], x: Array, own: Array) -> tuple[Array, Array]:
         """By draw, the mean of some points given the rest of `x`, and a root of their
         covariance.
         """
         means, roots = [], []
-        for d, known in enumerate(x):
+        for d, known in enumerate(progress.each("draws", x)):
             rows = dense(self.precision([v[d] for v in values])[own])
             covariance = np.linalg.inv(rows[:, own])
             means.append(known[own] - covariance @ (rows @ known))

@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.numerics import Array, Matrix, Value, ops
 from bayes_psem.structures import roots
 from bayes_psem.structures.base import Structure, Whitener, row_codes
@@ -160,11 +161,15 @@ class Dense(Structure):
         if not any(np.ptp(value, axis=0).any() for value in values):
             z = np.broadcast_to(z, (max(len(z), len(values[0])), z.shape[1]))
             return self._root([value[0] for value in values]).colour(z.T).T
-        each = (self._root([value[d] for value in values]) for d in range(len(values[0])))
+        draws = progress.each("draws", range(len(values[0])))
+        each = (self._root([value[d] for value in values]) for d in draws)
         return np.array([root.colour(z[d % len(z)]) for d, root in enumerate(each)])
 
     def precision(self, values: Sequence[Array]) -> Matrix:
         return self._root(values).precision()
+
+    def pulls(self, values: Sequence[Array], columns: Array) -> tuple[Array, Array]:
+        return self._root(values).pulls(columns)
 
     @cached_property
     def pattern(self) -> tuple[Array, Array]:

@@ -223,8 +223,9 @@ class Nearest(Structure):
             pairs = k * (k - 1) // 2
             owners = np.repeat(np.arange(count), pairs)
             own = [value[owners] if len(self.index) > 1 else value for value in values]
-            kept = (1.0 * each[:, :pairs].ravel() for each in (apart, real))
-            given = places.correlation(self.kernel, *kept, own), x[self._members[:k].T.ravel()]
+            lengths, weights = apart[:, :pairs].ravel(), 1.0 * real[:, :pairs].ravel()
+            entries = places.correlation(self.kernel, lengths, weights, own)
+            given = entries, x[self._members[:k].T.ravel()]
             found.append(ops.SYMBOLIC["root"]("whiten", np.full(count, k), *given))
         return found[0][0][size - 1 :: size], found[0][1] - found[1][1]
 
@@ -249,6 +250,10 @@ class Nearest(Structure):
     def precision(self, values: Sequence[Array]) -> Matrix:
         root = self._matrix(values)[0]
         return (root.T @ root).tocsr()
+
+    def pulls(self, values: Sequence[Array], columns: Array) -> tuple[Array, Array]:
+        root = self._matrix(values)[0]
+        return root.T @ (root @ columns), np.bincount(root.indices, root.data**2)
 
     @cached_property
     def pattern(self) -> tuple[Array, Array]:

@@ -54,6 +54,10 @@ class Part(ABC):
     def precision(self) -> Array:
         """Q."""
 
+    def pulls(self, x: Array) -> tuple[Array, Array]:
+        """Q x, and the diagonal of Q."""
+        return (precision := self.precision()) @ x, np.einsum("bii->bi", precision)
+
     def slopes(self, columns: Array) -> Array:
         """The log density's slopes in the pairs, block after block."""
         pulls = (precision := self.precision()) @ columns
@@ -99,6 +103,11 @@ class Triangular(Part):
     def precision(self) -> Array:
         upper = self._lapack.dpotri(self._upper)[0]
         return (upper + np.triu(upper, 1).T)[None]
+
+    def pulls(self, x: Array) -> tuple[Array, Array]:
+        inverse = self._lapack.dtrtri(self._upper)[0]
+        diagonal = np.einsum("ij,ij->i", inverse, inverse)
+        return self._lapack.dpotrs(self._upper, x[0])[0][None], diagonal[None]
 
     @cached_property
     def _pairs(self) -> Array:
@@ -180,6 +189,13 @@ class Root:
     def colour(self, z: Array) -> Array:
         """L times points by columns."""
         return self._mapped(z, lambda part, own: part.colour(own))
+
+    def pulls(self, columns: Array) -> tuple[Array, Array]:
+        """Q times points by columns, and the diagonal of Q."""
+        found, diagonal = np.empty(columns.shape), np.empty(len(columns))
+        for points, part in self.parts:
+            found[points], diagonal[points] = part.pulls(columns[points])
+        return found, diagonal
 
     def precision(self) -> Matrix:
         """Q, which is sparse if there are several blocks."""

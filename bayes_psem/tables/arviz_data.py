@@ -11,9 +11,10 @@ import xarray as xr
 
 from bayes_psem import limits
 from bayes_psem.bayes.compat import inference_data
-from bayes_psem.bayes.pointwise import log_likelihood, standard_residuals
+from bayes_psem.bayes.pointwise import log_likelihood
 from bayes_psem.bayes.samplers.sampled import Sampled
 from bayes_psem.bayes.submodels.plan import Coordinate, Plan
+from bayes_psem.bayes.surprises import standard_residuals, surprises
 from bayes_psem.compiler.district import District
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
@@ -186,12 +187,11 @@ def _lone_replicates(draws: Draws, rng: np.random.Generator) -> Array:
     """
     district, found = draws.district, []
     (margin,), ((_, *inputs),) = district.margins, district.observed
-    for part in draws.chunks():
+    for part, *others in surprises(draws) if district.correlation else zip(draws.chunks()):
         z = rng.standard_normal((len(part), len(district.table)))
-        if structure := district.correlation:
-            seen = standard_residuals(part)[0]
-            pulls, diagonal = structure.surprises(structure.values(part.theta), seen)
-            z = seen - pulls / diagonal + z / np.sqrt(diagonal)
+        if others:
+            pulls, diagonal = others
+            z = standard_residuals(part)[0] - pulls / diagonal + z / np.sqrt(diagonal)
         with np.errstate(all="ignore"):
             y = counts.quantile(margin.family, z, margin.params(part.etas(), *inputs))
             found.append(margin.response.undo(y))

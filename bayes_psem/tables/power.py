@@ -25,7 +25,7 @@ from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
 from bayes_psem.effects.prediction import as_columns
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
-from bayes_psem.inference.goodness import Simulating, chi_square_result
+from bayes_psem.inference.goodness import chi_square_result
 from bayes_psem.inference.optima import find_optima
 from bayes_psem.inference.prepared import PreparedModel, Text
 from bayes_psem.inference.truth import Truth
@@ -98,7 +98,7 @@ def _p_values(text: Text, options: Options, data: pd.DataFrame, joins: Joins) ->
             found[row["label"] + f" [{row['group']}]" * (row["group"] is not None)] = row[
                 "p_adjusted"
             ]
-        if (test := chi_square_result(fit, how=Simulating(progressbar=False))).df:
+        if (test := chi_square_result(fit)).df:
             found["chi-square"] = test.p_adjusted
     except PsemError as error:
         found[""] = parallel.Failure(str(error).splitlines()[-1])
@@ -184,7 +184,6 @@ def rejection_rates(
     alpha: float,
     seed: int,
     workers: Workers,
-    progressbar: bool,
 ) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """The table of `power`, and notes on its failures. A size of None is the data's own."""
     model = truth.model
@@ -205,7 +204,7 @@ def rejection_rates(
                 whole("replicates", replicates),
                 int(stream(seed, size).integers(2**63)),
                 pool,
-                f"n = {shown}" if progressbar else None,
+                f"n = {shown}",
             )
             for name in candidates:
                 own_rows, own_notes = _summarise(found, name, shown, alpha)

@@ -87,7 +87,7 @@ def _simulated(
     count: int,
     seed: int,
     workers: parallel.Workers,
-    title: str | None,
+    title: str,
 ) -> tuple[Array, list[str]]:
     """The statistics of the data sets that could be fitted, and a note on any others."""
     job = partial(_under_null, statistic, Resampler(statistic.problem), points)
@@ -97,10 +97,10 @@ def _simulated(
 
 
 def with_simulated_mean(
-    statistic: ChiSquareOf, points: Sequence[Draws], workers: parallel.Workers, shown: bool
+    statistic: ChiSquareOf, points: Sequence[Draws], workers: parallel.Workers
 ) -> ChiSquare:
     """The observed test, with Bartlett's correction from a few data sets and a fixed seed."""
-    test, title = statistic.observed, "small-sample correction" if shown else None
+    test, title = statistic.observed, "small-sample correction"
     count = int(np.clip(_TOTAL_DF / test.df, 20, 60))
     try:
         null, failures = _simulated(statistic, points, count, 0, workers, title)
@@ -124,15 +124,12 @@ def calibrate(
     count: int,
     seed: int,
     workers: parallel.Workers,
-    shown: bool,
 ) -> Test:
     """The test with its p-value from `count` data sets simulated at `points`."""
     if not test.df or np.isnan(test.statistic):
         return test
     notes: list[str]
-    null, notes = _simulated(
-        statistic, points, count, seed, workers, "bootstrap" if shown else None
-    )
+    null, notes = _simulated(statistic, points, count, seed, workers, "bootstrap")
     if not len(null):
         raise FitError(f"The bootstrap gave no result. {notes[0]}")
     p = float((np.sum(null >= test.statistic) + 1) / (len(null) + 1))

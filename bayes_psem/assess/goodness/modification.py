@@ -153,7 +153,7 @@ def test_changes(
     optima: Sequence[Optimum], changes: Sequence[Modification]
 ) -> list[dict[str, object]]:
     """A row for each change."""
-    return parallel.run(partial(test_change, optima), changes)
+    return parallel.run(partial(test_change, optima), changes, title="trying changes")
 
 
 def corrected(p: Array, correction: str) -> Array:

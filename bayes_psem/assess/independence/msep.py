@@ -351,7 +351,7 @@ def msep(
             wanted.setdefault(way, {})[one.group] = one.claim.given
     known = own_estimates(problem) if any(one.joint for one in planned) else {}
     job = partial(_test_way, problem, test, adjust, known)
-    found = parallel.run(job, list(wanted.items()), workers)
+    found = parallel.run(job, list(wanted.items()), workers, "testing claims")
     outcomes, least = dict(zip(wanted, found, strict=True)), options.direction == "conserve"
     tested = [
         _combined(one, [outcomes[way][one.group] for way in own], least)

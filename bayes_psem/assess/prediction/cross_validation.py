@@ -75,7 +75,7 @@ class Units:
                 np.maximum(weights - inside, 0) if self.groups is None else weights * ~inside
             )
             done: dict[Plan, Sampled] = {}
-            sample_districts([plan], self.settings, available_cores(), False, done.__setitem__)
+            sample_districts([plan], self.settings, available_cores(), done.__setitem__)
             draws, divergences = done[plan].draws, divergences + done[plan].divergences
             if why := done[plan].fallback:
                 doubts[f"A refit of '{district.name}' fell back to PyMC's sampler ({why})."] = None

@@ -12,7 +12,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logsumexp
 
-from bayes_psem.bayes.pointwise import channels_at, log_likelihood_at, standard_residuals
+from bayes_psem.bayes.pointwise import channels_at, log_likelihood_at
+from bayes_psem.bayes.surprises import standard_residuals
 from bayes_psem.compiler.district import District
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.noise import balanced

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from llvmlite import binding
 
-from bayes_psem.bayes.jit.elementary import DEFINITIONS, literal
 from bayes_psem.bayes.jit.program import Domain, Node, Unsupported, ordered
 from bayes_psem.numerics import Array
+from bayes_psem.numerics.elementary import DEFINITIONS, literal
 from bayes_psem.numerics.kernels import scipy_symbol
 
 _BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -172,7 +172,7 @@ class Writer:
             if op == "sigmoid":
                 return f("div", f("where", above, one, small), f("add", one, small))
             return f("add", f("where", above, args[0], zero), f("log1p", small))
-        if self._in_loop and op in ("exp", "log"):
+        if self._in_loop and op in ("exp", "log", "gammaln", "psi"):
             return self._new(f"call double @own.{op}(double {args[0]})")
         if self._in_loop and op == "log1p":
             # The second term restores what adding one rounded away.

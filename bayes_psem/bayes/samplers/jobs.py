@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
+from bayes_psem import progress
 from bayes_psem.bayes.compat import convergence
 from bayes_psem.bayes.samplers.diagnostics import LEAST_ESS, MOST_R_HAT
 from bayes_psem.bayes.samplers.nuts import Run
@@ -24,11 +25,12 @@ from bayes_psem.bayes.submodels import hidden, nested
 from bayes_psem.bayes.submodels.builder import Builder, typical_point
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.bayes.submodels.symbolic import double_precision
+from bayes_psem.bayes.submodels.tabulated import Tabulated, tabulate
 from bayes_psem.bayes.unconstrained import Unconstrained
-from bayes_psem.errors import FitError, SpecError, listed, printable
+from bayes_psem.errors import FitError, SpecError, listed
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
-from bayes_psem.parallel import progress
+from bayes_psem.parallel import threads_for
 from bayes_psem.seeds import stream
 
 SAFER = (0.95, 0.99)
@@ -62,11 +64,8 @@ class Job:
 
     def __init__(self, plan: Plan, settings: Settings) -> None:
         self.plan, self.settings, self.name = plan, settings, plan.district.name
-        typical, self._tiers = typical_point(plan), nested.hierarchy(plan.district)
-        self._built = built = hidden.in_form(plan, typical)
-        self._model = Builder(
-            pm.Model(model=None), built, typical, self._tiers, whitened=True
-        ).build()
+        self._typical, self._tiers = typical_point(plan), nested.hierarchy(plan.district)
+        self._built = hidden.in_form(plan, self._typical)
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
         self._notes: list[str] = []
@@ -76,10 +75,17 @@ class Job:
         self._sampler, self._options, self._fallback = settings.sampler, settings.options, ""
         self._accept = self._options.get("target_accept", 0.9 if curved or funnel else 0.8)
         self.run: Run | None = None
+        self._build(tabulate(plan, self._typical))
+
+    def _build(self, table: Tabulated | None) -> None:
+        """Make the model, and for nutpie its compiled density."""
+        plan, typical, self._table = self.plan, self._typical, table
+        how = self._built, typical, self._tiers
+        self._model = Builder(pm.Model(model=None), *how, whitened=True, table=table).build()
         if not self._model.free_RVs:
             return
         self._space = Unconstrained(self._model, plan.values(_off_zero(plan, typical)))
-        self._check = SelfCheck(built, self._tiers, self._space)
+        self._check = SelfCheck(self._built, self._tiers, self._space, table)
         if not self._check.can_start():
             raise FitError(f"No starting point was found for '{self.name}'. {typical.failure}")
         if self._sampler == "nutpie":
@@ -91,16 +97,29 @@ class Job:
                     self._density.whiten()
                 self._check.before(self._density)
 
+    @property
+    def factorises(self) -> bool:
+        """Whether each chain factors a correlation matrix, and so needs a core to itself."""
+        return bool(self.plan.district.structures) and not self._table
+
     @contextmanager
     def _or_fall_back(self) -> Iterator[None]:
-        """Whatever goes wrong inside, hand the district to PyMC's sampler, unless that failed."""
+        """Whatever goes wrong inside, try without a table, and then with PyMC's sampler."""
         try:
             yield
         except Exception as error:
-            if self._sampler == "pymc":
-                raise self._failure(error) from error
             if self.run:
                 self.run.cancel()
+            if self._table and isinstance(error, Mismatch):
+                self._notes.append(
+                    f"The table of the correlation in '{self.name}' did not serve ({error}), so "
+                    "it was sampled without one, which is slower."
+                )
+                self.run, self._tried = None, []
+                self._build(None)
+                return
+            if self._sampler == "pymc":
+                raise self._failure(error) from error
             given, self._fallback = self._options, _reason(error)
             self._options = {_IN_PYMC[key]: given[key] for key in given if key in _IN_PYMC}
             unused = [key for key in given if key not in _IN_PYMC]
@@ -139,6 +158,8 @@ class Job:
     def poll(self) -> Sampled | None:
         """The draws, once the last try has ended."""
         trace, doubt = None, ""
+        if self._sampler == "nutpie" and self._model.free_RVs and not self.run:
+            self.begin(self._cores)
         with self._or_fall_back():
             trace, doubt = self._checked(self.run.result(0.05) if self.run else self._with_pymc())
         if trace is None:
@@ -164,7 +185,7 @@ class Job:
             try:
                 self._check.after(trace[0], trace[1]["lp"])
             except Mismatch as mismatch:
-                if self._sampler != "pymc":
+                if self._sampler != "pymc" or self._table:
                     raise
                 return trace, str(mismatch)
         return trace, ""
@@ -212,42 +233,34 @@ def sample_districts(
     plans: Sequence[Plan],
     settings: Settings,
     cores: int,
-    progressbar: bool,
     finished: Callable[[Plan, Sampled], None],
 ) -> None:
     """Call `finished` with each district's draws as soon as they exist."""
-    width, total = (
-        max(1, cores // settings.chains),
-        settings.chains * (settings.draws + settings.tune),
-    )
-    waiting = deque(plans)
+    width, waiting = max(1, cores // settings.chains), deque(plans)
     running: list[Job] = []
     ready: Job | None = None
-    # Each chain has a core, and factors its own correlation matrix there.
-    correlated = any(plan.district.structures for plan in plans)
-    with (
-        double_precision(),
-        threadpool_limits(1) if correlated else nullcontext(),
-        progress(progressbar) as bar,
-    ):
-        names = [plan.district.name for plan in plans]
-        tasks = {n: bar.add_task(printable(n)[:40], total=total, start=False) for n in names}
+    each, ended = settings.chains * (settings.draws + settings.tune), 0
+    with double_precision(), ExitStack() as stack, progress.task("", each * len(plans)) as task:
         try:
             while waiting or ready or running:
                 if ready and len(running) < width:
+                    if ready.factorises:
+                        stack.enter_context(threadpool_limits(1))
                     ready.begin(min(cores, settings.chains))
                     running, ready = [*running, ready], None
                     continue
+                task.title = "sampling " + ", ".join(job.name for job in running)
                 for job in list(running):
                     if (sampled := job.poll()) is not None:
                         running.remove(job)
                         finished(job.plan, sampled)
-                    done = total if sampled else min(job.run.drawn if job.run else 0, total - 1)
-                    bar.update(tasks[job.name], completed=done)
+                        ended += each
+                task.done = ended + sum(min(j.run.drawn, each - 1) for j in running if j.run)
                 if waiting and not ready:
                     # The next district is built and compiled while this one's chains run.
-                    bar.start_task(tasks[waiting[0].district.name])
-                    ready = Job(waiting.popleft(), settings)
+                    district = waiting[0].district
+                    with progress.task(f"preparing {district.name}"), threads_for(district.work):
+                        ready = Job(waiting.popleft(), settings)
         except BaseException:
             for job in running:
                 if job.run and (trace := _last_look(job)) is not None:

@@ -13,9 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_psem.bayes.pointwise import standard_residuals
 from bayes_psem.bayes.submodels import nested
 from bayes_psem.bayes.submodels.plan import Plan
+from bayes_psem.bayes.surprises import standard_residuals
 from bayes_psem.compiler.district import District
 from bayes_psem.draws import Draws
 from bayes_psem.likelihood.marginal.row_density import (

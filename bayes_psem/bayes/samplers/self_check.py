@@ -15,6 +15,7 @@ import numpy as np
 from bayes_psem.bayes.samplers.reference import log_posterior
 from bayes_psem.bayes.submodels.nested import Tier
 from bayes_psem.bayes.submodels.plan import Plan
+from bayes_psem.bayes.submodels.tabulated import Tabulated
 from bayes_psem.bayes.unconstrained import Unconstrained
 from bayes_psem.numerics import Array
 
@@ -28,6 +29,7 @@ _STEP = 1e-2
 _NEGLIGIBLE = 2000.0
 """A point whose log density is this far below the centre's is never visited."""
 
+_FAR_IN_A_TABLE = 50.0
 _DRAWS = 4
 
 
@@ -41,10 +43,24 @@ def _allowed(level: float, drop: Array | float) -> Array:
 
 
 class SelfCheck:
-    """One district's checks, before sampling and after it."""
+    """One district's checks, before sampling and after it.
 
-    def __init__(self, plan: Plan, tiers: Sequence[Tier], space: Unconstrained) -> None:
-        self._plan, self._tiers, self._space = plan, tiers, space
+    A density that is read from a `table` need hold only inside that, where all draws must lie.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        tiers: Sequence[Tier],
+        space: Unconstrained,
+        table: Tabulated | None = None,
+    ) -> None:
+        self._plan, self._tiers, self._space, self._table = plan, tiers, space, table
+
+    def _covered(self, values: Mapping[str, Array], count: int) -> Array:
+        if self._table is None:
+            return np.ones(count, dtype=bool)
+        return self._table.covers(self._plan.theta(values, (count,)))
 
     def _reference(self, vectors: Sequence[Array]) -> tuple[Array, Array]:
         """The variables and the log density, at unconstrained points."""
@@ -83,6 +99,8 @@ class SelfCheck:
             allowed = _allowed(right[0], drops)
             counts = (drops > -_NEGLIGIBLE) | (found - found[0] > -_NEGLIGIBLE / 2)
             counts &= np.isfinite(right) | (np.arange(len(trials)) == 0)
+            counts &= self._covered(self._space.split(values), len(trials))
+            counts &= drops > -_FAR_IN_A_TABLE if self._table else True
         for k in np.flatnonzero(counts):
             away = abs(_DISTANCES[(k - 1) // 2]) if k else 0
             where = f"at a point {away:g} standard deviation{'s' * (away != 1)} out"
@@ -103,6 +121,8 @@ class SelfCheck:
         found = log_densities.ravel()
         if not np.isfinite(found).all():
             raise Mismatch("some of its draws have no finite log density")
+        if not self._covered(values, len(found)).all():
+            raise Mismatch("some of its draws lie outside the table")
         # The highest and the lowest draw are where an error would show most.
         spaced = np.linspace(0, len(found) - 1, _DRAWS - 2).astype(int)
         chosen = [found.argmax(), found.argmin(), *spaced]

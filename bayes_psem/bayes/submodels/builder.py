@@ -23,6 +23,7 @@ from bayes_psem.bayes.submodels.observed import (
 )
 from bayes_psem.bayes.submodels.plan import Block, Plan
 from bayes_psem.bayes.submodels.symbolic import as_constants, double_precision, held
+from bayes_psem.bayes.submodels.tabulated import Tabulated
 from bayes_psem.bayes.submodels.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import District
@@ -87,6 +88,7 @@ class Builder:
 
     If `whitened`, a correlated term's variable holds the independent normals behind its effects,
     which saves undoing the correlation at every step. The data of a `Submodel` may be replaced.
+    With a `table`, the density of correlated rows is read from that.
     """
 
     def __init__(
@@ -96,12 +98,13 @@ class Builder:
         typical: Optimum | None,
         tiers: Sequence[nested.Tier] = (),
         whitened: bool = False,
+        table: Tabulated | None = None,
     ) -> None:
         self.model, self.plan, self.typical, self.tiers = model, plan, typical, tiers
         self.district = plan.district
         self._open = isinstance(model, Submodel) and not plan.district.form
         self.values = (OpenInputs if self._open else Inputs)(model, plan)
-        self.whitened = whitened
+        self.whitened, self.table = whitened, table
         self._to_theta = plan.priors.to_theta
 
     def build(self) -> pm.Model:
@@ -228,7 +231,7 @@ class Builder:
         values = self._structure_values(structure)
         if self._open:
             mean = mean * (self.values.count / len(structure.keys))  # 1, and a check on the rows
-        Correlated(structure, margin).variable(
+        Correlated(structure, margin, self.table).variable(
             name, rows, mean, p["sigma"].value, values, observed=data
         )
 

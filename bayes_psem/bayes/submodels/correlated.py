@@ -17,6 +17,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_psem.bayes.submodels.observed import RowDistribution, log_jacobian
 from bayes_psem.bayes.submodels.symbolic import double_precision
+from bayes_psem.bayes.submodels.tabulated import Tabulated
 from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.row_parts import Margin
@@ -29,11 +30,13 @@ from bayes_psem.structures import Structure
 
 class Correlated:
     """`mean + sd * e` for correlated standard normals e; with a `margin`, on its response's
-    scale.
+    scale. A `table` gives the density of e.
     """
 
-    def __init__(self, structure: Structure, margin: Margin | None = None) -> None:
-        self.structure, self.margin = structure, margin
+    def __init__(
+        self, structure: Structure, margin: Margin | None = None, table: Tabulated | None = None
+    ) -> None:
+        self.structure, self.margin, self.table = structure, margin, table
         self.logged = bool(margin and margin.family.logged)
 
     def logp(self, value: Tensor, mean: Tensor, sd: Tensor, *values: Tensor) -> Tensor:
@@ -41,9 +44,11 @@ class Correlated:
         with double_precision():
             y = self.margin.response.apply(value) if self.margin else value
             y = pt.log(y) if self.logged else y
-            white, log_det = self.structure.whiten(values, (y - mean) / sd)
-            each = ops.log_normal_density(white) - pt.log(sd) + log_jacobian(y, value)
-            return pt.sum(each) + log_det
+            z, each = (y - mean) / sd, log_jacobian(y, value) - pt.log(sd)
+            if self.table:
+                return pt.sum(each) + self.table.log_density(values, z)
+            white, log_det = self.structure.whiten(values, z)
+            return pt.sum(each + ops.log_normal_density(white)) + log_det
 
     def random(
         self, mean: Array, sd: Array, *values: Array, rng: Any = None, size: Any = None

@@ -167,7 +167,8 @@ class EquationSystem:
         smooth = self.interpolating and interpolation.suits(margin.family, p)
         quantile = interpolation.quantile if smooth else counts.quantile
         drawn = margin.response.undo(quantile(margin.family, self.noise.scores[node], p))
-        return np.where(np.isnan(p["mu"].eta), np.nan, drawn)
+        lost = np.isnan(p["mu"].eta)
+        return np.where(lost, np.nan, drawn) if lost.any() or lost.size > drawn.size else drawn
 
     def mean(self, node: str, p: Params) -> Array:
         """Its expected value."""

@@ -1,23 +1,26 @@
-"""Quantiles of a continuous family in many rows at once, by Chebyshev interpolation.
+"""Quantiles of a continuous family in many rows and draws at once, by Chebyshev interpolation.
 
-In one draw of the parameters the rows differ only in their score z and their predictor eta. The
-quantile's log, or logit, is smooth in both, so a small grid of exact values gives all the others.
-The last coefficients measure the error (Trefethen 2013). A draw that they fail is worked exactly.
+The rows differ only in their score z and their predictor eta, and the draws in the family's other
+parameters. The quantile's log, or logit, is smooth in all of those, so a small grid of exact values
+gives the others. Whatever lies outside the grid is worked out exactly.
 """
 
 from __future__ import annotations
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial.chebyshev import chebvander
 
 from bayes_psem.families.base import Family, Params
 from bayes_psem.families.links import LINKS, Linked
-from bayes_psem.numerics import Array
+from bayes_psem.numerics import Array, chebyshev
 
-_REACH, _ERROR = 4.0, 1e-5
-_Z, _ETA = chebyshev.chebpts1(24), chebyshev.chebpts1(12)
-_FROM_Z, _FROM_ETA = (np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)) for x in (_Z, _ETA))
-_SCALES: dict[tuple[float, float], str] = {(0, 1): "logit", (0, np.inf): "log"}
+_REACH, _ERROR = 4.0, 1e-7
+_SCALES: dict[tuple[float, float], tuple[str, float, float]] = {
+    (0, 1): ("logit", -60, 15),
+    (0, np.inf): ("log", -600, 600),
+}
+"""By a mean's range: the scale, and the values on it between which a quantile keeps its digits."""
+_FEW, _CACHED = 20_000, 30_000
 
 
 def suits(family: Family, p: Params) -> bool:
@@ -26,21 +29,98 @@ def suits(family: Family, p: Params) -> bool:
     return smooth and all(np.shape(p[extra.name].eta)[-1] == 1 for extra in family.extras)
 
 
+class _Grid:
+    """`middles` and `halves` are those of its axes: eta, z, and each extra that `varies`."""
+
+    def __init__(self, family: Family, z: Array, eta: Array, p: Params) -> None:
+        name, *self._limits = _SCALES[family.mean_range]
+        self.family, self.p, self.scale = family, p, LINKS[name]
+        self.varies = [e.name for e in family.extras if np.ptp(p[e.name].eta) > 0]
+        axes = eta, np.clip(z, -_REACH, _REACH), *(p[name].eta for name in self.varies)
+        self._span(np.array([[np.fmin.reduce(x, None), np.fmax.reduce(x, None)] for x in axes]))
+
+    def _span(self, ends: Array) -> None:
+        self.middles = ends.mean(axis=1)
+        self.halves = np.maximum(np.ptp(ends, axis=1) / 2, 1e-3 * abs(self.middles) + 1e-9)
+        self.halves *= 1 + 1e-12
+
+    def exact(self, points: Array) -> Array:
+        """The quantile on its scale, at points by axes."""
+        eta, z, *extras = (self.middles + self.halves * points).T
+        own = {name: np.ravel(v.eta)[:1] for name, v in self.p.items()}
+        own |= {"mu": eta, **dict(zip(self.varies, extras, strict=True))}
+        p = {name: Linked(self.p[name].link, x) for name, x in own.items()}
+        return np.asarray(self.scale.apply(self.family.quantile(z, p)))
+
+    def narrow(self) -> bool:
+        """Keep to the predictors at which no quantile is at the end of its range, if any are."""
+        count, steps = len(self.middles), np.linspace(-1, 1, 41)
+        points = np.stack(np.meshgrid(steps, *[[-1, 1]] * (count - 1), indexing="ij"), axis=-1)
+        found = self.exact(points.reshape(-1, count)).reshape(len(steps), -1)
+        kept = steps[np.all((self._limits[0] < found) & (found < self._limits[1]), axis=1)]
+        if len(kept) > 1:
+            self.middles[0] += self.halves[0] * (kept[-1] + kept[0]) / 2
+            self.halves[0] *= (kept[-1] - kept[0]) / 2
+        return len(kept) > 1
+
+
+def _runs(z: Array) -> int:
+    """The length of the runs of equal scores along the rows, as copies of rows have them."""
+    length = int(np.argmax(np.any(z != z[:, :1], axis=0))) or z.shape[1]
+    whole = z.shape[1] % length == 0 and not np.ptp(z.reshape(len(z), -1, length), axis=2).any()
+    return length if whole else 1
+
+
+def _series(coefficients: Array, t: Array) -> Array:
+    """Clenshaw's sum, for coefficients along the first axis."""
+    twice, now, before = 2 * t, np.zeros(t.shape), np.zeros(t.shape)
+    for own in coefficients[:0:-1]:
+        np.subtract(twice * now, before, out=before)
+        before += own
+        now, before = before, now
+    return np.asarray(coefficients[0] + t * now - before)
+
+
+def _interpolated(grid: _Grid, table: Array, z: Array, eta: Array) -> Array:
+    """NaN outside the grid."""
+    extras = np.zeros((len(eta), len(grid.varies)))
+    for k, name in enumerate(grid.varies):
+        extras[:, k] = (np.ravel(grid.p[name].eta) - grid.middles[2 + k]) / grid.halves[2 + k]
+    weights = chebyshev.basis(extras, table.shape[2:-1])
+    table = table.reshape(*table.shape[:2], -1)
+    left = np.cumsum(np.abs(table).sum(axis=(1, 2))[::-1])
+    by_draw = np.einsum("ezx,dx->dez", table[: max(np.sum(left > _ERROR), 1)], weights)
+    length, found = _runs(z), np.empty(eta.shape)
+    scores = (z[:, ::length] - grid.middles[1]) / grid.halves[1]
+    scores[np.abs(scores) > 1] = np.nan
+    eta, shaped = (x.reshape(len(eta), -1, length) for x in (eta, found))
+    width = max(1, _CACHED // length)
+    depth = max(1, width // scores.shape[1])
+    for runs in (slice(k, k + width) for k in range(0, scores.shape[1], width)):
+        terms = chebvander(scores[:, runs], table.shape[1] - 1).swapaxes(1, 2)
+        for draws in (slice(d, d + depth) for d in range(0, len(eta), depth)):
+            coefficients = by_draw[draws] @ (terms[draws] if len(terms) > 1 else terms)
+            t = (eta[draws, runs] - grid.middles[0]) / grid.halves[0]
+            t[np.abs(t) > 1] = np.nan
+            own = _series(coefficients.swapaxes(0, 1)[..., None], t)
+            shaped[draws, runs] = grid.scale.inverse(own)
+    return found
+
+
 def quantile(family: Family, z: Array, p: Params) -> Array:
-    """`family.quantile` as draws by rows, to about five figures."""
-    scale, link = LINKS[_SCALES[family.mean_range]], p["mu"].link
-    eta = np.broadcast_to(p["mu"].eta, np.broadcast_shapes(z.shape, p["mu"].eta.shape))
-    low, high = eta.min(axis=1, keepdims=True), eta.max(axis=1, keepdims=True)
-    middle, half = (high + low) / 2, np.maximum((high - low) / 2, 1e-3 * np.abs(high) + 1e-300)
-    grid = {name: Linked(v.link, v.eta[..., None]) for name, v in p.items()}
-    grid["mu"] = Linked(link, (middle + half * _ETA)[..., None])
-    coefficients = _FROM_ETA @ scale.apply(family.quantile(_REACH * _Z, grid)) @ _FROM_Z.T
-    error = np.abs(coefficients[:, -1]).sum(axis=1) + np.abs(coefficients[..., -1]).sum(axis=1)
-    by_eta = coefficients @ np.swapaxes(chebyshev.chebvander(z / _REACH, len(_Z) - 1), -1, -2)
-    found = scale.inverse(
-        chebyshev.chebval((eta - middle) / half, np.moveaxis(by_eta, 1, 0), tensor=False)
+    """`family.quantile` as draws by rows, to about six figures."""
+    shape = np.broadcast_shapes(z.shape, p["mu"].eta.shape)
+    if len(shape) != 2 or z.shape[-1] != shape[1] or np.prod(shape) < _FEW:
+        return family.quantile(z, p)
+    eta = np.broadcast_to(p["mu"].eta, shape)
+    grid, most = _Grid(family, z, eta, p), eta.size // 4
+    table = (
+        chebyshev.tabulate(grid.exact, len(grid.middles), _ERROR, most) if grid.narrow() else None
     )
-    if (rest := ~(error < _ERROR)[:, None] | ~(np.abs(z) <= _REACH)).any():
-        own = {n: Linked(v.link, np.broadcast_to(v.eta, eta.shape)[rest]) for n, v in p.items()}
-        found[rest] = family.quantile(np.broadcast_to(z, eta.shape)[rest], own)
+    if table is None:
+        return family.quantile(z, p)
+    found = _interpolated(grid, table, np.atleast_2d(z), eta)
+    if len((rest := np.divmod(np.flatnonzero(np.isnan(found)), shape[1]))[0]):
+        own = {name: Linked(v.link, np.broadcast_to(v.eta, shape)[rest]) for name, v in p.items()}
+        found[rest] = family.quantile(np.broadcast_to(z, shape)[rest], own)
     return found

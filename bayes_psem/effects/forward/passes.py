@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from bayes_psem import limits
+from bayes_psem import limits, progress
 from bayes_psem.compiler.derived import recoding
 from bayes_psem.compiler.known import as_recorded
 from bayes_psem.compiler.problem import Problem
@@ -219,7 +219,7 @@ def replicates(
         "Ask for fewer draws.",
     )
     size = max(1, CELLS // len(table))
-    for first in range(0, count, size):
+    for first in progress.each("sets of replicates", range(0, count, size)):
         own = [draws.take(slice(first, first + size)) for draws in all_draws]
         normal = independent(rng, len(own[0]), len(table))
         noise = draw_noise(problem, own, table.values, normal, groups)

@@ -65,6 +65,7 @@ def extreme_rows(
     means = {node: np.zeros((2, count * len(sample))) for node in nodes}
     with np.errstate(all="ignore"):
         for rows, system in group_systems(problem, points, tiled, noise):
+            system.interpolating = True
             made = [node for node in system.order if node in means and system.descendants([node])]
             for k, own in enumerate((system, system.holding(made))):
                 values = own.forward(own.start, made)

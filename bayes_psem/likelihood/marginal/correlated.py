@@ -51,7 +51,7 @@ class Covariance:
         self._sigma = channels["sigma"]
         self.system = RandomSystem(district, [channels["mu"]]) if district.random else None
         self._whiteners: dict[bytes, Whitener] = {}
-        self._own = at.basis[self.structure.index.ravel()].any(axis=0)
+        self._own: Array = np.count_nonzero(at.basis[self.structure.index.ravel()], axis=0) > 0
         if self.structure.spills or (self.system and not self._can_hold(self.system)):
             self._own[:] = False
         sigma = district.channels[self._sigma]
@@ -124,7 +124,7 @@ class Covariance:
 
 def _coarse(at: Coordinates) -> Coordinates | None:
     district = at.district.coarse
-    return district and at.limited(district, slice(None), None)
+    return at.limited(district, slice(None), None) if district else None
 
 
 def _slopes(function: Callable[[Array], float], x: Array, along: Array) -> Array:
@@ -191,8 +191,9 @@ class CorrelatedLikelihood:
         self.tolerance = self._covariance.tolerance
         self._rough = (at := _coarse(coordinates)) and CorrelatedLikelihood(at)
         in_mean = [i for c in self.margin.mean_channels for i in district.channels[c].index]
-        self._others = np.delete(coordinates.basis, in_mean, axis=0).any(axis=0)
-        self._others &= ~self._covariance.known
+        self._others = (
+            np.delete(coordinates.basis, in_mean, axis=0).any(axis=0) & ~self._covariance.known
+        )
 
     def _mean(self, etas: list[Value]) -> Value:
         return self.margin.link.inverse(self.margin.predictor(etas, self.variables))

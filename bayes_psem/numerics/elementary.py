@@ -1,9 +1,11 @@
-"""exp and log as plain arithmetic in LLVM's text. A loop that calls libm cannot be vectorised.
+"""Functions as plain arithmetic in LLVM's text. A loop that calls libm cannot be vectorised.
 
     exp(x) = 2^k exp(r),  x = k log 2 + r,  with exp(r) by its Taylor series
     log(x) = k log 2 + 2 atanh(s),  x = 2^k m,  s = (m - 1) / (m + 1),  with atanh by its series
+    gammaln(x) = gammaln(x + 8) - log(x (x + 1) ... (x + 7)),  then by Stirling's series (DLMF 5.11)
 
-Both are accurate to a few units in the last place, and treat values under 1e-307 as zero.
+exp and log are accurate to a few units in the last place, and treat values under 1e-307 as zero.
+gammaln and its derivative psi are accurate to about 1e-14, and take no negative value.
 """
 
 from __future__ import annotations
@@ -13,6 +15,7 @@ import struct
 from collections.abc import Sequence
 
 _LOG2_HIGH, _LOG2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_CONSTANT = (math.log(2 * math.pi) - 1) / 2
 _ROUNDER = 1.5 * 2**52
 """Adding this leaves a number's nearest integer in the low bits."""
 
@@ -33,6 +36,19 @@ def _horner(name: str, x: str, coefficients: Sequence[float]) -> str:
         value = f"%{name}{k}"
     return "\n".join(lines)
 
+
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+_SHIFTED = f"""%small = fcmp olt double %x, 8.0
+%raised = fadd double %x, 8.0
+%y = select i1 %small, double %raised, double %x
+%log = call double @own.log(double %y)
+%inverse = fdiv double 1.0, %y
+%square = fmul double %inverse, %inverse
+%seventh = fadd double %x, 7.0
+%t = fmul double %x, %seventh
+{_horner("rising", "%t", [0, 720, 252, 28, 1])}
+%negative = fcmp olt double %x, 0.0"""
+"""With t = x (x + 7), the product of the eight factors is t (t + 6) (t + 10) (t + 12)."""
 
 DEFINITIONS = f"""
 declare double @llvm.fmuladd.f64(double, double, double)
@@ -79,6 +95,35 @@ define internal double @own.log(double %x) alwaysinline {{
 %floored = select i1 %tiny, double {literal(-math.inf)}, double %capped
 %negative = fcmp olt double %x, 0.0
 %result = select i1 %negative, double {literal(math.nan)}, double %floored
+ret double %result
+}}
+
+define internal double @own.gammaln(double %x) alwaysinline {{
+{_SHIFTED}
+{_horner("p", "%square", [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)])}
+%series = call double @llvm.fmuladd.f64(double %p0, double %inverse, double {literal(_CONSTANT)})
+%power = fsub double %y, 0.5
+%reduced = fsub double %log, 1.0
+%stirling = call double @llvm.fmuladd.f64(double %power, double %reduced, double %series)
+%product = select i1 %small, double %rising0, double 1.0
+%shift = call double @own.log(double %product)
+%value = fsub double %stirling, %shift
+%result = select i1 %negative, double {literal(math.nan)}, double %value
+ret double %result
+}}
+
+define internal double @own.psi(double %x) alwaysinline {{
+{_SHIFTED}
+{_horner("p", "%square", [0, *(-b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))])}
+%series = call double @llvm.fmuladd.f64(double %inverse, double -0.5, double %p0)
+%stirling = fadd double %log, %series
+{_horner("slope", "%t", [720, 504, 84, 4])}
+%inner = fadd double %x, %seventh
+%chained = fmul double %slope0, %inner
+%ratio = fdiv double %chained, %rising0
+%shift = select i1 %small, double %ratio, double 0.0
+%value = fsub double %stirling, %shift
+%result = select i1 %negative, double {literal(math.nan)}, double %value
 ret double %result
 }}
 """

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -58,10 +59,16 @@ def _libraries() -> ThreadpoolController:
 
 
 def threads_for(work: float) -> AbstractContextManager[object]:
-    """For factorisations of this many multiplications. On a busy machine, threads that wait for
-    each other make those of middling size a hundred times as slow.
+    """For factorisations of this many multiplications.
+
+    On a busy machine, threads that wait for each other make middling ones a hundred times as slow.
+    Large ones go to SciPy. Where NumPy has a BLAS of its own, its idle threads would slow those.
     """
-    return _libraries().limit(limits=1) if 1e4 < work < 2e8 else nullcontext()
+    if work < 1e4:
+        return nullcontext()
+    files = [library.filepath for library in _libraries().lib_controllers]
+    chosen = [path for path in files if work < 2e8 or "numpy" in Path(path).parent.name]
+    return _libraries().select(filepath=chosen).limit(limits=1)
 
 
 @contextmanager

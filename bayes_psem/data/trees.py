@@ -105,7 +105,8 @@ class Tree:
         shared = self._shared(at := self._positions(species))
         scale = np.sqrt(np.maximum(shared.diagonal(), 1e-300))
         found = shared / np.outer(scale, scale)
-        if shared.diagonal().min() <= 0 or np.linalg.eigvalsh(found)[0] < -1e-8:
+        sound = self.branches is not None and self.branches[:, 0].min() >= 0
+        if shared.diagonal().min() <= 0 or not (sound or np.linalg.eigvalsh(found)[0] > -1e-8):
             i, j = divmod(int(np.argmax(np.abs(found) - 2 * np.eye(len(at)))), len(at))
             raise DataError(
                 "The tree's covariance is not positive definite. Look for a tip at the root, or "

@@ -19,9 +19,9 @@ def _means(district: District) -> list[int]:
 
 
 def _varying_dispersion(district: District) -> bool:
-    """Whether a dispersion or a copula's parameter has a formula, or differs among rows."""
+    """Whether a dispersion or a copula's parameter has a formula, or differs among groups."""
     return any(
-        len(c.index) != 1 or c.offsets or district.parameters[c.index[0]].is_coefficient
+        len(c.index) != 1 or district.parameters[c.index[0]].is_coefficient
         for c in district.channels
         if c.extra
     )
@@ -41,6 +41,7 @@ FEATURES: dict[str, Callable[[District], bool]] = {
     "other family or link": lambda d: not all(m.least_squares for m in d.margins),
     "curve": lambda d: any(m.curve for m in d.margins),
     "smooths": lambda d: bool(d.smooths and len(d.penalised[0])),
+    "known precision": lambda d: any(c.offsets for c in d.channels if c.extra),
     "varying dispersion": _varying_dispersion,
     "fixed or tied parameters": lambda d: d.n_free < len(d.parameters),
     "mean tied to variance": _mean_tied_to_variance,
@@ -53,13 +54,15 @@ FEATURES: dict[str, Callable[[District], bool]] = {
     ),
     "hidden values": lambda d: bool(d.hidden),
     "correlated levels": lambda d: any(term.structure for term in d.random),
-    "correlated rows": lambda d: d.correlation is not None,
+    "known correlation": lambda d: bool(d.correlation and not d.correlation.extras),
+    "correlated rows": lambda d: bool(d.correlation and d.correlation.extras),
     "correlated rows beside other responses": lambda d: d.correlated and len(d.margins) > 1,
 }
 
 LINEAR_GAUSSIAN = {
     "weights", "transform", "smooths", "varying dispersion", "fixed or tied parameters",
     "several responses", "Gaussian copula", "random effects", "correlated rows",
+    "known precision", "known correlation",
 }  # fmt: skip
 """The features that leave the responses jointly normal, and linear in coefficients and effects."""
 

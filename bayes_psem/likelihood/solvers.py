@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.features import FEATURES, features_of
-from bayes_psem.likelihood.marginal.correlated import CorrelatedProfile
+from bayes_psem.likelihood.marginal.expanded import ExpandedProfile
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
 from bayes_psem.likelihood.search.maximum import maximise_likelihood, maximise_profile
@@ -26,18 +26,20 @@ class Solver(NamedTuple):
     run: Callable[[District, Start, bool, bool], Optimum]
 
 
-_LINEAR_MIXED = {"transform", "varying dispersion", "fixed or tied parameters", "random effects"}
+_PLAIN = {"transform", "known precision"}
+_LINEAR_MIXED = _PLAIN | {"varying dispersion", "fixed or tied parameters", "random effects"}
 
 SOLVERS = {
     "least squares": Solver(
-        {"weights", "transform"},
+        _PLAIN | {"weights", "known correlation"},
         lambda district, _start, restricted, _errors: ordinary_least_squares(district, restricted),
     ),
     "Gaussian profile": Solver(
         _LINEAR_MIXED | {"weights", "several responses", "Gaussian copula"}, maximise_profile
     ),
     "generalised least squares": Solver(
-        _LINEAR_MIXED | {"correlated rows"}, partial(maximise_profile, kind=CorrelatedProfile)
+        _LINEAR_MIXED | {"known correlation", "correlated rows"},
+        partial(maximise_profile, kind=ExpandedProfile),
     ),
     "general": Solver(
         FEATURES.keys(),

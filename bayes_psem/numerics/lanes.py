@@ -52,12 +52,12 @@ _ONE_TO_ONE = ir.DoubleType(), [ir.DoubleType()]
 _exp, _log, _gammaln, _psi = map(_elementary, ("exp", "log", "gammaln", "psi"))
 
 
-def _ratio(t: Array) -> Array:
+def _ratio(t: Array) -> Any:
     """g / sqrt(w + `_SHIFT`), where the log of that sum runs evenly with t."""
     shifted = np.exp(_LOW + (_HIGH - _LOW) * (t + 1) / 2)
     x = np.sqrt(-np.expm1(_SHIFT - shifted))
     far = special.erfcinv(np.exp(_SHIFT - shifted) / (1 + x))
-    return np.asarray(np.where(x < 0.5, special.erfinv(x), far) / x * np.sqrt(2 / shifted))
+    return np.where(x < 0.5, special.erfinv(x), far) / x * np.sqrt(2 / shifted)
 
 
 _SERIES = np.polynomial.chebyshev.chebinterpolate(_ratio, 39)[::-1].copy()

@@ -119,12 +119,12 @@ def maximise(
         return Maximum(x, value, bool(np.isfinite(value)))
     inverse = _positive_inverse(objective.information(x, rough=True))
     age, reach, heights = 0, LONGEST_STEP, []
-    tolerance = getattr(objective, "tolerance", TOLERANCE)
     for _ in range(iterations):
         progress.step()
         step = inverse @ gradient
         gain = float(gradient @ step)
         heights.append(value)
+        tolerance = getattr(objective, "tolerance", TOLERANCE)
         if gain < tolerance or (len(heights) > 30 and max(value - heights[-11], gain) < enough):
             return Maximum(x, value, True)
         noise = 2e-14 * max(abs(value), 100.0)

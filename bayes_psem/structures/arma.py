@@ -12,17 +12,24 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, lru_cache
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Value
 from bayes_psem.priors import Prior
-from bayes_psem.structures.base import Points
+from bayes_psem.structures.base import Points, Structure, row_codes
 from bayes_psem.structures.dense import Dense
+from bayes_psem.structures.roots import Factored
 from bayes_psem.structures.temporal import gaps_in
+
+if TYPE_CHECKING:
+    from bayes_psem.numerics.kalman import Series
+
+_LONG = 200
+"""A series with more points than this goes through Kalman's filter."""
 
 
 def _dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
@@ -54,6 +61,21 @@ def _autoregressive(partials: Sequence[Value], lags: Array) -> Value:
     return state[0]
 
 
+def _moving_average(partials: Sequence[Value]) -> list[Value]:
+    """ma, from 0 on."""
+    return [1.0, *(-c for c in _levinson([-r for r in partials])[0])]
+
+
+@lru_cache(maxsize=256)
+def _state_space(ar: tuple[float, ...], ma: tuple[float, ...]) -> tuple[Array, Array]:
+    """From partial autocorrelations: `kalman`'s T and S, for a series of unit variance."""
+    size = max(len(ar), len(ma) + 1)
+    move, shock = np.eye(size, k=1), np.pad(_moving_average(ma), (0, size - len(ma) - 1))
+    move[: len(ar), 0] = _levinson(ar)[0]
+    flat = np.linalg.solve(np.eye(size * size) - np.kron(move, move), np.kron(shock, shock))
+    return move, flat.reshape(size, size) / flat[0]
+
+
 def _extras(name: str, order: int) -> list[tuple[Extra, float]]:
     names = [name] if order == 1 else [f"partial_{name}{k + 1}" for k in range(order)]
     prior = Prior("Uniform", lower=-1, upper=1)
@@ -65,6 +87,7 @@ class Arma(Dense):
     """The first `p` parameters are the autoregression's, and one lag is `step` in time."""
 
     kind = "arma"
+    dense = False
 
     p: int
     step: float
@@ -100,14 +123,49 @@ class Arma(Dense):
 
     def entries(self, values: Sequence[Value]) -> Value:
         lags, points, back = self._lags
-        values = [self.of_points(value, points) for value in values]
-        ma = [1.0, *(-c for c in _levinson([-r for r in values[self.p :]])[0])]
+        shifts = np.arange(self.p - len(values), len(values) - self.p + 1)
+        wanted = abs(np.array([lags, 0 * lags]) + shifts[:, None, None])
+        ar = [self.of_points(value, np.resize(points, wanted.size)) for value in values[: self.p]]
+        alone = _autoregressive(ar, wanted.ravel())
+        ma = _moving_average([self.of_points(value, points) for value in values[self.p :]])
+        places = np.arange(wanted.size).reshape(wanted.shape)
+        weights = [_dot(ma[abs(shift) :], ma[: len(ma) - abs(shift)]) for shift in shifts]
+        covariance, variance = (_dot(weights, [alone[k] for k in places[:, j]]) for j in (0, 1))
+        return (covariance / variance)[back]
 
-        def covariance(lags: Array) -> Value:
-            return sum(
-                _dot(ma[abs(shift) :], ma[: len(ma) - abs(shift)])
-                * _autoregressive(values[: self.p], abs(lags + shift))
-                for shift in range(1 - len(ma), len(ma))
-            )
+    @property
+    def _is_long(self) -> bool:
+        return self.shared("long", lambda: bool(np.bincount(self.block_codes).max() > _LONG))
 
-        return (covariance(lags) / covariance(0 * lags))[back]
+    @property
+    def work(self) -> float:
+        return 1e3 * len(self.keys) if self._is_long else super().work
+
+    def _series(self) -> tuple[Series, Array]:
+        """With a point and the steps for each kind of gap. The start of a block has none."""
+        from bayes_psem.numerics.kalman import Series
+
+        order = np.lexsort((self.keys[:, -1], self.block_codes))
+        first = np.diff(self.block_codes[order], prepend=-1) > 0
+        steps = np.round(np.diff(self.keys[order, -1], prepend=0) / self.step) * ~first
+        gaps = np.column_stack([self.stratum[order], steps]).astype(np.int64)
+        _, examples, kinds = np.unique(row_codes(gaps), return_index=True, return_inverse=True)
+        return Series(order, np.flatnonzero(first), kinds), np.c_[
+            order[examples], gaps[examples, 1]
+        ]
+
+    def _root(self, values: Sequence[Array]) -> Factored:
+        if not self._is_long:
+            return super()._root(values)
+        from bayes_psem.numerics.kalman import Filter
+
+        (series, gaps), moves, settled = self.shared("series", self._series), [], []
+        for point, steps in gaps:
+            own = tuple(float(np.ravel(self.of_points(value, point))[0]) for value in values)
+            move, covariance = _state_space(own[: self.p], own[self.p :])
+            moves.append(np.linalg.matrix_power(move, steps) * bool(steps))
+            settled.append(covariance)
+        return Filter(series, np.array(moves), np.array(settled))
+
+    def slopes(self, theta: Array, columns: Array) -> Array:
+        return (Structure if self._is_long else Dense).slopes(self, theta, columns)

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from bayes_psem.numerics import Array, Matrix, Value, ops
 from bayes_psem.priors import Prior
 from bayes_psem.structures.base import Points, Structure, Whitener
 
+_MANY = 400
+"""With more points, a sparse factorisation for each rho is quicker than the eigenvalues."""
 _DOUBLINGS = 16
 """inv(W) is the product of I + (rho N)^(2^k). This many factors are exact up to rho = 0.9996."""
 
@@ -32,6 +34,7 @@ class Autoregressive(Structure):
     """`places` holds, in order, the values of `keys` that the rows of `weights` stand for."""
 
     kind = "sar"
+    dense = False
 
     places: Array
     weights: Matrix
@@ -77,9 +80,33 @@ class Autoregressive(Structure):
 
     @cached_property
     def _eigenvalues(self) -> Array:
-        return np.linalg.eigvals(self._near.toarray())
+        return self.shared("eigenvalues", lambda: np.linalg.eigvals(self._full()))
+
+    def _full(self) -> Array:
+        self.check_dense(len(self.keys))
+        return self._near.toarray()
+
+    @property
+    def work(self) -> float:
+        return len(self.keys) ** 1.5 * 100 if len(self.keys) > _MANY else len(self.keys)
+
+    def _factor(self, rho: Array) -> Any:
+        """W's sparse LU factors. The last are kept."""
+        from scipy.sparse.linalg import splu
+
+        kept: dict[float, Any] = self.shared("factor", dict)
+        if (key := float(rho[0])) not in kept:
+            kept.clear()
+            try:
+                kept[key] = splu(self._matrix(rho).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+            except RuntimeError:
+                raise np.linalg.LinAlgError from None
+        return kept[key]
 
     def _log_det(self, rho: Value) -> Value:
+        if len(self.keys) > _MANY and not ops.is_symbolic(rho):
+            each = (self._factor(own).U.diagonal() for own in np.reshape(rho, (-1, 1)))
+            return np.reshape([np.log(abs(own)).sum() for own in each], np.shape(rho)[:-1])
         v = self._eigenvalues
         return ops.log((1 - rho * v.real) ** 2 + (rho * v.imag) ** 2).sum(axis=-1) / 2
 
@@ -89,16 +116,14 @@ class Autoregressive(Structure):
         return sparse.eye_array(len(self.keys), format="csr") - float(rho[0]) * self._near
 
     def whiten(self, values: Sequence[Value], x: Value) -> tuple[Value, Value]:
-        near = x.dot(self._near.toarray().T) if ops.is_symbolic(x) else (self._near @ x.T).T
+        near = x.dot(self._full().T) if ops.is_symbolic(x) else (self._near @ x.T).T
         return x - values[0] * near, self._log_det(values[0])
 
     def whitener(self, values: Sequence[Array]) -> Whitener:
         return self._matrix(values[0]).__matmul__, float(self._log_det(values[0]))
 
     def colour(self, values: Sequence[Value], z: Value) -> Value:
-        from scipy.sparse.linalg import splu
-
-        rho, power = values[0], self._near.toarray().T if ops.is_symbolic(z, *values) else None
+        rho, power = values[0], self._full().T if ops.is_symbolic(z, *values) else None
         if power is not None:
             # Repeated squaring of rho would make PyTensor's rewrites expand it factor by factor.
             for k in range(_DOUBLINGS):
@@ -106,7 +131,7 @@ class Autoregressive(Structure):
             return z
         if len(rho) == 1 or not np.ptp(rho):
             z = np.broadcast_to(z, (max(len(z), len(rho)), z.shape[1]))
-            return splu(self._matrix(rho[0]).tocsc()).solve(z.T).T
+            return self._factor(rho[0]).solve(z.T).T
         return np.array([self.colour([rho[[d]]], z[[d % len(z)]])[0] for d in range(len(rho))])
 
     def precision(self, values: Sequence[Array]) -> Matrix:

@@ -20,15 +20,17 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from bayes_psem import progress
+from bayes_psem import limits, progress
 from bayes_psem.data.neighbours import Neighbours
 from bayes_psem.data.table import Table
 from bayes_psem.data.trees import Tree
+from bayes_psem.errors import DataError
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array, Matrix, Value
 from bayes_psem.numerics.tape import differentiate
 from bayes_psem.spec.statements import Correlation
+from bayes_psem.structures.expansion import Expansion
 
 Whitener = tuple[Callable[[Matrix], Matrix], float]
 """A map W of points-by-columns matrices, with W'W the inverse correlation; and log det W."""
@@ -84,7 +86,7 @@ class Structure(ABC):
 
     kind: ClassVar[str]
     dense: ClassVar[bool] = True
-    """Whether it works with a matrix of every pair of points."""
+    """Whether it always works with a matrix of every pair of points."""
     fewest: ClassVar[int] = 3
     """The distinct points that it needs."""
     no_nugget: ClassVar[Mapping[str, float]] = {}
@@ -143,6 +145,18 @@ class Structure(ABC):
     def caveat(self) -> str:
         """If it is an approximation, words for that to follow an equation's name."""
         return ""
+
+    def expansion(self, values: Sequence[Array], columns: Array) -> Expansion | None:
+        """A Taylor series in its parameters, if it is costly enough to repay one."""
+        return None
+
+    def check_dense(self, points: int) -> None:
+        """Refuse a matrix of every pair of too many points."""
+        if points > limits.DENSE:
+            raise DataError(
+                f"On {points:,} points, {self.kind}() can be fitted only to a Gaussian response, "
+                f"and some models cannot be sampled. The limit for those is {limits.DENSE:,}."
+            )
 
     def coarse(self) -> Structure | None:
         """A far cheaper approximation with the same parameters, which can guide a search."""

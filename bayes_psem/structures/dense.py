@@ -80,6 +80,7 @@ class Dense(Structure):
     def _blocks(self) -> Blocks:
         unit = self.block_codes
         order, sizes = np.lexsort((*self._within(), unit)), np.bincount(unit)
+        self.check_dense(sizes.max())
         before = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         firsts = np.arange(len(order)) - np.cumsum(before)
         earlier = np.repeat(firsts, before) + np.arange(before.sum())
@@ -124,7 +125,10 @@ class Dense(Structure):
         spectra = self._recent("spectra", bare, lambda: self._each(roots.spectrum, bare))
         return [roots.Symmetric(*own, nugget) for own in spectra]
 
-    def _root(self, values: Sequence[Array]) -> roots.Root:
+    def _root(self, values: Sequence[Array]) -> roots.Factored:
+        return self._by_blocks(values)
+
+    def _by_blocks(self, values: Sequence[Array]) -> roots.Root:
         points = [stack.points for stack in self._stacks]
         return self._recent(self.symmetric, values, lambda: roots.Root(points, self._parts(values)))
 
@@ -133,7 +137,7 @@ class Dense(Structure):
         return root.whiten, -root.log_det
 
     def slopes(self, theta: Array, columns: Array) -> Array:
-        parts = self._root(self.values(theta)).parts
+        parts = self._by_blocks(self.values(theta)).parts
         each = [part.slopes(columns[points]) for points, part in parts]
         by_entries = each[0] if len(each) == 1 else np.empty(len(self.blocks.later))
         for stack, own in zip(self._stacks, each, strict=True) if len(each) > 1 else ():

@@ -75,8 +75,11 @@ class Phylogenetic(Structure):
         at = np.minimum(np.searchsorted(self.species, codes), len(self.species) - 1)
         return np.where(self.species[at] == codes, self.scales[at], 1.0)
 
-    @cached_property
+    @property
     def _axes(self) -> tuple[Array, Array]:
+        return self.shared("axes", self._decomposed)
+
+    def _decomposed(self) -> tuple[Array, Array]:
         at = np.searchsorted(self.species, self.keys[:, 0])
         values, vectors = np.linalg.eigh(self.relatedness[np.ix_(at, at)])
         return np.maximum(values, 0.0), vectors

@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
+from typing import Protocol
 
 import numpy as np
 
@@ -89,35 +90,34 @@ class Triangular(Part):
         from scipy.linalg import lapack
 
         self._lapack = lapack
-        self._upper, failed = lapack.dpotrf(_lower(entries, size)[0].T, overwrite_a=1, clean=0)
+        self.upper, failed = lapack.dpotrf(_lower(entries, size)[0].T, overwrite_a=1, clean=0)
         if failed:
             raise np.linalg.LinAlgError
-        self.log_det = float(np.log(self._upper.diagonal()).sum())
+        self.log_det = float(np.log(self.upper.diagonal()).sum())
 
     def whiten(self, x: Array) -> Array:
-        return self._lapack.dtrtrs(self._upper, x[0], trans=1)[0][None] if x.size else x
+        return self._lapack.dtrtrs(self.upper, x[0], trans=1)[0][None] if x.size else x
 
     def colour(self, z: Array) -> Array:
-        return self._upper.T @ z
+        return self.upper.T @ z
 
     def precision(self) -> Array:
-        upper = self._lapack.dpotri(self._upper)[0]
+        upper = self._lapack.dpotri(self.upper)[0]
         return (upper + np.triu(upper, 1).T)[None]
 
     def pulls(self, x: Array) -> tuple[Array, Array]:
-        inverse = self._lapack.dtrtri(self._upper)[0]
+        inverse = self._lapack.dtrtri(self.upper)[0]
         diagonal = np.einsum("ij,ij->i", inverse, inverse)
-        return self._lapack.dpotrs(self._upper, x[0])[0][None], diagonal[None]
+        return self._lapack.dpotrs(self.upper, x[0])[0][None], diagonal[None]
 
     @cached_property
     def _pairs(self) -> Array:
-        return self._lapack.dpotri(self._upper)[0].T[below(len(self._upper))]
+        return self._lapack.dpotri(self.upper)[0].T[below(len(self.upper))]
 
     def slopes(self, columns: Array) -> Array:
-        # NumPy's own BLAS is avoided here, since its idle threads would slow SciPy's.
         from scipy.linalg.blas import dgemm
 
-        pulls, found = self._lapack.dpotrs(self._upper, columns[0])[0], -self._pairs
+        pulls, found = self._lapack.dpotrs(self.upper, columns[0])[0], -self._pairs
         for first in range(0, len(pulls), _ROWS):
             last = min(first + _ROWS, len(pulls))
             products = dgemm(1.0, pulls[:last], pulls[first:last], trans_b=1).T
@@ -128,7 +128,12 @@ class Triangular(Part):
 
 def spectrum(entries: Array, size: int) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of some blocks."""
-    return np.linalg.eigh(_lower(entries, size))
+    from scipy.linalg import eigh
+
+    if len(matrices := _lower(entries, size)) > 1:
+        return np.linalg.eigh(matrices)
+    values, axes = eigh(matrices[0], driver="evd", overwrite_a=True, check_finite=False)
+    return values[None], axes[None]
 
 
 class Symmetric(Part):
@@ -149,6 +154,17 @@ class Symmetric(Part):
 
     def precision(self) -> Array:
         return self._axes @ (self._axes.swapaxes(1, 2) / self._spreads**2)
+
+
+class Factored(Protocol):
+    """What any form of L can do, as `Root` describes."""
+
+    log_det: float
+
+    def whiten(self, x: Matrix) -> Matrix: ...
+    def colour(self, z: Array) -> Array: ...
+    def pulls(self, columns: Array) -> tuple[Array, Array]: ...
+    def precision(self) -> Matrix: ...
 
 
 class Root:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache, partial
@@ -13,9 +14,13 @@ from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import places
 from bayes_psem.structures.base import Points, Structure
 from bayes_psem.structures.dense import Dense
+from bayes_psem.structures.expansion import Expansion, Traces
 from bayes_psem.structures.nearest import Nearest
+from bayes_psem.structures.roots import Triangular, below
 
 _COARSE_FROM, _COARSE_NEIGHBOURS = 500, 15
+_MOST_NUGGET = 0.98
+"""Beyond this, too little correlation is left for an expansion to keep its digits."""
 _PAIRS = 16_000
 """In one pass, which keeps it in the processor's cache."""
 
@@ -89,6 +94,30 @@ class Spatial(Dense):
             return None
         own = {field.name: getattr(self, field.name) for field in fields(self)}
         return Nearest(**own, count=_COARSE_NEIGHBOURS)
+
+    def _square(self, kind: type) -> Array:
+        """The distances as a matrix."""
+
+        def filled() -> Array:
+            found = np.zeros((len(self.keys),) * 2, dtype=kind)
+            found[below(len(found))] = self.distances
+            return np.add(found, found.T, order="C")
+
+        return self.shared(f"square of {kind}", filled)
+
+    def expansion(self, values: Sequence[Array], columns: Array) -> Expansion | None:
+        if len(self.blocks.sizes) > 1 or len(self.index) > 1 or not self.coarse():
+            return None
+        if (centre := np.ravel(values).tolist())[1] > _MOST_NUGGET:
+            return None
+
+        def moved(apart: Array, by: float) -> Array:
+            own = centre[0] * math.exp(by), centre[1]
+            return np.asarray(places.correlation(self.kernel, apart, 1.0, own))
+
+        ((_, part),) = self._by_blocks(values).parts
+        assert isinstance(part, Triangular)
+        return Expansion(Traces(part.upper, self._square, moved), centre, columns)
 
     def scan(self) -> Array:
         count = 40 if self.kernel == "spherical" else 12 if len(self.distances) < 200_000 else 6

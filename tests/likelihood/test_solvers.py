@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import oracle_data
+from support import ORACLES, oracle_data
 
 import bayes_psem as bp
 from bayes_psem.compiler.district import District
@@ -24,17 +24,21 @@ D["size"] = np.exp(D.serial / 2)
 D["times"] = 1 + np.arange(len(D)) % 3
 D["nested"] = D.serial + D.unit.astype("category").cat.codes % 5
 TIED = {"group": "half", "group_equal": ["nested ~ x"]}
+BROWNIAN, ON_TREE = "phylo(species, model=brownian)", {"tree": ORACLES / "structure.nwk"}
 
 CASES = {
     "least squares": [
         ("fan ~ x + half", {}),
         ("log(size) | weights(times) ~ x + offset(z)", {}),
         ("size ~ x; size: lognormal", {}),
+        ("fan | precision(times) + weights(times) ~ x", {}),
+        (f"trait | precision(times) ~ x + {BROWNIAN}", ON_TREE),
     ],
     "Gaussian profile": [
         ("fan | weights(times) ~ x + offset(z); fan[sigma] ~ z", {}),
         ("log(size) ~ x + z", {"fixed": {"size ~ z": 0.1}}),
         ("nested ~ x + z", TIED),
+        ("nested | precision(times) ~ x + (1 | unit)", {}),
         ("nested | weights(times) ~ x + (1 | unit)", {}),
         ("size ~ x; fan ~ z; size ~~ fan; size: lognormal", {}),
         ("nested ~ x + (1 | unit); fan ~ z; nested ~~ fan", {}),
@@ -42,6 +46,8 @@ CASES = {
     "generalised least squares": [
         ("log(size) ~ x + offset(z) + ar1(time | unit); size[sigma] ~ z", {}),
         ("nested ~ x + z + (1 | unit) + ar1(time | unit)", {"fixed": {"nested ~ z": 0.1}}),
+        (f"trait | precision(times) ~ x + (1 | unit) + {BROWNIAN}", ON_TREE),
+        ("nested ~ x + (1 | unit) + spatial(east, north)", {}),
     ],
 }
 

@@ -33,7 +33,6 @@ from bayes_psem.structures.base import Whitener
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-_STEP = 5e-4
 _MOST_CELLS = 2e7
 """Of rows by random effects. With more, a structure's slopes are differences too."""
 _COSTLY = 3e7
@@ -41,7 +40,11 @@ _COSTLY = 3e7
 
 
 class Covariance:
-    """The rows' covariance V: the residuals', plus that of any random effects."""
+    """The rows' covariance V: the residuals', plus that of any random effects.
+
+    It is `uniform` if one parameter scales all of it. Its slopes in the `known` coordinates need no
+    differences.
+    """
 
     def __init__(self, at: Coordinates) -> None:
         self.at, district = at, at.district
@@ -55,8 +58,8 @@ class Covariance:
         if self.structure.spills or (self.system and not self._can_hold(self.system)):
             self._own[:] = False
         sigma = district.channels[self._sigma]
-        constant = not self.system and len(sigma.index) == 1 and np.all(sigma.design == 1)
-        self._scaling = at.basis[sigma.index[0]] if constant else np.zeros(at.size)
+        self.uniform = not self.system and len(sigma.index) == 1 and np.all(sigma.design == 1)
+        self._scaling = at.basis[sigma.index[0]] if self.uniform else np.zeros(at.size)
         self.known = self._own | (self._scaling != 0)
         self.tolerance = 1e-7 if self.structure.work > _COSTLY else TOLERANCE
 
@@ -127,9 +130,12 @@ def _coarse(at: Coordinates) -> Coordinates | None:
     return at.limited(district, slice(None), None) if district else None
 
 
-def _slopes(function: Callable[[Array], float], x: Array, along: Array) -> Array:
-    steps = _STEP * np.eye(len(x))[along]
-    return np.array([function(x + step) - function(x - step) for step in steps]) / (2 * _STEP)
+def central_differences(
+    function: Callable[[Array], float], x: Array, along: Array, size: float = 5e-4
+) -> Array:
+    """A function's slopes in the coordinates that `along` marks."""
+    steps = size * np.eye(len(x))[along]
+    return np.array([function(x + step) - function(x - step) for step in steps]) / (2 * size)
 
 
 class CorrelatedProfile(GaussianProfile):
@@ -144,30 +150,44 @@ class CorrelatedProfile(GaussianProfile):
         self._columns = np.column_stack([self._design.T @ self._merge, self._y[0]])
         self._whole = normal_responses(self.district)[0][0]
 
-    def _loglik(self, variances: Array) -> float:
-        at, count = self.coordinates, len(self.mean)
-        x = np.zeros(at.size)
+    def _with_variances(self, variances: Array) -> Array:
+        x = np.zeros(self.coordinates.size)
         x[self.variance] = variances
-        value = self._constant + self._covariance.set(at.theta(x), at.etas(x))
+        return x
+
+    def _solve(self, x: Array, root: Array) -> tuple[float, Array]:
+        """From the root of the columns' products: the log-likelihood less the determinant of V,
+        and how the columns make the residuals and under REML the whitened design.
+        """
+        count = len(self.mean)
+        inverse = np.linalg.inv(root[:count, :count])
+        x[self.mean] = root[count, :count] @ inverse
+        self.solution = Solution(x, inverse.T @ inverse, np.zeros(0))
+        mix = np.zeros((count + 1, 1 + self.restricted * count))
+        mix[:, 0], mix[:count, 1:] = np.append(-x[self.mean], 1), inverse.T[:, : len(mix.T) - 1]
+        value = self._constant - 0.5 * root[count, count] ** 2
+        return float(value - self.restricted * np.log(root.diagonal()[:count]).sum()), mix
+
+    def _loglik(self, variances: Array) -> float:
+        at, x = self.coordinates, self._with_variances(variances)
+        log_det = self._covariance.set(at.theta(x), at.etas(x))
         columns, structure = self._columns, self._covariance.structure
         if structure.spills:
             columns = np.vstack([columns.T[:-1], self._whole - columns[:, -1]])
             columns = structure.spilled(structure.values(at.theta(x)), columns).T
             columns[:, -1] = self._whole - columns[:, -1]
         reduced = self._covariance.reduce(columns)
-        root = np.linalg.cholesky(reduced.T @ reduced)
-        inverse = np.linalg.inv(root[:count, :count])
-        x[self.mean] = root[count, :count] @ inverse
-        mix = np.zeros((count + 1, 1 + self.restricted * count))
-        mix[:, 0], mix[:count, 1:] = np.append(-x[self.mean], 1), inverse.T[:, : len(mix.T) - 1]
+        value, mix = self._solve(x, np.linalg.cholesky(reduced.T @ reduced))
         self._held = columns @ mix, reduced @ mix
-        self.solution = Solution(x, inverse.T @ inverse, self._held[1][len(columns) :, 0])
-        value -= 0.5 * root[count, count] ** 2
-        return float(value - self.restricted * np.log(root.diagonal()[:count]).sum())
+        self.solution.u = self._held[1][len(columns) :, 0]
+        return log_det + value
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
         others = ~self._covariance.known[self.variance]
-        differences, value = _slopes(self._loglik, variances, others), self._loglik(variances)
+        differences, value = (
+            central_differences(self._loglik, variances, others),
+            self._loglik(variances),
+        )
         gradient = self._covariance.gradient(self.solution.x, *self._held)[self.variance]
         gradient[others] = differences
         return value, gradient
@@ -219,7 +239,7 @@ class CorrelatedLikelihood:
     def __call__(self, x: Array) -> tuple[float, Array]:
         at = self.coordinates
         try:
-            others, value = _slopes(self._loglik, x, self._others), self._loglik(x)
+            others, value = central_differences(self._loglik, x, self._others), self._loglik(x)
             known = self._covariance.gradient(x, self._left, self._reduced[:, None])
         except np.linalg.LinAlgError:
             return -np.inf, np.zeros(len(x))

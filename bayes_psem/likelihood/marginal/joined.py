@@ -25,9 +25,10 @@ _STEP = 5e-4
 
 
 class _Point(NamedTuple):
-    """The whitened district's likelihood, whose origin is here, and what it gives there."""
+    """The whitened district's likelihood, this point in its coordinates, and what it gives."""
 
     likelihood: Any
+    x: Array
     value: float
     gradient: Array
 
@@ -43,17 +44,20 @@ class JoinedLikelihood:
         self._steps = _STEP * np.eye(at.size)[self._outer]
         self.hessian_cost = 2 + len(self._outer) // 2 + 2 * bool(at.district.random)
         self._last: tuple[Array, list[_Point]] | None = None
+        self._made: tuple[Array, Any, float] | None = None
 
     def _point(self, x: Array) -> _Point:
         at = self.coordinates
-        try:
-            district, added = self._whitening.at(theta := at.theta(x))
-        except np.linalg.LinAlgError:
-            return _Point(None, -np.inf, 0 * x)
-        own = Coordinates(district, theta, at.units, at.basis[district.representative])
-        likelihood = self._ordinary(own)
-        value, gradient = likelihood(0 * x)
-        return _Point(likelihood, value + added, gradient)
+        if self._made is None or not np.array_equal(x[self._outer], self._made[0][self._outer]):
+            try:
+                district, added = self._whitening.at(theta := at.theta(x))
+            except np.linalg.LinAlgError:
+                return _Point(None, x, -np.inf, 0 * x)
+            own = Coordinates(district, theta, at.units, at.basis[district.representative])
+            self._made = x.copy(), self._ordinary(own), added
+        origin, likelihood, added = self._made
+        value, gradient = likelihood(x - origin)
+        return _Point(likelihood, x - origin, value + added, gradient)
 
     def _star(self, x: Array) -> list[_Point]:
         """The point itself, and then a step ahead and one behind in each outer coordinate."""
@@ -83,7 +87,7 @@ class JoinedLikelihood:
         (here, *around), outer = self._star(x), self._outer
         if here.likelihood is None or not np.isfinite(self(x)[0]):
             return np.full((len(x), len(x)), np.nan)
-        found, bends = here.likelihood.information(0 * x, rough), []
+        found, bends = here.likelihood.information(here.x, rough), []
         for i, ahead, behind in zip(outer, around[::2], around[1::2], strict=True):
             found[i] = found[:, i] = (behind.gradient - ahead.gradient) / (2 * _STEP)
             bends.append((2 * here.value - ahead.value - behind.value) / _STEP**2)
@@ -96,10 +100,10 @@ class JoinedLikelihood:
 
     def effects(self, x: Array) -> tuple[list[Array], list[Array]]:
         """The effects' conditional modes and standard deviations."""
-        likelihood, terms = self._point(x).likelihood, self.coordinates.district.random
+        (likelihood, x, _, _), terms = self._point(x), self.coordinates.district.random
         self._inner = likelihood
         modes, sds = ([np.zeros((len(t.levels), len(t.effects))) for t in terms] for _ in range(2))
-        for share, mode, sd in zip(self._whitening.shares, *likelihood.effects(0 * x), strict=True):
+        for share, mode, sd in zip(self._whitening.shares, *likelihood.effects(x), strict=True):
             modes[share.term][share.levels], sds[share.term][share.levels] = mode, sd
         return modes, sds
 

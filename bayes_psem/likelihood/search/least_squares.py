@@ -7,6 +7,7 @@ Take the QR decomposition of W^½ [X, y], for frequency weights W that add up to
     log L = -m (log sigma + 1/2 + log(2π) / 2),
 
 where s² is `squares`, and m (`kept`) is n, or n - p for REML, which also subtracts log |det R|.
+Rows with a known precision or correlation are first made alike and independent.
 """
 
 from __future__ import annotations
@@ -29,9 +30,18 @@ def ordinary_least_squares(district: District, restricted: bool) -> Optimum:
     both[:, :count], both[:, count] = channel.design, y - channel.offset
     if district.rows.weighted:
         both *= np.sqrt(district.rows.weights)[:, None]
+    if (sigma := district.channels[district.margins[0].channels["sigma"]]).offsets:
+        both *= np.exp(-np.reshape(sigma.offset, (-1, 1)))
+        jacobian -= district.rows.total(sigma.offset + 0 * y)
+    if structure := district.correlation:
+        whiten, log_det = structure.whitener([])
+        both, jacobian = whiten(both), jacobian + log_det
     upper = triangle(both)
     squares = upper[count, count] ** 2 if len(upper) > count else 0.0
-    if squares <= n * (1e-14 * y.var() + 1e-28 * np.mean(y**2)):
+    shrunk = np.sum(upper[:, count] ** 2) / max(
+        district.rows.total((y - channel.offset) ** 2), 1e-300
+    )
+    if squares <= n * shrunk * (1e-14 * y.var() + 1e-28 * np.mean(y**2)):
         raise exact_fit(district, district.margins[0])
     inverse, kept = np.linalg.inv(upper[:count, :count]), n - count * restricted
     log_sigma = 0.5 * np.log(squares / kept)

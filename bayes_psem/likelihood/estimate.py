@@ -240,21 +240,15 @@ def posterior_mode(penalty: Penalty, start: Start, with_errors: bool = True) -> 
     return maximise_likelihood(district, start, with_errors, penalty)
 
 
-def _highest(district: District, start: Start, restricted: bool, with_errors: bool) -> Optimum:
-    """Where the likelihood has a cheap approximation, its optimum is the place to start from."""
-    climb, begin = partial(solve, district, restricted=restricted, with_errors=with_errors), start
-    if district.coarse and (near := solve(district.coarse, start, restricted, False)).converged:
-        begin = find_start(district, near.by_key)
-    return highest(climb(begin), start, climb)
-
-
 def _joint(
     district: District, start: Start, restricted: bool, warm: bool, with_errors: bool
 ) -> Optimum:
     """The best of a few searches. A `warm` start comes from a smaller model's optimum."""
     if not district.joints:
         if not warm:
-            return _highest(district, start, restricted, with_errors)
+            return highest(district, start, restricted, with_errors)
+        if restricted and district.coarse:  # REML's peak can lie far along a ridge from ML's
+            start = find_start(district, solve(district.coarse, start, True, False).by_key)
         optimum = solve(district, start, restricted, with_errors)
         if optimum.converged:
             return optimum

@@ -94,14 +94,13 @@ class Autoregressive(Structure):
         """W's sparse LU factors. The last are kept."""
         from scipy.sparse.linalg import splu
 
-        kept: dict[float, Any] = self.shared("factor", dict)
-        if (key := float(rho[0])) not in kept:
-            kept.clear()
+        def made() -> Any:
             try:
-                kept[key] = splu(self._matrix(rho).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+                return splu(self._matrix(rho).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
             except RuntimeError:
                 raise np.linalg.LinAlgError from None
-        return kept[key]
+
+        return self.latest("factor", [rho], made)
 
     def _log_det(self, rho: Value) -> Value:
         if len(self.keys) > _MANY and not ops.is_symbolic(rho):

@@ -15,7 +15,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from hashlib import blake2b
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -28,6 +28,7 @@ from bayes_psem.errors import DataError
 from bayes_psem.families.base import Extra
 from bayes_psem.families.links import LINKS
 from bayes_psem.numerics import Array, Matrix, Value
+from bayes_psem.numerics.optimise import TOLERANCE
 from bayes_psem.numerics.tape import differentiate
 from bayes_psem.spec.statements import Correlation
 from bayes_psem.structures.expansion import Expansion
@@ -47,6 +48,13 @@ class _Store(dict[str, Any]):
 
 
 _STORES: WeakValueDictionary[Hashable, _Store] = WeakValueDictionary()
+
+
+class Ridge(NamedTuple):
+    """Of a range and a nugget: see `likelihood.search.ridges`."""
+
+    power: float
+    log_extent: float
 
 
 @dataclass(frozen=True)
@@ -133,6 +141,15 @@ class Structure(ABC):
             self._store[name] = make()
         return self._store[name]
 
+    def latest(self, name: str, values: Sequence[Array], make: Callable[[], T], most: int = 1) -> T:
+        """The same for something that depends on `values`. The `most` latest are kept."""
+        kept: dict[bytes, T] = self.shared(name, dict)
+        key = b"".join(np.asarray(value).tobytes() for value in values)
+        kept[key] = found = kept.pop(key) if key in kept else make()
+        while len(kept) > most:
+            del kept[next(iter(kept))]
+        return found
+
     def __getstate__(self) -> dict[str, Any]:
         return {own.name: getattr(self, own.name) for own in fields(self)}
 
@@ -140,6 +157,11 @@ class Structure(ABC):
     def work(self) -> float:
         """About how many multiplications each new value of its parameters costs."""
         return len(self.keys)
+
+    @property
+    def tolerance(self) -> float:
+        """The gain in log-likelihood that a search may leave. A costly one takes fewer steps."""
+        return 1e-7 if self.work > 3e7 else TOLERANCE
 
     @property
     def caveat(self) -> str:
@@ -157,6 +179,11 @@ class Structure(ABC):
                 f"On {points:,} points, {self.kind}() can be fitted only to a Gaussian response, "
                 f"and some models cannot be sampled. The limit for those is {limits.DENSE:,}."
             )
+
+    @property
+    def ridge(self) -> Ridge | None:
+        """Along which its likelihood is nearly flat, if its parameters are a range and a nugget."""
+        return None
 
     def coarse(self) -> Structure | None:
         """A far cheaper approximation with the same parameters, which can guide a search."""

@@ -7,7 +7,7 @@ For a block's matrix R = L L', W is inv(L), with the points in `order`. If the s
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -101,14 +101,10 @@ class Dense(Structure):
             found.append(Stack(order[points], places.ravel()))
         return found
 
-    def _recent(self, kind: Hashable, values: Sequence[Array], make: Callable[[], T]) -> T:
-        """The last few results are kept, for a gradient and for other fits on the same points."""
-        kept: dict[Hashable, T] = self.shared("recent", dict)
-        key = kind, b"".join(np.asarray(v).tobytes() for v in values)
-        kept[key] = kept.pop(key) if key in kept else make()
-        while len(kept) > max(2, min(30, 1.5e7 // (len(self.blocks.later) + 1))):
-            del kept[next(iter(kept))]
-        return kept[key]
+    def _recent(self, name: str, values: Sequence[Array], make: Callable[[], T]) -> T:
+        """As many are kept as a gradient's differences need, if they fit in 250 MB."""
+        most = max(2, min(30, 15_000_000 // (len(self.blocks.later) + 1)))
+        return self.latest(name, values, make, most)
 
     def _each(self, make: Callable[[Array, int], T], values: Sequence[Array]) -> list[T]:
         if not np.isfinite(np.sum(entries := self.entries(values))):
@@ -130,7 +126,8 @@ class Dense(Structure):
 
     def _by_blocks(self, values: Sequence[Array]) -> roots.Root:
         points = [stack.points for stack in self._stacks]
-        return self._recent(self.symmetric, values, lambda: roots.Root(points, self._parts(values)))
+        name = "symmetric" if self.symmetric else "triangular"
+        return self._recent(name, values, lambda: roots.Root(points, self._parts(values)))
 
     def whitener(self, values: Sequence[Array]) -> Whitener:
         root = self._root(values)

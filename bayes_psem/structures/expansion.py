@@ -6,126 +6,100 @@ two derivatives in r. For columns C with B = Q C, and directions j and k (Mardia
 
     d log det W  = -tr(Q R_j) / 2,    d² log det W = (tr(Q R_j Q R_k) - tr(Q R_jk)) / 2
     d C'Q C      = -B'R_j B,          d² C'Q C     = B'R_j Q R_k B + B'R_k Q R_j B - B'R_jk B
-
-The values themselves are exact. Their derivatives only place the optimum and measure its curvature,
-so where R is well conditioned they are taken in single precision, which is twice as quick.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from bayes_psem.numerics import Array, triangle
 
-_STEP, _ROWS = 1e-2, 32
-_LEAST_PIVOT = 0.15
-_TINY = 1e-12
-"""Added to matrices, since processors are slow on numbers that have nearly underflowed."""
+Moved = Callable[[Array, float], Array]
+"""The correlations at some distances, with the log range moved by a number."""
+_STEP, _ROWS, _TILE = 2e-3, 32, 128
+_LEAST_PIVOT = 0.03
+"""Above this in L, the one product of whole matrices keeps enough digits in single precision."""
+_TINY = 1e-15
+"""Added to that product's factors, since processors are slow on numbers that nearly underflow."""
 
 
 def _dot(first: Array, second: Array) -> float:
-    return float(np.einsum("ij,ij->j", first, second).sum(dtype=float))
+    return float(np.einsum("ij,ij->i", first, second).sum(dtype=float))
 
 
-class Traces:
-    """What does not depend on the columns. `upper` is Cholesky's root L', in Fortran's order.
+def _in_range(
+    inverse: Array, apart: Array, moved: Moved, pulls: Array, slope: Array
+) -> tuple[Array, Array]:
+    """tr(Q A) and tr(Q A₂), and A B and A₂ B. The lower triangle of A is left in `slope`."""
+    traces, products = np.zeros(2), np.zeros((2, *pulls.shape))
+    below = np.tri(_ROWS, k=-1)
+    for first in range(0, len(apart), _ROWS):
+        at = rows, earlier = slice(first, first + _ROWS), slice(first + _ROWS)
+        behind, here, ahead = (moved(apart[at], by) for by in (-_STEP, 0.0, _STEP))
+        parts = (ahead - behind) * (0.5 / _STEP), (ahead + behind - 2 * here) * _STEP**-2
+        for k, part in enumerate(parts):
+            part[:, first:] *= below[: len(part), : len(part)]
+            traces[k] += 2 * _dot(inverse[at], part)
+            products[k, rows] += part @ pulls[earlier]
+            products[k, earlier] += part.T @ pulls[rows]
+        slope[at] = parts[0] + _TINY
+    return traces, products
 
-    `moved` gives the correlations at some distances, with the log range moved by a number.
-    """
 
-    def __init__(
-        self, upper: Array, apart: Callable[[type], Array], moved: Callable[[Array, float], Array]
-    ) -> None:
-        from scipy import linalg
+def _squared(inverse: Array, slope: Array) -> tuple[float, float]:
+    """tr(Q A Q A) and tr(Q A Q), from the two lower triangles."""
+    from scipy.linalg import get_blas_funcs
 
-        kind = np.float32 if upper.diagonal().min() > _LEAST_PIVOT else np.float64
-        self.upper, self._apart, self._moved = upper, apart(kind), moved
-        root = np.add(upper, kind(_TINY), dtype=kind, order="F")
-        self._half = linalg.get_lapack_funcs("potri", [root])(root, overwrite_c=1)[0]
-        self._product = linalg.get_blas_funcs("symm", [root])
-        self._slope = self._difference({_STEP: 0.5 / _STEP, -_STEP: -0.5 / _STEP})
-        self._diagonal = self._half.diagonal().astype(float)
-        excess = self._diagonal.sum() - len(upper)
-        self.first = -0.5 * np.array([2 * _dot(self._half, self._slope), excess])
-
-    def _difference(self, weights: dict[float, float]) -> Array:
-        found = np.empty_like(self._apart)
-        for rows in (slice(k, k + _ROWS) for k in range(0, len(found), _ROWS)):
-            own = (weight * self._moved(self._apart[rows], by) for by, weight in weights.items())
-            found[rows] = sum(own, _TINY)
-        np.fill_diagonal(found, 0)
-        return found.T
-
-    def slope_times(self, columns: Array) -> Array:
-        """A times some columns."""
-        return np.asarray(self._product(1, self._slope, columns), dtype=float)
-
-    def bend_times(self, columns: Array) -> Array:
-        """A₂ times some columns."""
-        return np.asarray(self._product(1, self._bend, columns), dtype=float)
-
-    @cached_property
-    def _bend(self) -> Array:
-        step = 3 * _STEP
-        return self._difference({step: step**-2, 0.0: -2 * step**-2, -step: step**-2})
-
-    @cached_property
-    def second(self) -> Array:
-        """The Hessian of log det W in r and t."""
-        half, diagonal = self._half, self._diagonal
-        turned = self._product(1, half, self._slope)
-        back = np.asfortranarray(turned.T)
-        by_r = _dot(turned, back) - 2 * _dot(half, self._bend)
-        crossed = _dot(half, turned) + _dot(half, back) - np.sum(diagonal * turned.diagonal())
-        by_t = 2 * _dot(half, half) + np.sum(1 - diagonal * (2 + diagonal))
-        return 0.5 * np.array([[by_r, crossed], [crossed, by_t]])
+    whole, tiles = np.empty_like(slope), [slice(k, k + _TILE) for k in range(0, len(slope), _TILE)]
+    for k, a in enumerate(tiles):
+        whole[a, a] = inverse[a, a] + np.tril(inverse[a, a], -1).T + _TINY
+        whole[a, : k * _TILE] = inverse[a, : k * _TILE] + _TINY
+        whole[: k * _TILE, a] = whole[a, : k * _TILE].T
+    turned = get_blas_funcs("symm", [slope])(1, slope.T, whole.T).T
+    return sum(_dot(turned[a, b], turned[b, a].T) for a in tiles for b in tiles), _dot(
+        whole, turned
+    )
 
 
 class Expansion:
-    """For some columns, the last of which is a response, at a range and nugget `centre`."""
+    """For some columns, at a range and nugget `centre`.
 
-    def __init__(self, traces: Traces, centre: Sequence[float], columns: Array) -> None:
+    `upper` is Cholesky's root L' there, and `apart` has the distances in its lower triangle.
+    """
+
+    def __init__(
+        self, upper: Array, apart: Array, moved: Moved, centre: Sequence[float], columns: Array
+    ) -> None:
         from scipy.linalg import lapack
 
         def solved(x: Array, trans: int) -> Array:
-            return np.asarray(lapack.dtrtrs(traces.upper, x, trans=trans)[0])
+            return np.asarray(lapack.dtrtrs(upper, x, trans=trans)[0])
 
-        self._traces, self._centre = traces, centre
-        self._log_det = -float(np.log(traces.upper.diagonal()).sum())
+        self._centre, self._log_det = centre, -float(np.log(upper.diagonal()).sum())
         # With orthonormal columns, a large mean cannot drown the residuals in rounding.
-        upper = triangle(white := solved(columns, 1))
-        self._upper = upper * np.sign(upper.diagonal())[:, None]
-        back = np.linalg.inv(self._upper)
-        self._pulls = solved(white @ back, 0)
-        moves = np.array([traces.slope_times(self._pulls), self._pulls - columns @ back])
-        self._first = -self._pulls.T @ moves
-        self._white = np.array(np.hsplit(solved(np.hstack([*moves]), 1), 2))
+        root = triangle(white := solved(columns, 1))
+        self._root = (root * np.sign(root.diagonal())[:, None]).T
+        back = np.linalg.inv(self._root.T)
+        pulls, inverse = solved(white @ back, 0), lapack.dpotri(upper)[0].T
+        slope = np.zeros(upper.shape, "f4" if upper.diagonal().min() > _LEAST_PIVOT else "f8")
+        traces, (sloped, bent) = _in_range(inverse, apart, moved, pulls, slope)
+        (by_r, crossed), diagonal = _squared(inverse, slope), inverse.diagonal()
+        by_t = 2 * _dot(inverse, inverse) + np.sum(1 - diagonal * (2 + diagonal))
+        self._slopes = -0.5 * np.array([traces[0], np.sum(diagonal - 1)])
+        self._bends = 0.5 * np.array([[by_r - traces[1], crossed], [crossed, by_t]])
+        moves = np.array([sloped, pulls - columns @ back])
+        white = np.array(np.hsplit(solved(np.hstack([*moves]), 1), 2))
+        self._first, self._second = -pulls.T @ moves, 2 * np.einsum("jna,knb->jkab", white, white)
+        self._second[0, 0] -= pulls.T @ bent
+        self._second[[0, 1], [1, 0]] -= self._first[0]
 
-    @cached_property
-    def _second(self) -> Array:
-        found = 2 * np.einsum("jna,knb->jkab", self._white, self._white)
-        found[0, 0] -= self._pulls.T @ self._traces.bend_times(self._pulls)
-        found[[0, 1], [1, 0]] -= self._first[0]
-        return np.asarray(found)
-
-    def _change(self, values: Sequence[Array]) -> Array:
+    def __call__(self, values: Sequence[Array]) -> tuple[float, Array]:
+        """log det W, and the lower root of C'Q C."""
         (reach, nugget), (before, had) = np.ravel(values), self._centre
-        return np.array([np.log(reach / before), (nugget - had) / (1 - had)])
-
-    def distance(self, values: Sequence[Array]) -> float:
-        """About the relative change in the matrix, from the centre to some values."""
-        change = self._change(values)
-        return float(max(np.linalg.norm(change @ self._white[..., -1]), abs(change).max()))
-
-    def __call__(self, values: Sequence[Array], curved: bool) -> tuple[float, Array]:
-        """log det W and the lower root of C'Q C, to first order or if `curved` to second."""
-        change, traces = self._change(values), self._traces
-        log_det = self._log_det + traces.first @ change
-        gram = np.eye(len(self._upper)) + np.tensordot(change, self._first, 1)
-        if curved:
-            log_det += change @ traces.second @ change / 2
-            gram += np.tensordot(np.outer(change, change), self._second) / 2
-        return float(log_det), self._upper.T @ np.linalg.cholesky((gram + gram.T) / 2)
+        change = np.array([np.log(reach / before), (nugget - had) / (1 - had)])
+        log_det = self._log_det + (self._slopes + change @ self._bends / 2) @ change
+        slopes = self._first + np.einsum("j,jkab->kab", change / 2, self._second)
+        gram = np.eye(len(self._root)) + np.einsum("k,kab->ab", change, slopes)
+        return float(log_det), self._root @ np.linalg.cholesky((gram + gram.T) / 2)

@@ -1,7 +1,9 @@
 """Correlation in space by nearest neighbours (Vecchia 1988). Its cost is linear in the points.
 
-The points are put in a fixed, shuffled order. Each is then taken given only the `count` nearest of
-those before it, in place of them all. With L the Cholesky root of the correlations among those
+The points are put in an order that covers the map coarsely first (Guinness 2018). Each is taken
+given only the `count` nearest of those before it, in place of them all.
+
+With L the Cholesky root of the correlations among those
 neighbours and then the point, W's row for the point is w = the last row of inv(L).
 
 The log density of columns v, log w[-1] - |e|² / 2 with e = w v, has the slope a' dR w in those
@@ -21,8 +23,9 @@ from bayes_psem import progress
 from bayes_psem.errors import SpecError
 from bayes_psem.numerics import Array, Matrix, Value, ops
 from bayes_psem.structures import places
-from bayes_psem.structures.base import Points, Structure, Whitener, row_codes
+from bayes_psem.structures.base import Points, Ridge, Structure, Whitener, row_codes
 
+_ROUNDS, _KEPT = 30, 1e7
 _CELLS = 60_000
 """Points times pairs in one pass, which keeps it in the processor's cache."""
 
@@ -37,6 +40,24 @@ class Sets(NamedTuple):
     members: Array
     distances: Array
     real: Array | bool
+
+
+def _levels(space: Array, blocks: Array) -> Array:
+    """The round in which each point is chosen. A round halves the area of a grid's cells, and takes
+    from each cell that has none yet the point that is nearest to its middle.
+    """
+    space = (space - space.min(axis=0)) / (np.ptp(space, axis=0).max() or 1.0)
+    levels = np.full(len(space), _ROUNDS)
+    for level in range(_ROUNDS):
+        if np.mean(levels < level) > 0.8:
+            break
+        # Rounding first keeps a change of unit from moving a point of a regular grid.
+        corners, within = np.divmod(np.round(space * 2 ** (level / 2) + 0.137, 7), 1)
+        cells = row_codes(np.column_stack([blocks, corners]))
+        order = np.lexsort((np.sum((within - 0.5) ** 2, axis=1).round(5), levels, cells))
+        first = order[np.diff(cells[order], prepend=-1) > 0]
+        levels[first] = np.minimum(levels[first], level)
+    return levels
 
 
 def _earlier_neighbours(space: Array, blocks: Array, count: int) -> Array:
@@ -94,7 +115,10 @@ def _last_row(root: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Nearest(Structure):
-    """The fields are those of `Spatial`, which it equals once `count` takes in every point."""
+    """The fields are those of `Spatial`, which it equals once `count` takes in every point.
+
+    A `guide` stands in for that at the start of a search.
+    """
 
     kind = "nearest"
     dense = False
@@ -104,6 +128,7 @@ class Nearest(Structure):
     kernel: str
     on_globe: bool
     count: int
+    guide: bool = False
 
     @classmethod
     def on(cls, points: Points) -> Self:
@@ -133,11 +158,19 @@ class Nearest(Structure):
         return len(self.keys) * self.count**3.0
 
     @property
+    def tolerance(self) -> float:
+        return 1e-4 if self.guide else super().tolerance
+
+    @property
     def caveat(self) -> str:
         return (
             f"has an approximate likelihood, in which each point depends on only its {self.count} "
             "nearest neighbours among the points before it (Vecchia's method)"
         )
+
+    @property
+    def ridge(self) -> Ridge:
+        return places.ridge(self.keys[:, self.units :], self.kernel, self.on_globe)
 
     def aligned(self) -> Self:
         raise SpecError(
@@ -148,8 +181,9 @@ class Nearest(Structure):
     @property
     def _order(self) -> Array:
         """It follows from the places, and not from the order of the rows."""
-        shuffled = np.random.default_rng(0).permutation(len(self.keys))
-        return np.lexsort(self.keys.T[::-1])[shuffled]
+        order = np.lexsort(self.keys.T[::-1])[np.random.default_rng(0).permutation(len(self.keys))]
+        space = places.in_space(self.keys[order, self.units :], 0, self.on_globe)
+        return order[np.argsort(_levels(space, self.block_codes[order]), kind="stable")]
 
     @property
     def _sets(self) -> list[Sets]:
@@ -173,6 +207,12 @@ class Nearest(Structure):
             )
 
     def _roots(self, values: Sequence[Array]) -> Iterator[tuple[Sets, Array]]:
+        """Unless they are many, the last are kept for a gradient."""
+        if len(self.keys) * self.count**2 > _KEPT:
+            return self._factorised(values)
+        return iter(self.latest("roots", values, lambda: list(self._factorised(values))))
+
+    def _factorised(self, values: Sequence[Array]) -> Iterator[tuple[Sets, Array]]:
         for sets in progress.each("neighbourhoods", self._sets):
             own = [value[sets.points] if len(self.index) > 1 else value for value in values]
             entries = places.correlation(self.kernel, sets.distances, sets.real, own)
@@ -181,14 +221,13 @@ class Nearest(Structure):
     def _matrix(self, values: Sequence[Array]) -> tuple[Matrix, float]:
         from scipy import sparse
 
-        kept: dict[bytes, tuple[Matrix, float]] = self.shared("last", dict)
-        if (key := b"".join(np.asarray(v).tobytes() for v in values)) not in kept:
+        def made() -> tuple[Matrix, float]:
             rows = np.hstack([_last_row(root) for _, root in self._roots(values)])
-            kept.clear()
-            at = self._members.T.ravel(), np.arange(0, rows.size + 1, len(rows))
-            matrix = sparse.csr_array((rows.T.ravel(), *at), shape=(len(self.keys),) * 2, copy=True)
-            kept[key] = matrix, float(np.log(rows[-1]).sum())
-        return kept[key]
+            at = self._members.T.flatten(), np.arange(0, rows.size + 1, len(rows))
+            matrix = sparse.csr_array((rows.T.ravel(), *at), shape=(len(self.keys),) * 2)
+            return matrix, float(np.log(rows[-1]).sum())
+
+        return self.latest("matrix", values, made)
 
     @cached_property
     def _members(self) -> Array:
@@ -266,8 +305,7 @@ class Nearest(Structure):
 
     def scan(self) -> Array:
         sample = [sets.distances[-self.count :][:, ::5].ravel() for sets in self._sets]
-        widest = np.ptp(self.keys[:, self.units :], axis=0).max() * (111 if self.on_globe else 1)
-        return places.scan(np.append(np.concatenate(sample), widest), 8)
+        return places.scan(np.append(np.concatenate(sample), np.exp(self.ridge.log_extent)), 8)
 
     def twins(self, fixed: Mapping[str, float]) -> tuple[int, int] | None:
         order = np.lexsort(self.keys.T)

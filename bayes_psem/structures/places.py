@@ -16,7 +16,7 @@ import numpy as np
 from bayes_psem.families.base import Extra
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
-from bayes_psem.structures.base import Fields, Points, row_codes
+from bayes_psem.structures.base import Fields, Points, Ridge, row_codes
 
 EARTH_RADIUS = 6371.0
 
@@ -62,6 +62,13 @@ def in_space(keys: Array, units: int, on_globe: bool) -> Array:
         places = np.array([np.cos(east), np.sin(east), np.tan(north)]).T * np.cos(north)[:, None]
     gap = 2 * np.ptp(places, axis=0).sum() + 1
     return np.column_stack([places, gap * row_codes(keys[:, :units])]) if units else places
+
+
+def ridge(places: Array, kernel: str, on_globe: bool) -> Ridge:
+    """A kernel falls at first as the distance, or as its square."""
+    extent = np.linalg.norm(np.ptp(in_space(places, 0, on_globe), axis=0))
+    power = 0.5 if kernel in ("exponential", "spherical", "matern 0.5") else 1.0
+    return Ridge(power, float(np.log(extent * (EARTH_RADIUS if on_globe else 1) + 1e-300)))
 
 
 def scan(apart: Array, count: int) -> Array:

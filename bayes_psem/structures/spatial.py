@@ -12,9 +12,9 @@ import numpy as np
 
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import places
-from bayes_psem.structures.base import Points, Structure
+from bayes_psem.structures.base import Points, Ridge, Structure
 from bayes_psem.structures.dense import Dense
-from bayes_psem.structures.expansion import Expansion, Traces
+from bayes_psem.structures.expansion import Expansion
 from bayes_psem.structures.nearest import Nearest
 from bayes_psem.structures.roots import Triangular, below
 
@@ -88,22 +88,22 @@ class Spatial(Dense):
             return values, 0.0
         return [values[0], np.zeros(1)], float(np.ravel(values[1])[0])
 
+    @property
+    def ridge(self) -> Ridge:
+        return places.ridge(self.keys[:, self.units :], self.kernel, self.on_globe)
+
     def coarse(self) -> Structure | None:
         # The spherical kernel's many peaks are too fine for an approximation to tell apart.
         if self.work < _COARSE_FROM**3 / 3 or self.symmetric or self.kernel == "spherical":
             return None
         own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return Nearest(**own, count=_COARSE_NEIGHBOURS)
+        return Nearest(**own, count=_COARSE_NEIGHBOURS, guide=True)
 
-    def _square(self, kind: type) -> Array:
-        """The distances as a matrix."""
-
-        def filled() -> Array:
-            found = np.zeros((len(self.keys),) * 2, dtype=kind)
-            found[below(len(found))] = self.distances
-            return np.add(found, found.T, order="C")
-
-        return self.shared(f"square of {kind}", filled)
+    def _square(self) -> Array:
+        """The distances as the lower triangle of a matrix."""
+        found = np.zeros((len(self.keys),) * 2)
+        found[below(len(found))] = self.distances
+        return found
 
     def expansion(self, values: Sequence[Array], columns: Array) -> Expansion | None:
         if len(self.blocks.sizes) > 1 or len(self.index) > 1 or not self.coarse():
@@ -117,7 +117,7 @@ class Spatial(Dense):
 
         ((_, part),) = self._by_blocks(values).parts
         assert isinstance(part, Triangular)
-        return Expansion(Traces(part.upper, self._square, moved), centre, columns)
+        return Expansion(part.upper, self.shared("square", self._square), moved, centre, columns)
 
     def scan(self) -> Array:
         count = 40 if self.kernel == "spherical" else 12 if len(self.distances) < 200_000 else 6

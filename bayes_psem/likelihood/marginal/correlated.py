@@ -25,6 +25,7 @@ import numpy as np
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem
 from bayes_psem.likelihood.marginal.gaussian import GaussianProfile, Solution, normal_responses
 from bayes_psem.likelihood.search.coordinates import Coordinates
+from bayes_psem.likelihood.search.ridges import Straightened
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.numerics.optimise import TOLERANCE, difference_information
 from bayes_psem.numerics.tape import differentiate
@@ -35,8 +36,6 @@ if TYPE_CHECKING:
 
 _MOST_CELLS = 2e7
 """Of rows by random effects. With more, a structure's slopes are differences too."""
-_COSTLY = 3e7
-"""The `work` of a structure from which a search makes do with fewer steps."""
 
 
 class Covariance:
@@ -61,7 +60,6 @@ class Covariance:
         self.uniform = not self.system and len(sigma.index) == 1 and np.all(sigma.design == 1)
         self._scaling = at.basis[sigma.index[0]] if self.uniform else np.zeros(at.size)
         self.known = self._own | (self._scaling != 0)
-        self.tolerance = 1e-7 if self.structure.work > _COSTLY else TOLERANCE
 
     def _can_hold(self, system: RandomSystem) -> bool:
         return self.structure.work > system.count * system.size < _MOST_CELLS
@@ -144,9 +142,10 @@ class CorrelatedProfile(GaussianProfile):
     def __init__(self, coordinates: Coordinates, restricted: bool) -> None:
         super().__init__(coordinates, restricted)
         self._covariance = Covariance(coordinates)
-        self.tolerance = self._covariance.tolerance
+        self.tolerance = self._covariance.structure.tolerance
         self.one_sided = self.tolerance > TOLERANCE
         self._rough = (at := _coarse(coordinates)) and CorrelatedProfile(at, restricted)
+        self._straightened = Straightened(coordinates, self.variance)
         self._columns = np.column_stack([self._design.T @ self._merge, self._y[0]])
         self._whole = normal_responses(self.district)[0][0]
 
@@ -183,6 +182,10 @@ class CorrelatedProfile(GaussianProfile):
         return log_det + value
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
+        value, gradient = self._with_slopes(self._straightened(variances))
+        return value, self._straightened.chained(variances, gradient)
+
+    def _with_slopes(self, variances: Array) -> tuple[float, Array]:
         others = ~self._covariance.known[self.variance]
         differences, value = (
             central_differences(self._loglik, variances, others),
@@ -208,7 +211,7 @@ class CorrelatedLikelihood:
         (self._y,), jacobian = normal_responses(district)
         self._constant = jacobian - len(self._y) * ops.LOG_ROOT_2PI
         self._covariance, self.hessian_cost = Covariance(coordinates), coordinates.size + 2
-        self.tolerance = self._covariance.tolerance
+        self.tolerance = self._covariance.structure.tolerance
         self._rough = (at := _coarse(coordinates)) and CorrelatedLikelihood(at)
         in_mean = [i for c in self.margin.mean_channels for i in district.channels[c].index]
         self._others = (

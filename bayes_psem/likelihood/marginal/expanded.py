@@ -1,9 +1,9 @@
-"""The likelihood of many correlated rows, which near a point comes from its Taylor series.
+"""The likelihood of many correlated rows, by Newton's method with an exact Hessian.
 
-A factorisation gives the value and the gradient at one point. The last steps of a search, and the
-differences behind its standard errors, all lie within `_REACH` of one such point. There the second
-derivatives of the structure's `expansion` give them at no further cost. The error in the
-log-likelihood is of the order of n `_REACH`³, and the relative error in its curvature of `_REACH`.
+A structure's `expansion` gives the value, the gradient and the Hessian from one factorisation.
+Near that point the likelihood is taken to be the quadratic that they make, so the last step of a
+search and its standard errors cost nothing more. How near is judged by how fast the Hessian changed
+on the way there: it may be off by a share of `_DRIFT`, and a standard error by half of that.
 """
 
 from __future__ import annotations
@@ -15,10 +15,10 @@ import numpy as np
 from bayes_psem.likelihood.marginal.correlated import CorrelatedProfile, central_differences
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array
-from bayes_psem.numerics.optimise import TOLERANCE
+from bayes_psem.numerics.optimise import TOLERANCE, difference_information
 from bayes_psem.structures.expansion import Expansion
 
-_REACH = 2e-3
+_DRIFT, _NEAREST, _FARTHEST = 0.016, 1e-3, 2e-2
 
 
 class ExpandedProfile(CorrelatedProfile):
@@ -29,26 +29,49 @@ class ExpandedProfile(CorrelatedProfile):
         self._sigma = self.district.channels[self.district.margins[0].channels["sigma"]]
         self._offsets = self._sigma.offset + np.zeros(len(self._columns))
         self._expansion: Expansion | None = None
-        self._plain = self.tolerance, self.one_sided
+        self._without = self.tolerance, self.one_sided, self.hessian_cost
+        self._centre = np.full(len(self.variance), np.inf)
+        self._information, self._reach = np.zeros((len(self.variance),) * 2), 0.0
 
-    def _nearby(self, curved: bool, variances: Array) -> float:
-        assert self._expansion
-        theta = self.coordinates.theta(x := self._with_variances(variances))
-        log_det, root = self._expansion(self._covariance.structure.values(theta), curved)
+    def _series(self, expansion: Expansion, variances: Array) -> float:
+        """The log-likelihood from the Taylor series. It also sets `solution`."""
+        theta = self.coordinates.theta(x := self._with_variances(self._straightened(variances)))
+        log_det, root = expansion(self._covariance.structure.values(theta))
         log_sigma = theta[self._sigma.index[0]]
         log_det -= self._offsets.sum() + len(self._offsets) * log_sigma
         return log_det + self._solve(x, root * np.exp(-log_sigma))[0]
 
+    def _expand(self, variances: Array) -> None:
+        structure, self._expansion = self._covariance.structure, None
+        theta = self.coordinates.theta(self._with_variances(self._straightened(variances)))
+        scaled = self._columns * np.exp(-self._offsets)[:, None]
+        if found := structure.expansion(structure.values(theta), scaled):
+            series, every = partial(self._series, found), np.ones(len(variances), dtype=bool)
+            self._value = series(variances)
+            self._gradient = central_differences(series, variances, every, 1e-5)
+            information = difference_information(
+                lambda x: (0.0, central_differences(series, x, every, 2e-4)), variances
+            )
+            change = np.linalg.pinv(information) @ (information - self._information)
+            drift = np.abs(np.linalg.eigvals(change)).max(initial=0) + 1e-300
+            step = np.nan_to_num(np.linalg.norm(variances - self._centre), posinf=0.0)
+            self._reach = float(np.clip(_DRIFT * step / drift, _NEAREST, _FARTHEST))
+            self._information = information
+            self._expansion, self._centre = found, variances.copy()
+        own = (TOLERANCE, False, 1) if self._expansion else self._without
+        self.tolerance, self.one_sided, self.hessian_cost = own
+
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
-        structure = self._covariance.structure
-        values = structure.values(self.coordinates.theta(self._with_variances(variances)))
-        distance = self._expansion.distance(values) if self._expansion else np.inf
-        if distance > _REACH and self._covariance.uniform:
-            scaled = self._columns * np.exp(-self._offsets)[:, None]
-            self._expansion, distance = structure.expansion(values, scaled), 0.0
-        self.tolerance, self.one_sided = (TOLERANCE, False) if self._expansion else self._plain
-        if self._expansion is None:
+        far = not self._expansion or np.linalg.norm(variances - self._centre) > self._reach
+        if far and self._covariance.uniform:
+            self._expand(variances)
+        if not self._expansion:
             return super()._evaluate(variances)
-        nearby = partial(self._nearby, distance > 0)
-        gradient = central_differences(nearby, variances, np.ones(len(variances), dtype=bool), 1e-5)
-        return nearby(variances), gradient
+        self._series(self._expansion, variances)
+        fall = self._information @ (step := variances - self._centre)
+        return self._value + float(step @ (self._gradient - fall / 2)), self._gradient - fall
+
+    def information(self, x: Array, rough: bool = False) -> Array:
+        if np.isfinite(self(x)[0]) and self._expansion:
+            return self._information
+        return super().information(x, rough)

@@ -17,6 +17,7 @@ from bayes_psem.compiler.parameters import Parameter
 from bayes_psem.errors import listed
 from bayes_psem.families.base import Extra
 from bayes_psem.likelihood.search.coordinates import Coordinates
+from bayes_psem.likelihood.search.ridges import is_endless
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.spec.statements import Role
@@ -63,6 +64,15 @@ def _undetermined(parameter: Parameter) -> Note:
     return _without_error(Kind.NOT_IDENTIFIED, parameter, "not settled by the data")
 
 
+def _endless(parameter: Parameter) -> Note:
+    text = (
+        f"'{parameter}' has no finite estimate, because differences keep growing across the whole "
+        "map. It is held far beyond the map, and sigma, the nugget and the intercept depend on "
+        "where. The slopes hold."
+    )
+    return Note(Kind.BOUNDARY, str(parameter), text)
+
+
 def _without_noise(parameter: Parameter) -> Note:
     why = (
         "the fit improves until the random effect alone decides every row. The data then set the "
@@ -100,6 +110,11 @@ def diagnose(at: Coordinates, theta: Array, flat: Array, converged: bool) -> Dia
             found.add(_without_error(Kind.BOUNDARY, p, f"on the boundary, at {value:.0f}"), i)
         elif i in loose:
             found.add(_undetermined(p), i)
+    if (rows := district.correlation) and (ridge := rows.ridge):
+        sigma = district.channels[district.margins[0].channels["sigma"]].index
+        for i, nugget in rows.index[district.source[rows.index[:, 0]] >= 0]:
+            if is_endless(ridge, theta[i]) and i not in found.unsettled:
+                found.add(_endless(district.parameters[i]), int(i), int(nugget), *map(int, sigma))
     loose -= set(found.unsettled)
     found.failure = _at_an_edge(district, theta, at.units, loose, converged)
     if found.failure is None and loose:

@@ -131,7 +131,7 @@ class _Starter:
             self.theta[structure.index] = structure.starts
             for extra, index in zip(structure.extras, structure.index.T, strict=True):
                 if extra.link == "share":  # its ends are stationary points, which no search leaves
-                    share = np.clip(LINKS["share"].inverse(self.known[index]), 1e-4, 1 - 1e-4)
+                    share = np.clip(LINKS["share"].inverse(self.known[index]), 1e-6, 1 - 1e-6)
                     self.known[index] = LINKS["share"].apply(share)
         for smooth in self.district.smooths:
             if smooth.channel in margin.channels.values():

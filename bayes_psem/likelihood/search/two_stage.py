@@ -7,7 +7,6 @@ stage maximises the first sum over a, and the second the whole over d (Joe & Xu 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -41,8 +40,7 @@ def fit_margins(district: District, start: Start, with_errors: bool) -> Optimum:
             joints=(),
             random=tuple(district.random[k] for k in terms),
         )
-        climb, begin = partial(solve, part, with_errors=with_errors), Start(theta, start.units)
-        parts.append(highest(climb(begin), begin, climb))
+        parts.append(highest(part, Start(theta, start.units), False, with_errors))
         theta = parts[-1].theta
         for k, values in zip(terms, parts[-1].effects, strict=False):
             effects[k] = values

@@ -19,10 +19,10 @@ test-bayes: $(READY)
 notebooks: $(READY)
 	PATH="$(abspath $(BIN)):$$PATH" $(ONE_THREAD) $(BIN)/python examples/run_notebooks.py
 
-# Needs R with lme4, lmerTest, glmmTMB, nlme and lavaan; a case without its data or R is skipped.
+# Needs R with the packages that docs/performance.md lists; a case without its data or R is skipped.
 bench: $(READY)
 	$(BIN)/python -m pip install --quiet bambi pathmc
-	status=0; for script in fit_speed sample_speed scale; do \
+	status=0; for script in slow_paths fit_speed parity_speed sample_speed rows nearest scale; do \
 	  $(ONE_THREAD) $(BIN)/python benchmarks/$$script.py || status=1; done; exit $$status
 
 lint: $(READY)

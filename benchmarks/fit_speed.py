@@ -70,7 +70,7 @@ def shipley() -> Case:
     for (m in list({", ".join(claims)})) coef(summary(m))
     sum(sapply(list({", ".join(fits)}), logLik))
     """
-    return Case("shipley.csv", python, r, 1 / 3)
+    return Case("shipley.csv", python, r, 1 / 7)
 
 
 def mixed(file: str, equations: dict[str, str], only: tuple[str, str] | None = None) -> Case:

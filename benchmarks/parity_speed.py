@@ -12,12 +12,13 @@ import pandas as pd
 from harness import DATA, Case, main
 
 import bayes_psem as bp
+from bayes_psem.data.neighbours import read_neighbours
+from bayes_psem.data.trees import read_tree
 
 
 @cache
 def beside(name: str) -> object:
-    path = DATA / name
-    return path.read_text() if name.endswith(".nwk") else pd.read_csv(path)
+    return (read_tree if name.endswith(".nwk") else read_neighbours)(DATA / name)
 
 
 def case(file: str, text: str, r: str, setup: str = "", **files: str) -> Case:

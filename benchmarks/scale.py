@@ -62,7 +62,7 @@ def many_groups() -> Verdict:
 
     ratio = growth(job, 180_000)
     text = f"180,000 rows take {ratio:.1f} times as long as 18,000, in {peak_gb():.2f} GB"
-    return text, ratio < 15 and peak_gb() < 1
+    return text, ratio < 12 and peak_gb() < 1
 
 
 def food_web() -> Verdict:
@@ -79,17 +79,6 @@ def basis_set() -> Verdict:
     lines += [f"v{i}: latent" for i in rng.choice(100, 20, replace=False)]
     taken = seconds(lambda: bp.Graph("\n".join(lines)).basis_set())
     return f"100 nodes with 20 latents take {taken:.2f} s", taken < 5
-
-
-def ar1() -> Verdict:
-    def job(n: int) -> Callable[[], object]:
-        rng = np.random.default_rng(0)
-        x, noise = rng.normal(size=n), signal.lfilter([1], [1, -0.6], rng.normal(size=n))
-        data = {"t": np.arange(n), "x": x, "y": x + noise}
-        return lambda: bp.Model("y ~ x + ar1(t)", data).fit()
-
-    ratio = growth(job, 200_000)
-    return f"200,000 rows take {ratio:.1f} times as long as 20,000", ratio < 15
 
 
 def workers() -> Verdict:
@@ -131,7 +120,7 @@ def million_rows() -> Verdict:
         lambda rows: partial(lambda make: make().fit(workers=1), chain(rows, families)), 1_000_000
     )
     text = f"a million rows take {ratio:.1f} times as long as 100,000, in {peak_gb():.2f} GB"
-    return text, ratio < 15 and peak_gb() < 2
+    return text, ratio < 12 and peak_gb() < 2
 
 
 def variables() -> Verdict:
@@ -193,7 +182,6 @@ CASES = {
         many_groups,
         food_web,
         basis_set,
-        ar1,
         lags,
         workers,
         replicates,

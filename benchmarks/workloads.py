@@ -68,6 +68,12 @@ def spatial_summary(_):
     return summarising("m ~ x + spatial(east, north); y ~ m + spatial(east, north)", mapped(1800))
 
 
+def map_summary(folder):
+    data = pd.read_csv(folder.parent / "analyses" / "data" / "herbivores.csv")
+    text = "NPP ~ bio10 + spatial(x, y); FRic ~ NPP + spatial(x, y)"
+    return summarising(text, data.sample(1800, random_state=0))
+
+
 def spatial_sampling(_):
     return sampling("m ~ x + spatial(east, north)", mapped(300))
 
@@ -96,7 +102,14 @@ def prediction(_):
 
 WORKLOADS = {
     one.__name__: one
-    for one in (count_summary, spatial_summary, spatial_sampling, copula_sampling, prediction)
+    for one in (
+        count_summary,
+        spatial_summary,
+        map_summary,
+        spatial_sampling,
+        copula_sampling,
+        prediction,
+    )
 }
 
 if __name__ == "__main__":

@@ -35,6 +35,13 @@ def _uneven(heights: Array) -> bool:
     return bool(np.ptp(heights) > _ROUNDING * heights.max())
 
 
+def _covering(ends: Array, lengths: Array, count: int) -> Array:
+    """For each place, the sum of the lengths whose range takes it in."""
+    sizes = np.maximum(ends[:, 1] - ends[:, 0], 0)
+    places = np.repeat(ends[:, 0] - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+    return np.bincount(places, np.repeat(lengths, sizes), count).astype(float)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Tree:
     """Either a `covariance`, or `branches`: rows of a length and the range of `tips` below it.
@@ -56,10 +63,7 @@ class Tree:
         """Each tip's distance from the root."""
         if self.branches is None:
             return np.asarray(self.covariance).diagonal()
-        found = np.zeros(len(self.tips))
-        for length, first, last in self.branches:
-            found[int(first) : int(last)] += length
-        return found
+        return _covering(self.branches[:, 1:].astype(int), self.branches[:, 0], len(self.tips))
 
     def _positions(self, species: Sequence[str]) -> Array:
         position = {name: i for i, name in enumerate(self.tips)}
@@ -76,13 +80,13 @@ class Tree:
         if self.branches is None:
             return np.asarray(self.covariance)[np.ix_(at, at)]
         tips, back = np.unique(at, return_inverse=True)
-        shared, neighbours = np.diag(self._heights[tips]), np.zeros(len(tips))
-        ends = np.searchsorted(tips, self.branches[:, 1:])
-        for length, (first, last) in zip(self.branches[:, 0], ends, strict=True):
-            neighbours[first + 1 : last] += length
+        ends = np.searchsorted(tips, self.branches[:, 1:]) + np.array([1, 0])
+        neighbours = _covering(ends, self.branches[:, 0], len(tips))
         # In the tree's order, two tips share the least that any neighbours between them do.
-        for i in range(1, len(tips)):
-            shared[i - 1, i:] = shared[i:, i - 1] = np.minimum.accumulate(neighbours[i:])
+        lower = np.tri(len(tips), dtype=bool)
+        shared = np.minimum.accumulate(np.where(lower, np.inf, neighbours), axis=1)
+        shared = np.where(lower, shared.T, shared)
+        np.fill_diagonal(shared, self._heights[tips])
         return shared[np.ix_(back, back)]
 
     def scales(self, species: Sequence[str]) -> Array | None:

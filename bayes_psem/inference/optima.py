@@ -38,6 +38,7 @@ from bayes_psem.likelihood.hidden.values import completed
 from bayes_psem.likelihood.laplace_error import method_notes, method_of
 from bayes_psem.likelihood.marginal.quadrature import MOST_POINTS, points_for
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.own_fits import OwnFits, own_fits
 from bayes_psem.notes import Kind, Note, merged
 from bayes_psem.numerics import Array
 from bayes_psem.parallel import Workers
@@ -285,7 +286,9 @@ def find_optima(
         with_points(district, max((points or {}).get(node, 1) for node in district.nodes))
         for district in model.districts
     ]
-    optima = estimate_all(districts, method, model.priors, True, workers, measure=points is None)
+    shared = own_fits(model.problem) if method == "ml" and points is None else OwnFits()
+    how = method, model.priors, True, workers
+    shared.keep(optima := estimate_all(districts, *how, points is None, shared.take()))
     if points is not None:
         optima = [*map(_with_quadrature, model.districts, optima)]
     fit = Optima(model, optima, method)

@@ -185,15 +185,20 @@ def estimate_all(
     with_errors: bool = True,
     workers: parallel.Workers = None,
     measure: bool = False,
+    done: Mapping[tuple[str, ...], Optimum] | None = None,
 ) -> list[Optimum]:
     """Every district's optimum, or a `FitError` for the first that has none.
 
-    With `measure`, each is its `best_estimate`.
+    With `measure`, each is its `best_estimate`. Those in `done` are taken as they are.
     """
     if method == "map":
         districts = [as_priors_read(district, priors) for district in districts]
     job = partial(_checked, method, priors, with_errors, measure)
-    pairs = zip(parallel.run(job, districts, workers, "districts"), districts, strict=True)
+    found = dict(done or {})
+    left = [district for district in districts if district.nodes not in found]
+    new = parallel.run(job, left, workers, "districts")
+    found |= {district.nodes: one for district, one in zip(left, new, strict=True)}
+    pairs = ((found[district.nodes], district) for district in districts)
     return [replace(one, district=with_points(own, one.district.points)) for one, own in pairs]
 
 

@@ -13,6 +13,9 @@ import numpy as np
 
 from bayes_psem.numerics import Array, Matrix
 
+_MOST_BORDER = 2e6
+"""Multiplications in a Schur complement, beyond which a sparse factor is quicker."""
+
 
 class Factor(Protocol):
     """A matrix given by the entries of its upper triangle, sorted by column and then by row."""
@@ -73,10 +76,67 @@ class Dense:
         return self._lapack.dpotri(self._root)[0][self._at]
 
 
-def factor_for(rows: Array, columns: Array, size: int) -> Factor:
-    """The quickest way to factorise a pattern."""
+class Bordered:
+    """A matrix [[D, B'], [B, C]] whose many rows `inside` make a diagonal D.
+
+    Only the Schur complement S = C - B inv(D) B' is factorised. The inverse has inv(S) in place
+    of C, X = -inv(S) B inv(D) in place of B, and inv(D) (I - B'X) in place of D.
+    """
+
+    log_det = 0.0
+
+    def __init__(self, rows: Array, columns: Array, inside: Array) -> None:
+        self._inside, self._outside = np.flatnonzero(inside), np.flatnonzero(~inside)
+        place = np.where(inside, np.cumsum(inside), np.cumsum(~inside)) - 1
+        count = 1 * inside[rows] + inside[columns]
+        self._corner, self._edge, self._diagonal = (np.flatnonzero(count == k) for k in range(3))
+        first, second = rows[self._edge], columns[self._edge]
+        outer, inner = np.where(inside[first], [second, first], [first, second])
+        self._in_border = place[outer] * len(self._inside) + place[inner]
+        self._in_corner = place[rows[self._corner]], place[columns[self._corner]]
+        self._upper = np.triu_indices(len(self._outside))
+        self._schur = Dense(*self._upper, len(self._outside))
+
+    def update(self, entries: Array) -> bool:
+        if not (diagonal := entries[self._diagonal]).min() > 0:
+            return False
+        border = np.zeros((len(self._outside), len(self._inside)))
+        border.ravel()[self._in_border] = entries[self._edge]
+        self._inverse, self._scaled = 1 / diagonal, border / diagonal
+        corner = -self._scaled @ border.T
+        corner[self._in_corner] += entries[self._corner]
+        positive = self._schur.update(corner[self._upper])
+        self.log_det = self._schur.log_det + float(np.log(diagonal).sum())
+        return positive and bool(np.isfinite(self.log_det))
+
+    def solve(self, right: Array) -> Array:
+        found, inner = np.empty(right.shape), right[self._inside]
+        found[self._outside] = outer = self._schur.solve(
+            right[self._outside] - self._scaled @ inner
+        )
+        found[self._inside] = (inner.T * self._inverse - outer.T @ self._scaled).T
+        return found
+
+    def inverse_entries(self) -> Array:
+        corner = self._schur.solve(np.eye(len(self._outside)))
+        border = corner @ self._scaled
+        found = np.empty(len(self._corner) + len(self._edge) + len(self._diagonal))
+        found[self._corner], found[self._edge] = (
+            corner[self._in_corner],
+            -border.take(self._in_border),
+        )
+        found[self._diagonal] = self._inverse + np.einsum("ij,ij->j", self._scaled, border)
+        return found
+
+
+def factor_for(rows: Array, columns: Array, size: int, unlinked: slice = slice(0)) -> Factor:
+    """The quickest way to factorise a pattern, which joins no two of the `unlinked` rows."""
     if len(rows) == size:
         return Diagonal()
+    inside = np.zeros(size, dtype=bool)
+    inside[unlinked] = True
+    if (many := int(inside.sum())) > 30 and (size - many) ** 2 * many < _MOST_BORDER:
+        return Bordered(rows, columns, inside)
     if size <= 130 or len(rows) > 0.1 * size * size:
         return Dense(rows, columns, size)
     from bayes_psem.numerics.sparse import Sparse

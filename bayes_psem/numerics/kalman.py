@@ -64,6 +64,36 @@ def _forward(moves: Array, kinds: Array, gains: Array, sds: Array, x: Array, und
 
 
 @_compiled
+def _sparsely(
+    moves: Array, kinds: Array, gains: Array, sds: Array,
+    starts: Array, places: Array, entries: Array, rows: Array, values: Array,
+) -> Array:  # fmt: skip
+    """Whitens compressed columns into `rows` and `values` if there is room. Gives their starts.
+
+    Once a column's state has faded to nothing, it leaps to the column's next entry.
+    """
+    found, count = np.zeros(len(starts), np.int64), 0
+    state, ahead = np.zeros((2, gains.shape[1], 1))
+    for c in range(len(starts) - 1):
+        k, t, largest = starts[c], len(kinds), 0.0
+        while k < starts[c + 1] or t < len(kinds):
+            if t == len(kinds):
+                t, state[:] = places[k], 0.0
+            _times(moves[kinds[t]], state, ahead)
+            surprise, size = -ahead[0, 0], 0.0
+            if k < starts[c + 1] and places[k] == t:
+                surprise, k, largest = surprise + entries[k], k + 1, max(largest, abs(entries[k]))
+            for i in range(len(state)):
+                state[i, 0] = ahead[i, 0] + gains[t, i] * surprise
+                size += abs(state[i, 0])
+            if surprise and count < len(rows):
+                rows[count], values[count] = t, surprise / sds[t]
+            count, t = count + (surprise != 0), t + 1 if size > 1e-15 * largest else len(kinds)
+        found[c + 1] = count
+    return found
+
+
+@_compiled
 def _backward(
     moves: Array, kinds: Array, gains: Array, sds: Array, white: Array
 ) -> tuple[Array, Array]:
@@ -91,10 +121,9 @@ def _backward(
 
 
 class Series(NamedTuple):
-    """The points in `order`, the places where blocks start, and each point's kind of gap."""
+    """The points in `order`, and each point's kind of gap."""
 
     order: Array
-    firsts: Array
     kinds: Array
 
 
@@ -102,38 +131,30 @@ class Filter:
     """The root. For each kind of gap, `moves` holds T^g or 0, and `settled` holds S."""
 
     def __init__(self, series: Series, moves: Array, settled: Array) -> None:
-        self._series, self._moves = series, moves
-        self._gains, variances = _gains(moves, settled, series.kinds)
+        self._series, (gains, variances) = series, _gains(moves, settled, series.kinds)
         if not variances.min() > 0:
             raise np.linalg.LinAlgError
-        self._sds = np.sqrt(variances)
-        self.log_det = float(np.log(self._sds).sum())
-
-    def _steps(self, own: slice = slice(None)) -> tuple[Array, ...]:
-        return self._moves, self._series.kinds[own], self._gains[own], self._sds[own]
+        self._steps = moves, series.kinds, gains, np.sqrt(variances)
+        self.log_det = float(np.log(variances).sum()) / 2
 
     def _mapped(self, x: Array, undo: bool) -> Array:
         columns, order = x.reshape(len(x), -1), self._series.order
         found = np.empty(columns.shape)
-        found[order] = _forward(*self._steps(), np.ascontiguousarray(columns[order], float), undo)
+        found[order] = _forward(*self._steps, np.ascontiguousarray(columns[order], float), undo)
         return found.reshape(x.shape)
 
     def whiten(self, x: Matrix) -> Matrix:
-        """A sparse matrix is taken block by block, in the columns that each block has."""
+        """inv(L) times points by columns. A sparse matrix stays sparse."""
         from scipy import sparse
 
         if not sparse.issparse(x):
             return self._mapped(x, False)
-        (order, firsts, _), parts = self._series, []
-        x = sparse.csr_array(x)[order]
-        for own in map(slice, firsts, [*firsts[1:], len(order)]):
-            used, places = np.unique((rows := x[own]).indices, return_inverse=True)
-            narrow = sparse.csr_array((rows.data, places, rows.indptr), (rows.shape[0], len(used)))
-            white = sparse.csr_array(_forward(*self._steps(own), narrow.toarray(), False))
-            parts.append(
-                sparse.csr_array((white.data, used[white.indices], white.indptr), rows.shape)
-            )
-        return sparse.vstack(parts, format="csr")[np.argsort(order)]
+        own = sparse.csc_array(sparse.csr_array(x)[self._series.order], dtype=float)
+        given = (*self._steps, own.indptr.astype(np.int64), own.indices.astype(np.int64), own.data)
+        starts = _sparsely(*given, np.empty(0, np.int64), np.empty(0))
+        rows, values = np.empty(starts[-1], np.int64), np.empty(starts[-1])
+        _sparsely(*given, rows, values)
+        return sparse.csc_array((values, self._series.order[rows], starts), x.shape).tocsr()
 
     def colour(self, z: Array) -> Array:
         """L times points by columns."""
@@ -142,12 +163,12 @@ class Filter:
     def pulls(self, columns: Array) -> tuple[Array, Array]:
         """Q times points by columns, and the diagonal of Q."""
         order = self._series.order
-        found, diagonal = _backward(*self._steps(), self.whiten(columns)[order])
+        found, diagonal = _backward(*self._steps, self.whiten(columns)[order])
         return found[back := np.argsort(order)], diagonal[back]
 
     def precision(self) -> Matrix:
         """Q."""
         from scipy import sparse
 
-        root = self.whiten(sparse.eye_array(len(self._sds)))
+        root = self.whiten(sparse.eye_array(len(self._series.order)))
         return (root.T @ root).tocsr()

@@ -548,6 +548,24 @@ def _ghk_points(dimensions: int, rough: bool) -> tuple[Array, Array]:
 
 
 @compiled
+def counts_reached(left: Array, chance: Array, a: Array, b: Array) -> Array:
+    """The counts at which probabilities have used up `left`, or NaN if that takes long.
+
+    P(1) is `chance`, and P(k) / P(k - 1) = a + b / k. Unlike the other kernels it has no slopes.
+    """
+    found = np.full(len(left), np.nan)
+    for i in range(len(left)):
+        rest, step = left[i], chance[i]
+        for k in range(1, 2000):
+            rest -= step
+            if not rest > 0:
+                found[i] = k
+                break
+            step *= a[i] + b[i] / (k + 1)
+    return found
+
+
+@compiled
 def _consul_term(log_a: float, b: float, y: float) -> tuple[float, float, float]:
     """log(a (a + b y)^(y - 1) exp(-a - b y) / y!), and its slopes in log a and in b."""
     a = math.exp(log_a)

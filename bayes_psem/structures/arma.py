@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from bayes_psem.numerics.kalman import Series
 
 _LONG = 200
-"""A series with more points than this goes through Kalman's filter."""
+"""Series with more pairs of points than one of this length go through Kalman's filter."""
 
 
 def _dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
@@ -135,7 +135,9 @@ class Arma(Dense):
 
     @property
     def _is_long(self) -> bool:
-        return self.shared("long", lambda: bool(np.bincount(self.block_codes).max() > _LONG))
+        return self.shared(
+            "long", lambda: bool(np.linalg.norm(np.bincount(self.block_codes)) > _LONG)
+        )
 
     @property
     def work(self) -> float:
@@ -150,9 +152,7 @@ class Arma(Dense):
         steps = np.round(np.diff(self.keys[order, -1], prepend=0) / self.step) * ~first
         gaps = np.column_stack([self.stratum[order], steps]).astype(np.int64)
         _, examples, kinds = np.unique(row_codes(gaps), return_index=True, return_inverse=True)
-        return Series(order, np.flatnonzero(first), kinds), np.c_[
-            order[examples], gaps[examples, 1]
-        ]
+        return Series(order, kinds), np.c_[order[examples], gaps[examples, 1]]
 
     def _root(self, values: Sequence[Array]) -> Factored:
         if not self._is_long:

@@ -31,7 +31,8 @@ from bayes_psem.assess.independence.linear_claims import t_test
 from bayes_psem.assess.working.small_sample import adjusted
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.district import District
-from bayes_psem.compiler.integration import with_points
+from bayes_psem.compiler.integration import is_approximated, with_points
+from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.problem import Problem
 from bayes_psem.data.design import aliased_columns, by_level, is_factor
 from bayes_psem.errors import FitError, PsemError
@@ -39,6 +40,7 @@ from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.estimate import best_estimate, estimate
 from bayes_psem.likelihood.laplace_error import is_exposed, method_of
 from bayes_psem.likelihood.optimum import Optimum
+from bayes_psem.likelihood.own_fits import own_optimum
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_f
@@ -158,6 +160,8 @@ _POINTS: WeakKeyDictionary[Problem, dict[str, int]] = WeakKeyDictionary()
 
 def _points(problem: Problem, response: str) -> int:
     """The quadrature that a response's equation needs. All its claims share the answer."""
+    if (response,) in problem.blocks:
+        return own_optimum(problem, response).district.points
     known = _POINTS.setdefault(problem, {})
     if response not in known:
         known[response] = best_estimate(_compile(widened(problem, response, {}))).district.points
@@ -195,10 +199,22 @@ class Regression:
             self.problem, self.response, added, smooth, self._mates, inherit, self._coarse
         )
 
+    def _start(self, district: District) -> Mapping[Key, float] | None:
+        """A costly search starts from the optimum of the response's own equation.
+
+        A smooth or a curve needs a search of its own, and so does a correlation's range.
+        """
+        plain = not (district.smooths or district.structures or district.margins[0].curve)
+        alone = len(district.margins) == 1 and district.nodes in self.problem.blocks
+        if not (self.adjust and plain and alone and is_approximated(district)):
+            return None
+        own = own_optimum(self.problem, self.response)
+        return None if own.failure or own.separation else own.by_key
+
     def _fit(self, district: District) -> Optimum:
         """With the likelihood that the response's own equation needs."""
         method, self._note = "ml" if self.test == "lrt" else "reml", ""
-        optimum = estimate(district, method)
+        optimum = estimate(district, method, known=self._start(district))
         if (
             self.adjust
             and is_exposed(optimum)

@@ -11,6 +11,9 @@ m the rows less any df that REML gives up, Fisher scoring (Harville 1977) uses
     score_k = (|Z_k'V⁻¹r|² s² - tr T_kk) / 2,    information_kl = |T_kl|² / 2.
 
 Where the scale s² is estimated, its log has the information m / 2, and tr T_kk / 2 with φ_k.
+
+Near the peak, Newton's method takes fewer steps. With e = Z'V⁻¹r s, the `observed` information is
+e_k'T_kl e_l - |T_kl|² / 2, whose first T is always REML's, and it is |e_k|² / 2 with log s².
 """
 
 from __future__ import annotations
@@ -44,6 +47,7 @@ class Solution(NamedTuple):
     among: Array
     score: Array
     information: Array
+    observed: Array
 
 
 def _columns(equation: Linearised, block: Block) -> Matrix:
@@ -113,9 +117,11 @@ class Components:
         """`gram` with the effects integrated out, log det V / V₀, and each effect's own df."""
         if not self.size:
             return self.gram, 0.0, np.zeros(0)
+        from scipy.linalg.lapack import dtrtri
+
         sds, z = np.sqrt(variances @ self.member), slice(self.size)
         root = np.linalg.cholesky(np.eye(self.size) + self.gram[z, z] * np.outer(sds, sds))
-        inverse = np.linalg.inv(root)
+        inverse = dtrtri(root.T)[0].T
         half = inverse @ (sds[:, None] * self.gram[z])
         return (
             self.gram - half.T @ half,
@@ -132,11 +138,9 @@ class Components:
         coefficients, crossed = covariance @ gram[x, -1], covariance @ gram[x, z]
         left, among = gram[:, -1] - gram[:, x] @ coefficients, gram[z, z]
         rows, squares = self.count, max(left[-1], 1e-300)
+        projected = among - gram[z, x] @ crossed
         if restricted:
-            among, log_det = (
-                among - gram[z, x] @ crossed,
-                log_det - np.linalg.slogdet(covariance)[1],
-            )
+            among, log_det = projected, log_det - np.linalg.slogdet(covariance)[1]
             rows = max(rows - len(ridge) + np.vdot(ridge, covariance), 0.5)
         scale = squares / rows if self.scaled else 1.0
         traces = self.member @ among.diagonal()
@@ -145,6 +149,9 @@ class Components:
         information[-1] = information[:, -1] = np.append(traces, rows)
         loglik = -0.5 * (log_det + rows * np.log(scale) + squares / scale)
         score = 0.5 * (self.member @ left[z] ** 2 / scale - traces)
+        pulls, observed = self.member * left[z] / np.sqrt(scale), information / 2
+        observed[:-1, :-1] = pulls @ projected @ pulls.T - observed[:-1, :-1]
+        observed[-1, :-1] = observed[:-1, -1] = np.sum(pulls**2, axis=1) / 2
         return Solution(
             variances,
             loglik,
@@ -155,6 +162,7 @@ class Components:
             among,
             score,
             information / 2,
+            observed,
         )
 
     def maximise(self, restricted: bool, width: int | None = None) -> Solution:
@@ -164,10 +172,10 @@ class Components:
             moving = np.flatnonzero((best.variances > 0) | (best.score > 0))
             own = np.append(moving, [-1] * self.scaled).astype(int)
             step = np.zeros(len(best.score))
-            step[moving] = (
-                balanced_inverse(best.information[np.ix_(own, own)])[: len(moving), : len(moving)]
-                @ best.score[moving]
-            )
+            expected, observed = (x[np.ix_(own, own)] for x in (best.information, best.observed))
+            peaked = np.all(np.linalg.eigvals(balanced_inverse(expected) @ observed).real > 0.05)
+            inverse = balanced_inverse(observed if peaked else expected)
+            step[moving] = inverse[: len(moving), : len(moving)] @ best.score[moving]
             if step @ best.score < 1e-7:
                 break
             tries = (

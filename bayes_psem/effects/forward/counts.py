@@ -18,13 +18,15 @@ from bayes_psem.families.zeros import ZeroInflatedNegativeBinomial, ZeroInflated
 from bayes_psem.numerics import Array
 
 _RECURRENT = Poisson, NegativeBinomial, Binomial, ZeroInflatedPoisson, ZeroInflatedNegativeBinomial
-_MOST, _STRIDE = 200, 4
+_MOST_MEAN = 400
 
 
 def quantile(family: Family, z: Array, p: Params) -> Array:
     """What `family.quantile` gives. Large counts and far tails are left to that."""
     if type(family) not in _RECURRENT:
         return family.quantile(z, p)
+    from bayes_psem.numerics.kernels import counts_reached
+
     shape = np.broadcast_shapes(z.shape, *(np.shape(v.eta) for v in p.values()))
 
     def flat(x: Array) -> Array:
@@ -35,29 +37,12 @@ def quantile(family: Family, z: Array, p: Params) -> Array:
         second, third = np.exp(logs[2] - logs[1]), np.exp(logs[3] - logs[2])
         b = 6 * (second - third)
         left = flat(special.ndtr(z)) - np.exp(logs[0])
-        suited = flat((np.abs(z) < 5) & (family.mean(p) < _MOST / 2)) & (np.abs(b) < 1e4)
+        suited = flat((np.abs(z) < 5) & (family.mean(p) < _MOST_MEAN)) & (np.abs(b) < 1e4)
         suited &= logs[1] > -600
         found = np.where(suited, 0.0, np.nan)
         rows = np.flatnonzero(suited & (left > 0))
-        found[rows] = _added_up(*(x[rows] for x in (left, np.exp(logs[1]), second - b / 2, b)))
+        found[rows] = counts_reached(*(x[rows] for x in (left, np.exp(logs[1]), second - b / 2, b)))
     if (rest := np.flatnonzero(np.isnan(found))).size:
         own = {name: Linked(v.link, flat(v.eta)[rest]) for name, v in p.items()}
         found[rest] = family.quantile(flat(z)[rest], own)
     return found.reshape(shape)
-
-
-def _added_up(left: Array, chance: Array, a: Array, b: Array) -> Array:
-    """The counts at which the probabilities from P(1) = `chance` on have used up `left`."""
-    found, rows = np.full(len(left), np.nan), np.arange(len(left))
-    for first in range(1, _MOST, _STRIDE):
-        count = np.full(len(rows), first)
-        for k in range(first, first + _STRIDE):
-            left -= chance
-            count += left > 0
-            chance *= a + b / (k + 1)
-        going = left > 0
-        found[rows] = np.where(going, np.nan, count)
-        if not (kept := np.flatnonzero(going)).size:
-            break
-        rows, left, chance, a, b = (x[kept] for x in (rows, left, chance, a, b))
-    return found

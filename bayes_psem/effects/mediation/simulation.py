@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from bayes_psem import progress
 from bayes_psem.data.units import COPY, unit_codes
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
@@ -194,7 +195,7 @@ class Average:
 
     def _chunks(self, sample: SimulatedRows) -> Iterator[list[Draws]]:
         stacked, size = self.simulation.rows.stacked, max(1, _AT_ONCE // len(sample))
-        for first in range(0, len(stacked[0]), size):
+        for first in progress.each("sets of draws", range(0, len(stacked[0]), size)):
             yield [draws.take(slice(first, first + size)) for draws in stacked]
 
     def drawn(self) -> tuple[Average, Array]:

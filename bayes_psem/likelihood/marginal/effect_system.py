@@ -35,6 +35,8 @@ class RandomSystem:
         Slots by rows: the entry of u.
     loadings : ndarray
         Channels by slots by rows: what that entry is multiplied by.
+    changes : int
+        How often it has been given new parameters or curvatures.
     """
 
     def __init__(self, district: District, channels: Sequence[int]) -> None:
@@ -43,7 +45,7 @@ class RandomSystem:
         self.slots: list[slice] = []
         self.spans: list[slice] = []
         index: list[Array] = []
-        self.size = 0
+        self.size = self.changes = 0
         for term in self.terms:
             width, start = len(term.effects), self.size
             self.slots.append(slice(len(index), len(index) + width))
@@ -66,14 +68,17 @@ class RandomSystem:
         columns, rows = np.divmod(keys, max(self.size, 1))
         self._diagonal = np.flatnonzero(rows == columns)
         self._filled, self._pattern = len(keys), (rows, columns)
-        self.factor = factor_for(rows, columns, self.size)
+        pairs = zip(self.terms, self.spans, strict=True)
+        plain = [span for term, span in pairs if len(term.effects) == 1 and not term.structure]
+        longest = max(plain, key=lambda span: span.stop - span.start, default=slice(0))
+        self.factor = factor_for(rows, columns, self.size, longest)
         self._pair = np.zeros((len(index), len(index)), dtype=int)
         self._pair[self._upper] = self._pair.T[self._upper] = np.arange(len(first))
         self._strata = [t.stratum[t.codes] if len(t.sd) > 1 else slice(None) for t in self.terms]
 
     def set_parameters(self, theta: Array) -> None:
         """Make the loadings for new variances."""
-        self._theta = theta
+        self._theta, self.changes = theta, self.changes + 1
         self.prior.set_parameters(theta)
         self.roots = [term.root(theta) for term in self.terms]
         self.loadings = np.zeros((len(self.channels), *self.index.shape))
@@ -102,7 +107,7 @@ class RandomSystem:
         entries = np.bincount(self._entry.ravel(), products.ravel(), self._filled).astype(float)
         entries[self._prior_entry] += self.prior.excess
         entries[self._diagonal] += 1 + ridge * (1 + np.abs(entries[self._diagonal]))
-        self._entries = entries
+        self._entries, self.changes = entries, self.changes + 1
         return self.factor.update(entries)
 
     def matrix(self) -> sparray:

@@ -62,6 +62,7 @@ class LaplaceLikelihood:
         self.at = [coordinates.active.index(channel) for channel in self.random]
         self._steps = _STEP * coordinates.units[self.random]
         self._mode: Mode | None = None
+        self._last: tuple[tuple[bytes, int], tuple[float, Array]] | None = None
 
     def _etas(self, fixed: list[Value], u: Array) -> list[Value]:
         etas = list(fixed)
@@ -157,7 +158,23 @@ class LaplaceLikelihood:
         self._mode = mode or self._mode
         return mode
 
+    def value(self, x: Array) -> float:
+        """The log-likelihood alone, to about seven figures."""
+        return -np.inf if (mode := self.find_mode(x)) is None else self._height(mode)
+
+    def _height(self, mode: Mode) -> float:
+        prior = self.system.prior
+        spent = mode.u @ prior.times(mode.u) + self.system.factor.log_det
+        return float(mode.value + prior.half_log_det - 0.5 * spent)
+
     def __call__(self, x: Array) -> tuple[float, Array]:
+        # The same point needs no second pass, unless someone has used `system` since.
+        if self._last is None or self._last[0] != (x.tobytes(), self.system.changes):
+            found = self._evaluate(x)
+            self._last = (x.tobytes(), self.system.changes), found
+        return self._last[1]
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
         if (mode := self.find_mode(x)) is None:
             return -np.inf, np.zeros(len(x))
         covariance, by_log_det = self.system.uncertainty()
@@ -177,15 +194,20 @@ class LaplaceLikelihood:
         )
         by_theta = system.chain(by_loadings) + system.by_correlations(mode.u, shift)
         gradient = at.gradient(slopes) + by_theta @ at.basis
-        value = mode.value + system.prior.half_log_det + pull @ mode.remainder
-        value -= 0.5 * (mode.u @ system.prior.times(mode.u) + system.factor.log_det)
+        value = self._height(mode) + pull @ mode.remainder
         return float(value) if np.isfinite(gradient).all() else -np.inf, gradient
 
     def information(self, x: Array, rough: bool = False) -> Array:
         """Minus the Hessian."""
-        if not rough or not np.isfinite(self(x)[0]):
-            return difference_information(self, x, rough)
-        return difference_information(self._nearby, x, rough)
+        if rough:
+            return difference_information(
+                self._nearby if np.isfinite(self(x)[0]) else self, x, True
+            )
+        # One-sided differences cost half as much, and serve where no direction is nearly flat.
+        values = np.linalg.eigvalsh(np.nan_to_num(found := difference_information(self, x, True)))
+        if np.all(values > max(0.1, 3e-3 * values.max(initial=0))):
+            return found
+        return difference_information(self, x)
 
     def _nearby(self, x: Array) -> tuple[float, Array]:
         """The gradient near the last point, with the rows' curvature held: one pass over them."""

@@ -36,6 +36,17 @@ def test_the_adjusted_chi_square_of_one_missing_path_is_its_t_test(n):
     assert test.p < test.p_adjusted == pytest.approx(model.msep().p, abs=0.005)
 
 
+@pytest.mark.parametrize("n", [12, 60])
+@pytest.mark.parametrize("weights", ["", "| weights(w)"])
+def test_one_claim_whose_directions_agree_keeps_its_t_test_however_far_it_fails(n, weights):
+    data = chain(n).assign(w=1)
+    test = bp.Model(f"a {weights} ~ x; c {weights} ~ x", data).msep()
+    left = [data[y] - np.polyval(np.polyfit(data["x"], data[y], 1), data["x"]) for y in "ac"]
+    r = np.corrcoef(left)[0, 1]
+    exact = 2 * stats.t.sf(abs(r) * np.sqrt((n - 3) / (1 - r**2)), n - 3)
+    assert test.p_adjusted == pytest.approx(exact, rel=1e-3)
+
+
 def test_the_gaussian_score_statistic_is_n_times_the_squared_partial_correlation():
     d = chain(60)
     left = [d[v] - np.polyval(np.polyfit(d.a, d[v], 1), d.a) for v in "cx"]

@@ -1,7 +1,8 @@
 """How strongly claims' tests are correlated, and the variance of Fisher's C that follows.
 
 A claim's score is the sum over rows of e x, the response's `residual` times the `tested`
-variable's. By Isserlis' theorem the scores of claims i and j have the correlation
+variable's. Both are those of the claim's null hypothesis, so e keeps the part that x would explain.
+By Isserlis' theorem the scores of claims i and j have the correlation
 
     r = cor(e_i, e_j) cor(x_i, x_j) + cor(e_i, x_j) cor(x_i, e_j)
 
@@ -84,23 +85,24 @@ def thinned(scores: ClaimResiduals) -> ClaimResiduals:
 
 
 def claim_residuals(optimum: Optimum, index: Array, group: str | None) -> ClaimResiduals:
-    """Pearson residuals, and the tested columns less all that the rest of the model explains."""
-    weights, residual, tested, _ = _linearised(optimum, index)
+    """Pearson residuals and the tested columns, each less what the rest of the model explains."""
+    weights, residual, tested, _, slopes = _linearised(optimum, index)
+    residual = residual + np.where(np.isfinite(slopes), slopes, 0.0) @ tested
     rows, own = optimum.district.table.rows, optimum.district.rows.inside(group)
     return standardised(rows[own], weights[own], residual[own], tested[:, own])
 
 
 def explained_share(optimum: Optimum, index: Array) -> tuple[float, float]:
     """The tested columns' partial R² for the Pearson residuals, and the residual df."""
-    weights, residual, tested, basis = _linearised(optimum, index)
+    weights, residual, tested, basis, _ = _linearised(optimum, index)
     residual = residual * np.sqrt(weights)
     residual = residual - basis @ (residual @ basis)
     along = residual @ np.linalg.qr((tested * np.sqrt(weights)).T)[0]
     return float(along @ along / (residual @ residual)), weights.sum() - basis.shape[1] - len(index)
 
 
-def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Array]:
-    """Weights, residuals, the tested columns made orthogonal to the others, and those others."""
+def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Weights, residuals, the tested columns less the others, those others, and tested slopes."""
     district = optimum.district
     point = Draws(district, optimum.theta[None], [effects[None] for effects in optimum.effects])
     equation, weights = linearise(point, district.margins[0]), district.rows.weights
@@ -115,6 +117,7 @@ def _linearised(optimum: Optimum, index: Array) -> tuple[Array, Array, Array, Ar
         equation.whiten(equation.residual[:, None])[:, 0] / np.sqrt(weights),
         tested,
         basis,
+        optimum.theta[equation.index[is_tested]],
     )
 
 

@@ -86,6 +86,8 @@ class _Writer:
             yield f"random effects {_and(random)}"
         if e.formula.correlation:
             yield f"correlated rows, {e.formula.correlation}"
+            if nearest := dict(e.formula.correlation.settings).get("nearest"):
+                yield f"a likelihood approximated from {nearest} neighbours (Vecchia 1988)"
         if smooths := [x.label for x in e.formula.factors() if x.calls(*SMOOTHS)]:
             yield f"penalised smooths {_and(smooths)}"
         wanted: dict[str, object] = {

@@ -66,6 +66,10 @@ REFERENCES = {
         "presence of latent variables and including correlated errors. Structural Equation "
         "Modeling 28, 582-589."
     ),
+    "Vecchia 1988": (
+        "Vecchia, A.V. (1988) Estimation and model identification for continuous spatial "
+        "processes. Journal of the Royal Statistical Society B 50, 297-312."
+    ),
     "Vehtari et al. 2017": (
         "Vehtari, A., Gelman, A. & Gabry, J. (2017) Practical Bayesian model evaluation using "
         "leave-one-out cross-validation and WAIC. Statistics and Computing 27, 1413-1432."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -34,6 +35,12 @@ def _spellings(label: str) -> list[str]:
     return [label, head + tilde + ":".join(term.split(":")[::-1])]
 
 
+def _term_of(label: str) -> str:
+    """A label without its columns' names: `y ~ soil:rain` for `y ~ soil[peat]:rain`."""
+    head, tilde, term = label.partition(" ~ ")
+    return head + tilde + re.sub(r"\[.*?\](?=:|$)", "", term)
+
+
 class Labels:
     """Finds parameters by `label` or `(group, label)`, whatever the spacing or backticks."""
 
@@ -56,6 +63,16 @@ class Labels:
         if group is not None and not (found := [p for p in found if p.group == group_name(group)]):
             raise SpecError(f"{option}: there is no '{name}' in a group '{group}'.")
         return found
+
+    def of_term(self, wanted: object) -> list[str]:
+        """The labels of a term's several columns, such as a factor's; none if it names one."""
+        if not isinstance(wanted, str) or wanted in self._names or _squeeze(wanted) in self._names:
+            return []
+        return [
+            label
+            for label in dict.fromkeys(p.label for p in self.parameters)
+            if _squeeze(wanted) in map(_squeeze, _spellings(_term_of(label)))
+        ]
 
 
 def _sequence(option: str, value: object) -> list[Any]:
@@ -104,6 +121,8 @@ def resolve_constraints(
                 p.label for p in labels.parameters if _COUNTED_AS.get(p.kind, p.kind) == entry
             )
             sets += [labels.find(name, "group_equal") for name in names]
+        elif columns := labels.of_term(entry):
+            sets += [labels.find(name, "group_equal") for name in columns]
         else:
             sets.append(labels.find(entry, "group_equal", KINDS))
             _check_partial(sets[-1][0])

@@ -49,7 +49,7 @@ class Model:
     group : str, optional
         A column whose levels each get their own parameters.
     group_equal : iterable of str, default ()
-        Labels or kinds (``"slopes"``, ``"intercepts"``, ``"dispersions"``, ``"random"``,
+        Labels, terms or kinds (``"slopes"``, ``"intercepts"``, ``"dispersions"``, ``"random"``,
         ``"dependence"``, ``"loadings"``) that are the same in all groups.
     equal : iterable of pairs, default ()
         Pairs of labels whose parameters are equal.

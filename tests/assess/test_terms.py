@@ -177,3 +177,17 @@ def test_a_model_with_no_terms_has_an_empty_table(data):
     assert fit.term_tests().empty and "p_adjusted" in fit.term_tests("arrow")
     with pytest.raises(bp.SpecError, match="Unknown by 'path'"):
         fit.term_tests("path")
+
+
+def test_each_label_of_the_groups_differences_can_be_held_equal():
+    rng = np.random.default_rng(0)
+    data = {"f": rng.choice(["a", "b", "c [x]"], 120), "h": np.arange(120) % 2}
+    data |= dict(zip("xzy", rng.normal(size=(3, 120)), strict=True))
+    model = bp.Model("y ~ f * x + poly(z, 2)", data, group="h")
+    free = model.fit()
+    differences = free.group_differences()
+    assert len(differences) == 4
+    for label, row in differences.iterrows():
+        held = model.update(group_equal=[label]).fit()
+        assert free.n_params - held.n_params == row["df"]
+        assert 2 * (free.loglik - held.loglik) == pytest.approx(row["statistic"], abs=1e-5)

@@ -321,19 +321,25 @@ def beta_binomial_score(arguments: Array) -> Array:
 @compiled
 def symmetric_beta_odds(arguments: Array) -> Array:
     """Arguments: a, and a normal score. The log odds at which Beta(a, a) has that score."""
-    out = np.empty((3, arguments.shape[1]))
-    point = np.empty((3, 1))
-    for i in range(arguments.shape[1]):
-        a, z = arguments[0, i], arguments[1, i]
-        point[0, 0], point[1, 0], point[2, 0] = a, a, z * math.sqrt(2 / a + z * z / (9 * a * a))
-        for _ in range(50):
-            at = _beta_with_care(point, np.full((4, 1), np.nan))
-            step = (z - at[0, 0]) / at[3, 0]
-            point[2, 0] += step
-            if not abs(step) > 1e-10 * max(abs(point[2, 0]), 1.0):
-                break
-        out[0, i] = point[2, 0]
-        out[1, i], out[2, i] = -(at[1, 0] + at[2, 0]) / at[3, 0], 1 / at[3, 0]
+    a, z = arguments[0], arguments[1]
+    out, odds = np.empty((3, len(z))), z * np.sqrt(2 / a + z * z / (9 * a * a))
+    rows = np.arange(len(z))
+    for _ in range(50):
+        point = np.empty((3, len(rows)))
+        point[0], point[1], point[2] = a[rows], a[rows], odds[rows]
+        at, left = beta_score(point), 0
+        for k in range(point.shape[1]):
+            i = rows[k]
+            step = (z[i] - at[0, k]) / at[3, k]
+            odds[i] += step
+            out[0, i] = odds[i]
+            out[1, i], out[2, i] = -(at[1, k] + at[2, k]) / at[3, k], 1 / at[3, k]
+            if abs(step) > 1e-9 * max(abs(odds[i]), 1.0):
+                rows[left] = i
+                left += 1
+        if not left:
+            break
+        rows = rows[:left]
     return out
 
 

@@ -4,8 +4,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.installed
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+ON_PATH = PATH="$(abspath $(BIN)):$$PATH"
 
-.PHONY: demo test test-bayes notebooks bench lint install
+.PHONY: demo test test-bayes docs notebooks gallery installs bench lint install
 
 demo: $(READY)
 	$(BIN)/bayes-psem sample examples/meadow.txt examples/meadow.csv --seed 1
@@ -16,8 +17,19 @@ test: $(READY)
 test-bayes: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m bayes
 
+docs: $(READY)
+	rm -rf build/site docs/api/generated
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --doctree-dir build/doctrees --fresh-env docs build/site
+
 notebooks: $(READY)
-	PATH="$(abspath $(BIN)):$$PATH" $(ONE_THREAD) $(BIN)/python examples/run_notebooks.py
+	$(ON_PATH) $(ONE_THREAD) python docs/run_notebooks.py
+
+gallery: $(READY)
+	$(ON_PATH) $(ONE_THREAD) python docs/run_notebooks.py --store
+
+installs: $(READY)
+	$(BIN)/python -m pip install --quiet uv
+	$(ON_PATH) tests/installs.sh wheel sdist git
 
 # Needs R with the packages that docs/performance.md lists; a case without its data or R is skipped.
 bench: $(READY)

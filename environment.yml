@@ -2,7 +2,7 @@
 name: bayes-psem
 channels: [conda-forge]
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11,<3.15
   - arviz>=0.23,<2
   - charset-normalizer>=3
   - h5netcdf>=1.3
@@ -10,16 +10,22 @@ dependencies:
   - joblib>=1.4
   - matplotlib-base>=3.8
   - networkx>=3.3
+  - llvmlite>=0.45
   - numba>=0.62
   - numpy>=2
-  - nutpie>=0.16.8,<0.17
   - pandas>=2.2
   - pyarrow>=15
   - pymc>=5.28,<7
+  - pytensor>=2.38
   - python-calamine>=0.3
+  - python-docx>=1.1
+  - python-pptx>=1.0
   - qdldl-python>=0.1.7
+  - rdata>=1.0
   - rich>=13
   - scipy>=1.13
   - threadpoolctl>=3
   - pip
-  - pip: ["."]
+  - pip:
+      - nutpie>=0.16.8,<0.17
+      - .

@@ -133,9 +133,9 @@ print(sorted(heavy & set(sys.modules)))"""
 
 
 def test_the_manual_lists_the_whole_interface():
-    page = (EXAMPLES.parent / "docs" / "interface.md").read_text(encoding="utf-8")
-    names = {*bp.__all__, *(n for c in (bp.Model, bp.Graph, bp.Fit, bp.Posterior) for n in dir(c))}
-    assert [name for name in sorted(names) if name[0] != "_" and f"`{name}`" not in page] == []
+    page = (EXAMPLES.parent / "docs" / "api" / "index.rst").read_text(encoding="utf-8")
+    listed = set(re.findall(r"(?m)^   (?:~[\w.]+\.)?(\w+)$", page))
+    assert {*bp.__all__, *PUBLIC} - listed == {"Result"}  # Fit and Posterior show its members
 
 
 def test_the_files_that_the_manual_names_exist():

@@ -47,7 +47,8 @@ REFERENCES = {
     ),
     "Robins 1986": (
         "Robins, J. (1986) A new approach to causal inference in mortality studies with a "
-        "sustained exposure period. Mathematical Modelling 7, 1393-1512."
+        "sustained exposure period: application to control of the healthy worker survivor effect. "
+        "Mathematical Modelling 7, 1393-1512."
     ),
     "Satterthwaite 1946": (
         "Satterthwaite, F.E. (1946) An approximate distribution of estimates of variance "

@@ -14,7 +14,7 @@ dependencies:
   - numba>=0.62
   - numpy>=2
   - pandas>=2.2
-  - pyarrow>=15
+  - pyarrow>=17
   - pymc>=5.28,<7
   - pytensor>=2.38
   - python-calamine>=0.3

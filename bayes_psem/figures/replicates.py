@@ -101,11 +101,19 @@ def _figure(
     for one, (a, b) in zip(axes[len(margins) :], pairs, strict=True):
         copies = max(1, 2000 // len(table))
         x, y = drawn[a][:copies].ravel(), drawn[b][:copies].ravel()
-        one.plot(x, y, ".", color=MODEL, alpha=0.2, ms=3, mew=0)
+        shown = _in_reach(x, table.values[a]) & _in_reach(y, table.values[b])
+        one.plot(x[shown], y[shown], ".", color=MODEL, alpha=0.2, ms=3, mew=0)
         one.plot(table.values[a], table.values[b], ".", color=INK, ms=4, mew=0)
         label(one, table.title(a), table.title(b), "dependent errors")
     axes[0].legend(frameon=False, fontsize=8)
     return figure
+
+
+def _in_reach(made: Array, observed: Array) -> Array:
+    """All but the rarest replicates far beyond the data, which would squeeze the rest flat."""
+    low, high = np.nanquantile(made, [0.01, 0.99])
+    low, high = min(low, np.nanmin(observed)), max(high, np.nanmax(observed))
+    return np.asarray((made >= 2 * low - high) & (made <= 2 * high - low))
 
 
 def prior_figure(model: PreparedModel, kind: str, random_seed: Seed) -> Figure:

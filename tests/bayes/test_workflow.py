@@ -244,3 +244,10 @@ def test_a_posteriors_effects_and_predictions(true):
         true.posterior_predictive("forward").posterior_predictive["over"].mean(["chain", "draw"])
     )
     assert_allclose(true.predict()["over"], replicated, rtol=0.08)
+
+
+def test_a_wild_replicate_does_not_squeeze_the_joint_panel():
+    rng = np.random.default_rng(0)
+    data = {"a": np.exp(rng.standard_t(2, 60) / 3), "b": rng.normal(size=60)}
+    posterior = sample(bp.Model("log(a) ~ 1; a: student_t; b ~ 1; a ~~ b", data))
+    assert posterior.plot_ppc().axes[2].get_xlim()[1] < 5 * data["a"].max() + 30

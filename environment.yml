@@ -5,7 +5,7 @@ dependencies:
   - python>=3.11,<3.15
   - arviz>=0.23,<2
   - charset-normalizer>=3
-  - h5netcdf>=1.3
+  - h5netcdf>=1.5
   - h5py>=3.11
   - joblib>=1.4
   - matplotlib-base>=3.8

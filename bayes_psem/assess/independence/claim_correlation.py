@@ -1,8 +1,7 @@
 """How strongly claims' tests are correlated, and the variance of Fisher's C that follows.
 
 A claim's score is the sum over rows of e x, the response's `residual` times the `tested`
-variable's. Both are those of the claim's null hypothesis, so e keeps the part that x would explain.
-By Isserlis' theorem the scores of claims i and j have the correlation
+variable's. By Isserlis' theorem the scores of claims i and j have the correlation
 
     r = cor(e_i, e_j) cor(x_i, x_j) + cor(e_i, x_j) cor(x_i, e_j)
 
@@ -13,12 +12,15 @@ on shared rows. With k claims, r² as `overlap` and a as `_FIRST_TERM`,
 On few df, unrelated columns are correlated by chance, and tests on one set of residuals compete for
 them. So each squared correlation c² enters as c² - (1 - c²) / df, which is exact for two t tests of
 one response. A claim that is tested in two directions takes the mean of their terms.
+
+Between those two directions, e is the residual of the null hypothesis. Each direction's x is the
+other's response, so taking x out of e would make them look less alike the more the claim fails.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,21 +44,29 @@ It is the squared second Hermite coefficient of -2 log p. The higher terms add u
 
 @dataclass(frozen=True)
 class ClaimResiduals:
-    """The two residuals in each of `rows`. `tested` has one line for each tested column."""
+    """The two residuals in each of `rows`. `tested` has one line for each tested column.
+
+    `null` is `residual` with the part that the tested columns explain left in.
+    """
 
     rows: Array
     weights: Array
     residual: Array
     tested: Array
+    null: Array
 
 
-def standardised(rows: Array, weights: Array, residual: Array, tested: Array) -> ClaimResiduals:
+def standardised(
+    rows: Array, weights: Array, residual: Array, tested: Array, null: Array | None = None
+) -> ClaimResiduals:
     """Scale the residuals to unit mean square, and make the tested ones uncorrelated."""
     shares = weights / weights.sum()
     values, axes = np.linalg.eigh((tested * shares) @ tested.T)
     tested = (axes / np.sqrt(np.maximum(values, 1e-300))).T @ tested
-    residual = residual / np.sqrt(shares @ residual**2 + 1e-300)
-    return ClaimResiduals(rows, weights, residual, tested)
+    residual, null = (
+        e / np.sqrt(shares @ e**2 + 1e-300) for e in (residual, residual if null is None else null)
+    )
+    return ClaimResiduals(rows, weights, residual, tested, null)
 
 
 def by_unit(scores: ClaimResiduals, table: Table, level: Factor) -> ClaimResiduals:
@@ -69,27 +79,31 @@ def by_unit(scores: ClaimResiduals, table: Table, level: Factor) -> ClaimResidua
     firsts = table.rows[leaders(unit_codes(table.values, level))]
     rows, codes = np.unique(firsts[np.searchsorted(table.rows, scores.rows)], return_inverse=True)
     sizes = np.bincount(codes, scores.weights)
-    residual, *tested = (
+    residual, null, *tested = (
         np.bincount(codes, x * scores.weights) / np.sqrt(sizes)
-        for x in (scores.residual, *scores.tested)
+        for x in (scores.residual, scores.null, *scores.tested)
     )
-    return standardised(rows, np.ones(len(rows)), residual, np.array(tested))
+    return standardised(rows, np.ones(len(rows)), residual, np.array(tested), null)
 
 
 def thinned(scores: ClaimResiduals) -> ClaimResiduals:
     """On a share of the rows that is enough for correlations."""
     kept = scores.rows % (scores.rows[-1] // _MOST_ROWS + 1) == 0
     return ClaimResiduals(
-        scores.rows[kept], scores.weights[kept], scores.residual[kept], scores.tested[:, kept]
+        scores.rows[kept],
+        scores.weights[kept],
+        scores.residual[kept],
+        scores.tested[:, kept],
+        scores.null[kept],
     )
 
 
 def claim_residuals(optimum: Optimum, index: Array, group: str | None) -> ClaimResiduals:
-    """Pearson residuals and the tested columns, each less what the rest of the model explains."""
+    """Pearson residuals, and the tested columns less all that the rest of the model explains."""
     weights, residual, tested, _, slopes = _linearised(optimum, index)
-    residual = residual + np.where(np.isfinite(slopes), slopes, 0.0) @ tested
+    null = residual + np.where(np.isfinite(slopes), slopes, 0.0) @ tested
     rows, own = optimum.district.table.rows, optimum.district.rows.inside(group)
-    return standardised(rows[own], weights[own], residual[own], tested[:, own])
+    return standardised(rows[own], weights[own], residual[own], tested[:, own], null[own])
 
 
 def explained_share(optimum: Optimum, index: Array) -> tuple[float, float]:
@@ -128,6 +142,14 @@ def _beyond_chance(correlation: Array, chance: Array) -> Array:
 
 def variance_of_c(claims: Sequence[Sequence[tuple[ClaimResiduals, float]]]) -> float:
     """The variance of Fisher's C. Each claim comes as the residuals and df of its directions."""
+    total = _variance(claims)
+    for directions in (own for own in claims if len(own) > 1):
+        null = [(replace(scores, residual=scores.null), df) for scores, df in directions]
+        total += _variance([null]) - _variance([directions])
+    return max(total, 2.0 * len(claims))
+
+
+def _variance(claims: Sequence[Sequence[tuple[ClaimResiduals, float]]]) -> float:
     tests = [(k, *one) for k, directions in enumerate(claims) for one in directions]
     if len(tests) < 2:
         return 4.0 * len(claims)
@@ -163,4 +185,4 @@ def variance_of_c(claims: Sequence[Sequence[tuple[ClaimResiduals, float]]]) -> f
         total += float(
             share[block] @ (_FIRST_TERM * overlap + (4 - _FIRST_TERM) * overlap**2) @ share
         )
-    return max(total, 2.0 * len(claims))
+    return total

@@ -60,8 +60,9 @@ def t_test(problem: Problem, outcome: ClaimTest, added: Sequence[str]) -> ClaimT
         return None
     spread, along, left, df = upper[-2, -2], upper[-2, -1], upper[-1, -1], n - count
     estimate, se = float(along / spread), float(abs(left / spread) / np.sqrt(df))
-    residual = axes[:, -2:] @ [along, left] * np.sqrt(n) / np.hypot(along, left)
-    tested = axes[:, -2:-1].T * np.sqrt(n)
-    scores, t = thinned(ClaimResiduals(table.rows, np.ones(n), residual, tested)), estimate / se
+    residual, tested = axes[:, -1] * np.sqrt(n), axes[:, -2:-1].T * np.sqrt(n)
+    null = (along * tested[0] + left * residual) / np.hypot(along, left)
+    scores = thinned(ClaimResiduals(table.rows, np.ones(n), residual, tested, null))
+    t = estimate / se
     outcome = replace(outcome, test="t", n=float(n), estimate=estimate, se=se, statistic=t)
     return replace(outcome, df_test=1, scores=scores).exactly(float(df), log_p_f(t**2, 1, df))

@@ -430,3 +430,32 @@ def test_the_ladder_tests_each_step_of_invariance():
 def test_a_model_with_no_optimum_says_why(text, words):
     with pytest.raises(bp.FitError, match=words):
         bp.Model(text, D.assign(twice=2 * D.height)).fit()
+
+
+def _with_an_idle_first(seed, n=80):
+    r = np.random.default_rng(seed)
+    x = r.normal(size=n)
+    f, z = 0.5 * x + r.normal(size=n), r.normal(size=n)
+    a, b, c, e = (
+        slope * f + sd * r.normal(size=n) for slope, sd in [(0.03, 1), (1, 0.7), (1, 0.7), (-1, 1)]
+    )
+    k, eta = r.poisson(np.exp(0.5 + 0.6 * f)), 0.4 * b + 0.3 * e
+    y, w = r.gamma(2, np.exp(eta) / 2), eta + r.normal(size=n)
+    return pd.DataFrame({"x": x, "z": z, "a": a, "b": b, "c": c, "e": e, "k": k, "y": y, "w": w})
+
+
+@pytest.mark.parametrize(
+    ("seed", "text"),
+    [
+        (0, "C <~ {} + c + e; y ~ C; y: gamma; z ~ y"),
+        (1, "C <~ {} + c + e; y ~ C; w ~ C; y: lognormal"),
+        (4, "C <~ {} + c + e; y ~ C; w ~ C; y: lognormal"),
+        (11, "F =~ {} + c + e; F ~ x + z"),
+    ],
+)
+def test_a_first_part_that_says_little_changes_no_fit(seed, text):
+    data = _with_an_idle_first(seed)
+    weak, strong = (bp.Model(text.format(own), data).fit() for own in ("a + b", "b + a"))
+    assert weak.loglik == pytest.approx(strong.loglik, abs=1e-5)
+    assert weak.chi_square().statistic == pytest.approx(strong.chi_square().statistic, abs=1e-3)
+    assert any("'a' sets the units" in note for note in weak.notes)

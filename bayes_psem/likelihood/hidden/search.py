@@ -17,8 +17,9 @@ from bayes_psem.compiler.forms import FLOOR, form_units, linear_form
 from bayes_psem.compiler.parameters import Key
 from bayes_psem.compiler.row_parts import Margin
 from bayes_psem.errors import listed
+from bayes_psem.likelihood.hidden.mirrors import outgrown
 from bayes_psem.likelihood.hidden.nodes import Nodes
-from bayes_psem.likelihood.hidden.starts import free_errors, prepared
+from bayes_psem.likelihood.hidden.starts import free_errors, prepared, start_from_stand_ins
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.prior.defaults import PriorChoices, priors_for
 from bayes_psem.likelihood.prior.penalty import Penalty
@@ -33,6 +34,7 @@ _LEAST = 0.02
 """In units of a response's spread: the smallest error that a quadrature follows."""
 _ERROR = 2e-4
 """For each row: what a finer rule may change in the log-likelihood."""
+_LOST = (Kind.NOT_IDENTIFIED, Kind.NO_CONVERGENCE)
 
 
 def form_at(
@@ -205,6 +207,32 @@ def maximise(
     return found
 
 
+def _merit(optimum: Optimum) -> float:
+    return optimum.loglik + 1e-4 * (optimum.failure is None)
+
+
+def _of_either_sign(found: Optimum, start: Start, with_errors: bool) -> Optimum:
+    """The best of `found` and of searches from the other side of any ratios that ran off."""
+    tried: set[str] = set()
+    while left := (far := outgrown(found.district, start, found.theta)).keys() - tried:
+        tried.add(name := min(left))
+        turned = found.district.with_values({name: far[name].mirrored})
+        again = maximise(turned, other := start_from_stand_ins(turned), with_errors)
+        if _merit(again) > _merit(found):
+            found, start = again, other
+    if far and found.failure:
+        resized = found.district.with_values({name: own.resized for name, own in far.items()})
+        again = maximise(resized, start_from_stand_ins(resized, found.by_key), with_errors)
+        found = max(found, again, key=_merit)
+    if not (far and found.failure and found.failure.kind in _LOST):
+        return found
+    text = (
+        f"{found.failure} The first indicator or part of {listed(far)} sets its units, and may "
+        "have nothing to do with it. If so, put another first."
+    )
+    return replace(found, failure=Note(found.failure.kind, found.failure.place, text))
+
+
 def estimate(
     district: District,
     priors: PriorChoices | None,
@@ -218,4 +246,8 @@ def estimate(
     found = maximise(own, start, with_errors, penalty, tune)
     if known and not found.converged:
         return estimate(district, priors, None, with_errors)
+    if known and not penalty and outgrown(own, start, found.theta):
+        found = max(found, estimate(district, priors, None, with_errors), key=_merit)
+    elif not penalty:
+        found = _of_either_sign(found, start, with_errors)
     return replace(found, district=district)

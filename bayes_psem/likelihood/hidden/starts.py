@@ -85,6 +85,11 @@ def prepared(
 ) -> tuple[District, Start]:
     """The district as it is searched or sampled, and where to start."""
     own = _restarted(district)
+    return own, start_from_stand_ins(own, known)
+
+
+def start_from_stand_ins(own: District, known: Mapping[Key, float] | None = None) -> Start:
+    """The fit to the stand-ins, with no error near 0."""
     start = find_start(own, known)
     theta, units = start.theta.copy(), start.units.copy()
     for margin in (m for m in own.margins if m.least_squares):
@@ -93,4 +98,4 @@ def prepared(
     for i, (_, spread) in free_errors(own).items():
         theta[i] = max(theta[i], np.log(spread * (0.1 if known else 0.3)))
     theta = own.fixed + own.selection @ theta[own.representative]
-    return own, Start(theta if known else _with_dependence(own, theta), units)
+    return Start(theta if known else _with_dependence(own, theta), units)

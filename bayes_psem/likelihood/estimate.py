@@ -30,6 +30,7 @@ from bayes_psem.likelihood.search.diagnosis import end_note, free_correlations
 from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
 from bayes_psem.likelihood.search.maximum import maximise_likelihood, with_residual_df
 from bayes_psem.likelihood.search.peaks import highest
+from bayes_psem.likelihood.search.ridges import spans_the_map
 from bayes_psem.likelihood.search.starts import Start, find_start, start_dependence
 from bayes_psem.likelihood.search.two_stage import fit_margins, two_stage
 from bayes_psem.likelihood.smooths.penalised_fit import fit_smooths
@@ -252,7 +253,7 @@ def _joint(
     if not district.joints:
         if not warm:
             return highest(district, start, restricted, with_errors)
-        if restricted and district.coarse:  # REML's peak can lie far along a ridge from ML's
+        if restricted and district.coarse and spans_the_map(district, start.theta):
             start = find_start(district, solve(district.coarse, start, True, False).by_key)
         optimum = solve(district, start, restricted, with_errors)
         if optimum.converged:

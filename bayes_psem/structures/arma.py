@@ -13,12 +13,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from operator import mul
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from bayes_psem.families.base import Extra
-from bayes_psem.numerics import Array, Value
+from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 from bayes_psem.structures.base import Points, Structure, row_codes
 from bayes_psem.structures.dense import Dense
@@ -64,6 +65,17 @@ def _autoregressive(partials: Sequence[Value], lags: Array) -> Value:
 def _moving_average(partials: Sequence[Value]) -> list[Value]:
     """ma, from 0 on."""
     return [1.0, *(-c for c in _levinson([-r for r in partials])[0])]
+
+
+def _by_lag(ar: Sequence[float], ma: Sequence[float], most: int) -> Array:
+    """The series' correlations at every lag up to `most`, for one set of plain numbers."""
+    (coefficients, alone), weights = _levinson(ar), np.array(_moving_average(ma))
+    coefficients, q = coefficients[::-1], len(ma)
+    while len(alone) <= most + q:
+        alone.append(sum(map(mul, coefficients, alone[len(alone) - len(ar) :])))
+    both_ways = np.array([*alone[q:0:-1], *alone])
+    covariances = np.correlate(both_ways, np.correlate(weights, weights, "full"))
+    return np.asarray(covariances / covariances[0])
 
 
 @lru_cache(maxsize=256)
@@ -115,7 +127,7 @@ class Arma(Dense):
     @cached_property
     def _lags(self) -> tuple[Array, Array, Array]:
         """The distinct lags of each stratum with a point that has each, and every pair's lag."""
-        _, _, later, earlier = self.blocks
+        later, earlier = self.blocks.later, self.blocks.earlier
         lags = np.round((self.keys[later, -1] - self.keys[earlier, -1]) / self.step).astype(int)
         kinds = lags * len(self.index) + self.stratum[later]
         _, first, back = np.unique(kinds, return_index=True, return_inverse=True)
@@ -123,6 +135,9 @@ class Arma(Dense):
 
     def entries(self, values: Sequence[Value]) -> Value:
         lags, points, back = self._lags
+        if len(self.index) == 1 and lags.max(initial=0) <= _LONG and not ops.is_symbolic(*values):
+            own = np.ravel(values).tolist()
+            return _by_lag(own[: self.p], own[self.p :], lags.max(initial=0))[lags][back]
         shifts = np.arange(self.p - len(values), len(values) - self.p + 1)
         wanted = abs(np.array([lags, 0 * lags]) + shifts[:, None, None])
         ar = [self.of_points(value, np.resize(points, wanted.size)) for value in values[: self.p]]

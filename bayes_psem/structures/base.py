@@ -144,7 +144,8 @@ class Structure(ABC):
     def latest(self, name: str, values: Sequence[Array], make: Callable[[], T], most: int = 1) -> T:
         """The same for something that depends on `values`. The `most` latest are kept."""
         kept: dict[bytes, T] = self.shared(name, dict)
-        key = b"".join(np.asarray(value).tobytes() for value in values)
+        # Without their last bits, which a link and its inverse may have changed.
+        key = b"".join((np.asarray(x, float).view(np.int64) >> 12).tobytes() for x in values)
         kept[key] = found = kept.pop(key) if key in kept else make()
         while len(kept) > most:
             del kept[next(iter(kept))]

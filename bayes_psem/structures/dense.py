@@ -22,13 +22,28 @@ from bayes_psem.structures.base import Structure, Whitener, row_codes
 T = TypeVar("T")
 
 
-class Blocks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Blocks:
     """The points block by block, and the two ends of each pair in the blocks' lower triangles."""
 
     order: Array
     sizes: Array
-    later: Array
-    earlier: Array
+
+    @cached_property
+    def _before(self) -> Array:
+        starts = np.repeat(np.cumsum(self.sizes) - self.sizes, self.sizes)
+        return np.arange(len(self.order)) - starts
+
+    @cached_property
+    def later(self) -> Array:
+        """Each pair's later point."""
+        return np.repeat(self.order, self._before)
+
+    @cached_property
+    def earlier(self) -> Array:
+        """Each pair's earlier point."""
+        firsts = np.arange(len(self.order)) - np.cumsum(before := self._before)
+        return self.order[np.repeat(firsts, before) + np.arange(before.sum())]
 
 
 class Stack(NamedTuple):
@@ -81,14 +96,11 @@ class Dense(Structure):
         unit = self.block_codes
         order, sizes = np.lexsort((*self._within(), unit)), np.bincount(unit)
         self.check_dense(sizes.max())
-        before = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        firsts = np.arange(len(order)) - np.cumsum(before)
-        earlier = np.repeat(firsts, before) + np.arange(before.sum())
-        return Blocks(order, sizes, np.repeat(order, before), order[earlier])
+        return Blocks(order, sizes)
 
     @cached_property
     def _stacks(self) -> list[Stack]:
-        order, sizes, _, _ = self.blocks
+        order, sizes = self.blocks.order, self.blocks.sizes
         pairs = sizes * (sizes - 1) // 2
         starts, firsts = np.cumsum(sizes) - sizes, np.cumsum(pairs) - pairs
         found = [
@@ -103,7 +115,7 @@ class Dense(Structure):
 
     def _recent(self, name: str, values: Sequence[Array], make: Callable[[], T]) -> T:
         """As many are kept as a gradient's differences need, if they fit in 250 MB."""
-        most = max(2, min(30, 15_000_000 // (len(self.blocks.later) + 1)))
+        most = max(2, min(30, 30_000_000 // int(self.blocks.sizes @ self.blocks.sizes)))
         return self.latest(name, values, make, most)
 
     def _each(self, make: Callable[[Array, int], T], values: Sequence[Array]) -> list[T]:
@@ -113,7 +125,8 @@ class Dense(Structure):
 
     def _parts(self, values: Sequence[Array]) -> Sequence[roots.Part]:
         def cholesky(entries: Array, size: int) -> roots.Part:
-            return (roots.Triangular if size >= roots.LARGE else roots.Stacked)(entries, size)
+            matrices = roots.lower(entries, size)
+            return roots.Triangular(matrices[0]) if size >= roots.LARGE else roots.Stacked(matrices)
 
         if not self.symmetric:
             return self._each(cholesky, values)
@@ -146,7 +159,7 @@ class Dense(Structure):
         return self.differences(theta, self.entries, by_entries)
 
     def _symbolic(self, kernel: str, values: Sequence[Value], x: Value) -> tuple[Value, Value]:
-        order, sizes, _, _ = self.blocks
+        order, sizes = self.blocks.order, self.blocks.sizes
         mapped, log_det = ops.SYMBOLIC["root"](kernel, sizes, self.entries(values), x[order])
         return mapped[np.argsort(order)], log_det
 
@@ -174,6 +187,6 @@ class Dense(Structure):
 
     @cached_property
     def pattern(self) -> tuple[Array, Array]:
-        (*_, later, earlier), own = self.blocks, np.arange(len(self.keys))
+        later, earlier, own = self.blocks.later, self.blocks.earlier, np.arange(len(self.keys))
         first, second = np.minimum(later, earlier), np.maximum(later, earlier)
         return np.concatenate([own, first]), np.concatenate([own, second])

@@ -83,12 +83,16 @@ def _earlier_neighbours(space: Array, blocks: Array, count: int) -> Array:
 def _cholesky(entries: Array, size: int) -> Array:
     """From pairs by points, the lower triangles of L as rows by columns by points."""
     root = np.empty((size, size, entries.shape[-1]))
-    root[np.tril_indices(size, -1)], root[np.diag_indices(size)] = entries, 1.0
-    for j in range(size):
-        root[j:, j] -= np.einsum("ikn,kn->in", root[j:, :j], root[j, :j])
-        if not root[j, j].min() > 0:
-            raise np.linalg.LinAlgError
-        root[j:, j] /= np.sqrt(root[j, j])
+    for i in range(size):
+        root[i, :i], root[i, i] = entries[i * (i - 1) // 2 : i * (i + 1) // 2], 1.0
+    with np.errstate(all="ignore"):
+        for j in range(size):
+            column = root[j:, j]
+            column -= np.einsum("ikn,kn->in", root[j:, :j], root[j, :j])
+            column *= 1 / np.sqrt(column[0])
+    # A pivot that is not positive leaves no number in those after it.
+    if not root[-1, -1].min() > 0:
+        raise np.linalg.LinAlgError
     return root
 
 
@@ -217,6 +221,11 @@ class Nearest(Structure):
             own = [value[sets.points] if len(self.index) > 1 else value for value in values]
             entries = places.correlation(self.kernel, sets.distances, sets.real, own)
             yield sets, _cholesky(entries, self.count + 1)
+
+    def log_det(self, reach: float, nugget: float) -> float:
+        """log det W alone."""
+        roots = self._factorised([np.array([reach]), np.array([nugget])])
+        return -sum(float(np.log(root[-1, -1]).sum()) for _, root in roots)
 
     def _matrix(self, values: Sequence[Array]) -> tuple[Matrix, float]:
         from scipy import sparse

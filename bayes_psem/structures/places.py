@@ -36,6 +36,25 @@ _KERNELS: dict[str, Callable[[Value], Value]] = {
     "matern 1.5": lambda x: (1 + _ROOT_3 * x) * ops.exp(-_ROOT_3 * x),
     "matern 2.5": lambda x: (1 + x * (_ROOT_5 + 5 / 3 * x)) * ops.exp(-_ROOT_5 * x),
 }
+_SLOPES: dict[str, Callable[[Array], tuple[Array, Array]]] = {
+    "exponential": lambda x: (x * np.exp(-x), x - 1),
+    "gaussian": lambda x: (2 * x * x * np.exp(-x * x), 2 * x * x - 2),
+    "rational": lambda x: (2 * (x / (1 + x * x)) ** 2, 2 - 4 / (1 + x * x)),
+    "matern 0.5": lambda x: (x * np.exp(-x), x - 1),
+    "matern 1.5": lambda x: (3 * x * x * np.exp(-_ROOT_3 * x), _ROOT_3 * x - 2),
+    "matern 2.5": lambda x: (
+        5 / 3 * x * x * (1 + _ROOT_5 * x) * np.exp(-_ROOT_5 * x),
+        5 * x * x / (1 + _ROOT_5 * x) - 2,
+    ),
+}
+"""Of each smooth kernel: its derivative in the log range, and the second one over the first."""
+
+
+def in_log_range(kernel: str, values: Sequence[float], apart: Array) -> tuple[Array, Array]:
+    """The first two derivatives of `correlation` in the log range."""
+    first, ratio = _SLOPES[kernel](apart * (1 / values[0]))
+    first *= 1 - values[1]
+    return first, np.multiply(ratio, first, out=ratio)
 
 
 def correlation(kernel: str, apart: Array, weights: Value, values: Sequence[Value]) -> Value:

@@ -7,7 +7,7 @@ slope b[i] · b[j] - Q[i, j], where Q = inv(R) and b = Q v (Mardia & Marshall 19
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Protocol
 
@@ -17,7 +17,7 @@ from bayes_psem.numerics import Array, Matrix
 
 LARGE = 32
 """From this many points on, a block is quicker alone than stacked with others of its size."""
-_ROWS = 64
+_ROWS, _STRIP = 64, 24
 
 
 @lru_cache(maxsize=16)
@@ -26,7 +26,7 @@ def below(size: int) -> Array:
     return np.tri(size, k=-1, dtype=bool)
 
 
-def _lower(entries: Array, size: int) -> Array:
+def lower(entries: Array, size: int) -> Array:
     """Blocks by points by points, filled in up to the diagonal."""
     matrices = np.zeros((len(entries), size, size))
     if len(entries) == 1:
@@ -35,6 +35,23 @@ def _lower(entries: Array, size: int) -> Array:
         matrices[:, below(size)] = entries
     np.einsum("bii->bi", matrices)[:] = 1.0
     return matrices
+
+
+def strips(size: int) -> Iterator[tuple[slice, slice]]:
+    """Rows and columns that cover a lower triangle, in parts that fit the processor's cache."""
+    for first in range(0, size, _STRIP):
+        yield slice(first, first + _STRIP), slice(first + _STRIP)
+
+
+def by_strips(size: int, strip: Callable[[slice, slice], Array], diagonal: float) -> Array:
+    """One block as `lower` gives it, from a function of its `strips`."""
+    matrix = np.zeros((size, size))
+    for rows, earlier in strips(size):
+        matrix[rows, earlier] = strip(rows, earlier)
+        corner = matrix[rows, rows]
+        corner *= below(len(corner))
+    np.fill_diagonal(matrix, diagonal)
+    return matrix
 
 
 class Part(ABC):
@@ -68,8 +85,8 @@ class Part(ABC):
 class Stacked(Part):
     """Cholesky's roots of many small blocks."""
 
-    def __init__(self, entries: Array, size: int) -> None:
-        self._root = np.linalg.cholesky(_lower(entries, size))
+    def __init__(self, matrices: Array) -> None:
+        self._root = np.linalg.cholesky(matrices)
         self._inverse = np.linalg.inv(self._root)
         self.log_det = float(np.log(np.einsum("bii->bi", self._root)).sum())
 
@@ -86,14 +103,14 @@ class Stacked(Part):
 class Triangular(Part):
     """Cholesky's root of one block. LAPACK reads our lower triangles as upper ones, transposed."""
 
-    def __init__(self, entries: Array, size: int) -> None:
+    def __init__(self, matrix: Array) -> None:
         from scipy.linalg import lapack
 
         self._lapack = lapack
-        self.upper, failed = lapack.dpotrf(_lower(entries, size)[0].T, overwrite_a=1, clean=0)
-        if failed:
+        self.upper, failed = lapack.dpotrf(matrix.T, overwrite_a=1, clean=0)
+        if failed or not np.isfinite(pivots := self.upper.diagonal()).all():
             raise np.linalg.LinAlgError
-        self.log_det = float(np.log(self.upper.diagonal()).sum())
+        self.log_det = float(np.log(pivots).sum())
 
     def whiten(self, x: Array) -> Array:
         return self._lapack.dtrtrs(self.upper, x[0], trans=1)[0][None] if x.size else x
@@ -130,7 +147,7 @@ def spectrum(entries: Array, size: int) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of some blocks."""
     from scipy.linalg import eigh
 
-    if len(matrices := _lower(entries, size)) > 1:
+    if len(matrices := lower(entries, size)) > 1:
         return np.linalg.eigh(matrices)
     values, axes = eigh(matrices[0], driver="evd", overwrite_a=True, check_finite=False)
     return values[None], axes[None]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import lru_cache, partial
@@ -11,14 +10,16 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayes_psem.numerics import Array, Value, ops
-from bayes_psem.structures import places
-from bayes_psem.structures.base import Points, Ridge, Structure
+from bayes_psem.structures import determinants, places
+from bayes_psem.structures.base import Points, Ridge
 from bayes_psem.structures.dense import Dense
+from bayes_psem.structures.determinants import Anchor, InRange, Quadratic
 from bayes_psem.structures.expansion import Expansion
 from bayes_psem.structures.nearest import Nearest
-from bayes_psem.structures.roots import Triangular, below
+from bayes_psem.structures.roots import Part, Triangular, below, by_strips
 
 _COARSE_FROM, _COARSE_NEIGHBOURS = 500, 15
+_MAP_FROM = 160
 _MOST_NUGGET = 0.98
 """Beyond this, too little correlation is left for an expansion to keep its digits."""
 _PAIRS = 16_000
@@ -33,7 +34,7 @@ def _medians(keys: bytes, width: int, units: int, on_globe: bool) -> tuple[float
     if not len(apart := bare.distances):
         return 0.0, 0.0
     nearest = np.full(len(distinct), np.inf)
-    for end in bare.blocks[2:]:
+    for end in (bare.blocks.later, bare.blocks.earlier):
         np.minimum.at(nearest, end, apart)
     return float(np.median(nearest[nearest < np.inf])), float(np.median(apart))
 
@@ -57,8 +58,39 @@ class Spatial(Dense):
     @property
     def distances(self) -> Array:
         """Between the pairs in `blocks`."""
-        own = self.keys[:, self.units :]
-        return self.shared("apart", lambda: places.distances(own, *self.blocks[2:], self.on_globe))
+
+        def between() -> Array:
+            if self._is_one_map:
+                return self._square[below(len(self.keys))]
+            ends = self.blocks.later, self.blocks.earlier
+            return places.distances(self.keys[:, self.units :], *ends, self.on_globe)
+
+        return self.shared("apart", between)
+
+    @property
+    def _is_one_map(self) -> bool:
+        """Whether it is one large matrix, which is quicker made by strips than pair by pair."""
+        return len(self.blocks.sizes) == 1 >= len(self.index) and len(self.keys) >= _MAP_FROM
+
+    @property
+    def _square(self) -> Array:
+        """The distances as the lower triangle of a matrix."""
+        own, points = self.keys[:, self.units :], np.arange(len(self.keys))
+
+        def strip(rows: slice, earlier: slice) -> Array:
+            return places.distances(own, points[rows, None], points[earlier], self.on_globe)
+
+        return self.shared("square", lambda: by_strips(len(own), strip, 0.0))
+
+    def _parts(self, values: Sequence[Array]) -> Sequence[Part]:
+        if self.symmetric or not self._is_one_map:
+            return super()._parts(values)
+        square, own = self._square, np.ravel(values)
+
+        def strip(*at: slice) -> Array:
+            return np.asarray(places.correlation(self.kernel, square[at], 1.0, [*own]))
+
+        return [Triangular(by_strips(len(square), strip, 1.0))]
 
     def entries(self, values: Sequence[Value]) -> Value:
         def among(pairs: slice) -> Value:
@@ -92,32 +124,39 @@ class Spatial(Dense):
     def ridge(self) -> Ridge:
         return places.ridge(self.keys[:, self.units :], self.kernel, self.on_globe)
 
-    def coarse(self) -> Structure | None:
+    def coarse(self) -> Nearest | None:
         # The spherical kernel's many peaks are too fine for an approximation to tell apart.
         if self.work < _COARSE_FROM**3 / 3 or self.symmetric or self.kernel == "spherical":
             return None
         own = {field.name: getattr(self, field.name) for field in fields(self)}
         return Nearest(**own, count=_COARSE_NEIGHBOURS, guide=True)
 
-    def _square(self) -> Array:
-        """The distances as the lower triangle of a matrix."""
-        found = np.zeros((len(self.keys),) * 2)
-        found[below(len(found))] = self.distances
+    def _log_det(
+        self, coarse: Nearest, centre: Sequence[float], upper: Array, in_range: InRange
+    ) -> Quadratic:
+        """From the earliest anchor that serves, so that a later one changes no result."""
+        anchors: list[Anchor] = self.shared("anchors", list)
+        pivots = upper.diagonal()
+        rough = determinants.by_differences(coarse.log_det, centre, pivots.min() ** 2)
+        for anchor in anchors:
+            if found := anchor.nearby(centre, rough, -float(np.log(pivots).sum())):
+                return found
+        found, information = determinants.exactly(upper, self._square, in_range, centre[1])
+        anchors.append(Anchor(centre, found.plus(rough, -1), information))
         return found
 
     def expansion(self, values: Sequence[Array], columns: Array) -> Expansion | None:
-        if len(self.blocks.sizes) > 1 or len(self.index) > 1 or not self.coarse():
+        if not self._is_one_map or not (coarse := self.coarse()):
             return None
         if (centre := np.ravel(values).tolist())[1] > _MOST_NUGGET:
             return None
-
-        def moved(apart: Array, by: float) -> Array:
-            own = centre[0] * math.exp(by), centre[1]
-            return np.asarray(places.correlation(self.kernel, apart, 1.0, own))
-
         ((_, part),) = self._by_blocks(values).parts
         assert isinstance(part, Triangular)
-        return Expansion(part.upper, self.shared("square", self._square), moved, centre, columns)
+        upper, in_range = part.upper, partial(places.in_log_range, self.kernel, centre)
+        log_det = self._recent(
+            "determinants", values, lambda: self._log_det(coarse, centre, upper, in_range)
+        )
+        return Expansion(upper, self._square, in_range, centre, log_det, columns)
 
     def scan(self) -> Array:
         count = 40 if self.kernel == "spherical" else 12 if len(self.distances) < 200_000 else 6

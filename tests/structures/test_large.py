@@ -11,7 +11,7 @@ from bayes_psem import limits
 from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood, CorrelatedProfile
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.starts import find_start
-from bayes_psem.structures import arma, autoregressive
+from bayes_psem.structures import arma, autoregressive, determinants, places
 from bayes_psem.structures import spatial as kernels
 from bayes_psem.structures.nearest import _earlier_neighbours
 
@@ -76,6 +76,35 @@ def test_an_expansion_finds_the_same_fit(monkeypatch, kernel, nugget):
         ours, theirs = (fit.parameters()[right.parameters().se < 100] for fit in (found, right))
         assert_allclose((ours.estimate - theirs.estimate) / theirs.se, 0, atol=2e-3)
         assert_allclose(ours.se, theirs.se, rtol=1e-2)
+
+
+@pytest.mark.parametrize("kernel", [name for name in places._KERNELS if name != "spherical"])
+def test_a_kernels_derivatives_are_its_slopes(kernel):
+    apart = np.linspace(0, 9, 40)
+    behind, here, ahead = (
+        places.correlation(kernel, apart, 1.0, [2 * np.exp(h), 0.3]) for h in (-1e-4, 0, 1e-4)
+    )
+    first, second = places.in_log_range(kernel, [2, 0.3], apart)
+    assert_allclose(first, (ahead - behind) / 2e-4, atol=1e-7)
+    assert_allclose(second, (ahead + behind - 2 * here) / 1e-8, atol=1e-6)
+
+
+def test_an_anchor_gives_the_determinants_slopes_nearby_and_no_farther(monkeypatch):
+    monkeypatch.setattr(kernels, "_COARSE_FROM", 100)
+    own = district("y ~ spatial(e, n)", data := mapped(300, seed=5)).correlation
+    apart = spatial.distance_matrix(*[data[["e", "n"]]] * 2)
+
+    def whole(reach, nugget):
+        matrix = (1 - nugget) * np.exp(-apart / reach) + nugget * np.eye(300)
+        return -np.linalg.slogdet(matrix)[1] / 2
+
+    for centre, anchors in [((8.0, 0.3), 1), ((8.8, 0.28), 1), ((30.0, 0.05), 2)]:
+        found = own.expansion([np.array([x]) for x in centre], data[["y"]].to_numpy())._log_det
+        right = determinants.by_differences(whole, centre, centre[1])
+        assert len(own._store["anchors"]) == anchors
+        assert found.value == pytest.approx(right.value, abs=1e-9)
+        assert_allclose(found.slopes, right.slopes, rtol=1e-4)
+        assert_allclose(found.bends, right.bends, rtol=5e-3)
 
 
 def test_each_point_gets_its_nearest_earlier_neighbours():

@@ -18,7 +18,7 @@ from bayes_psem.numerics import Array
 from bayes_psem.numerics.optimise import TOLERANCE, difference_information
 from bayes_psem.structures.expansion import Expansion
 
-_DRIFT, _NEAREST, _FARTHEST = 0.016, 1e-3, 2e-2
+_DRIFT, _NEAREST, _FARTHEST = 0.016, 4e-3, 2e-2
 
 
 class ExpandedProfile(CorrelatedProfile):

@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array
 from bayes_psem.structures.base import Ridge
@@ -27,6 +28,14 @@ LEAST = 1e-4
 def is_endless(ridge: Ridge, log_range: float) -> bool:
     """Whether a range is at the longest that a search tries."""
     return 2 * ridge.power * (ridge.log_extent - log_range) < math.log(1.5 * LEAST)
+
+
+def spans_the_map(district: District, theta: Array) -> bool:
+    """Whether a range is so long that REML's peak may lie far along the ridge from ML's."""
+    return any(
+        own.ridge and theta[own.index[:, 0]].max() > own.ridge.log_extent - math.log(6)
+        for own in district.structures
+    )
 
 
 class Straightened:

@@ -1,0 +1,140 @@
+"""log det W of a spatial correlation, to second order in its range and nugget.
+
+Let r be the change in the log range, and t that in the nugget g. To second order the matrix moves
+by r A + t (I - R) / (1 - g) + r² A₂ / 2 - r t A / (1 - g), where A and A₂ are its first two
+derivatives in r. For directions j and k (Mardia & Marshall 1984):
+
+    d log det W = -tr(Q R_j) / 2,    d² log det W = (tr(Q R_j Q R_k) - tr(Q R_jk)) / 2
+
+Those traces cost four times as much as the root. But they read no data, and nearly all of their
+change is also that of the nearest-neighbour approximation. So an `Anchor` keeps what that misses at
+one point, and gives the traces nearby. The root's exact determinant there shows how well it did.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_psem.numerics import Array
+from bayes_psem.structures.roots import strips
+
+InRange = Callable[[Array], tuple[Array, Array]]
+"""From distances to the correlations' first two derivatives in the log range, which are 0 at 0."""
+_TILE = 128
+_LEAST_PIVOT = 0.03
+"""Above this in L, the one product of whole matrices keeps enough digits in single precision."""
+_TINY = 1e-15
+"""Added to that product's factors, since processors are slow on numbers that nearly underflow."""
+_STEP = 1e-3
+_FARTHEST = 1.0
+"""From an anchor, in standard errors."""
+_MOST_DRIFT = 0.05
+"""The share of the information by which an anchor may be off, before that is corrected."""
+
+
+class Quadratic(NamedTuple):
+    """A function's value and first two derivatives, in the log range and the nugget."""
+
+    value: float
+    slopes: Array
+    bends: Array
+
+    def plus(self, other: Quadratic, sign: int = 1) -> Quadratic:
+        """The sum, or the difference."""
+        return Quadratic(*(a + sign * b for a, b in zip(self, other, strict=True)))  # type: ignore
+
+    def moved(self, change: Array) -> Quadratic:
+        """The same around another point."""
+        turn = self.bends @ change
+        return Quadratic(
+            self.value + (self.slopes + turn / 2) @ change, self.slopes + turn, self.bends
+        )
+
+
+def change_from(centre: Sequence[float], values: Sequence[float] | Array) -> Array:
+    """r and t."""
+    return np.array([np.log(values[0] / centre[0]), values[1] - centre[1]])
+
+
+def _dot(first: Array, second: Array) -> float:
+    return float(np.einsum("ij,ij->i", first, second).sum(dtype=float))
+
+
+def _squared(inverse: Array, slope: Array) -> tuple[float, float]:
+    """tr(Q A Q A) and tr(Q A Q), from the two lower triangles."""
+    from scipy.linalg import get_blas_funcs
+
+    whole, tiles = np.empty_like(slope), [slice(k, k + _TILE) for k in range(0, len(slope), _TILE)]
+    for k, a in enumerate(tiles):
+        whole[a, a] = inverse[a, a] + np.tril(inverse[a, a], -1).T + _TINY
+        whole[a, : k * _TILE] = inverse[a, : k * _TILE] + _TINY
+        whole[: k * _TILE, a] = whole[a, : k * _TILE].T
+    turned = get_blas_funcs("symm", [slope])(1, slope.T, whole.T).T
+    squared = sum(_dot(turned[a, b], turned[b, a].T) for a in tiles for b in tiles)
+    return squared, _dot(whole, turned)
+
+
+def exactly(
+    upper: Array, apart: Array, in_range: InRange, nugget: float
+) -> tuple[Quadratic, Array]:
+    """From Cholesky's root L'. Also the expected information, with the variance profiled out."""
+    from scipy.linalg import lapack
+
+    inverse, traces = lapack.dpotri(upper)[0].T, np.zeros(2)
+    slope = np.zeros(upper.shape, "f4" if upper.diagonal().min() > _LEAST_PIVOT else "f8")
+    for at in strips(len(apart)):
+        parts = in_range(apart[at])
+        traces += [2 * _dot(inverse[at], part) for part in parts]
+        slope[at] = parts[0] + _TINY
+    (by_r, crossed), diagonal = _squared(inverse, slope), inverse.diagonal()
+    by_t = 2 * _dot(inverse, inverse) + np.sum(1 - diagonal * (2 + diagonal))
+    scales = np.array([1, 1 / (1 - nugget)])
+    slopes = -0.5 * np.array([traces[0], np.sum(diagonal - 1)]) * scales
+    bends = (
+        0.5 * np.array([[by_r - traces[1], crossed], [crossed, by_t]]) * np.outer(scales, scales)
+    )
+    expected = 0.5 * np.array([[by_r, crossed - traces[0]], [crossed - traces[0], by_t]])
+    expected = expected * np.outer(scales, scales) - 2 * np.outer(slopes, slopes) / len(upper)
+    return Quadratic(-float(np.log(upper.diagonal()).sum()), slopes, bends), expected
+
+
+def by_differences(
+    function: Callable[[float, float], float], centre: Sequence[float], least: float
+) -> Quadratic:
+    """Of a function of the range and nugget, which bends as a variance of `least` does."""
+    steps = _STEP * np.array([1, least])
+
+    def both_ways(r: float, t: float) -> list[float]:
+        return [function(centre[0] * np.exp(k * r), centre[1] + k * t) for k in (1, -1)]
+
+    here = function(*centre)
+    ahead, behind = np.transpose([both_ways(*steps * own) for own in ([1, 0], [0, 1], [1, 1])])
+    by_r, by_t, both = ahead + behind - 2 * here
+    crossed = (both - by_r - by_t) / 2
+    bends = np.array([[by_r, crossed], [crossed, by_t]]) / np.outer(steps, steps)
+    return Quadratic(here, (ahead - behind)[:2] / (2 * steps), bends)
+
+
+class Anchor(NamedTuple):
+    """What an approximation has `missed` at a range and nugget, and the information there."""
+
+    centre: Sequence[float]
+    missed: Quadratic
+    information: Array
+
+    def nearby(self, centre: Sequence[float], rough: Quadratic, value: float) -> Quadratic | None:
+        """At another centre, from the approximation and the exact `value`. None if too far."""
+        change = change_from(self.centre, centre)
+        found = rough.plus(self.missed.moved(change))
+        if (squared := float(change @ (pull := self.information @ change))) < 1e-6:
+            return found._replace(value=value) if np.abs(change).max() < _STEP else None
+        error = value - found.value
+        if not (squared < _FARTHEST**2 and 6 * abs(error) < _MOST_DRIFT * squared):
+            return None
+        # What is left is taken to grow as the cube of the way along the line from the anchor.
+        along = pull / squared
+        bends = found.bends + 6 * error * np.outer(along, along)
+        return Quadratic(value, found.slopes + 3 * error * along, bends)

@@ -86,7 +86,7 @@ def _table(table: Table) -> Iterable[str]:
     columns = "".join(
         rf">{{\ragged{'right' if k < grid.left else 'left'}\arraybackslash}}"
         rf"p{{\dimexpr{0.999 * share:.4f}\linewidth-2\tabcolsep}}"
-        for k, share in enumerate(column_shares(grid))
+        for k, share in enumerate(column_shares(grid, 1.18, 2.4))
     )
     head, *rows = (
         " & ".join(_cell(cell, k < grid.left) for k, cell in enumerate(row)) + r" \\"

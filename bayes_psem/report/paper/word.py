@@ -15,10 +15,7 @@ from docx.shared import Mm, Pt
 from bayes_psem.errors import printable
 from bayes_psem.report.paper.methods import Methods
 from bayes_psem.report.paper.tables import Table
-from bayes_psem.report.paper.widths import column_shares
-
-_WIDTH = 170
-"""Of the text on an A4 page, in millimetres."""
+from bayes_psem.report.paper.widths import PAGE, column_shares
 
 
 def _document(title: str) -> Any:
@@ -29,7 +26,7 @@ def _document(title: str) -> Any:
         document.core_properties,
     )
     page.page_width, page.page_height = Mm(210), Mm(297)
-    page.left_margin = page.right_margin = Mm((210 - _WIDTH) / 2)
+    page.left_margin = page.right_margin = Mm((210 - PAGE) / 2)
     font.name, font.size = "Times New Roman", Pt(9)
     about.title, about.author, about.comments = title, "", ""
     return document
@@ -57,14 +54,14 @@ def _rule(cell: Any, sides: Sequence[str]) -> None:
 
 def _table(document: Any, number: int, table: Table) -> None:
     grid, notes = table.for_readers()
-    caption, shares = document.add_paragraph(), column_shares(grid)
+    caption, shares = document.add_paragraph(), column_shares(grid, 1.02, 4.2)
     _write(caption, f"Table {number}. ", 10, bold=True)
     _write(caption, table.caption, 10, 4)
     caption.paragraph_format.keep_with_next, caption.paragraph_format.space_before = True, Pt(18)
     own = document.add_table(0, len(shares))
     own.autofit = False
     for column, share in zip(own.columns, shares, strict=True):
-        column.width = Mm(_WIDTH * share)
+        column.width = Mm(PAGE * share)
     for k, texts in enumerate([grid.header, *grid.rows]):
         row, element = own.add_row(), document.element.body.tbl_lst[-1].tr_lst[-1]
         settings = element.get_or_add_trPr()

@@ -50,7 +50,8 @@ def respell(frame: pd.DataFrame, names: Collection[str], notes: list[Note]) -> N
     def key(name: str) -> str:
         return folded(name).replace(" ", "")
 
-    for name in (name for name in names if name not in frame.columns and len(name) > 2):
+    present = set(frame.columns.tolist())
+    for name in (name for name in names if name not in present and len(name) > 2):
         found = [column for column in frame.columns if key(column) == key(name)]
         if len(found) == 1 and sum(key(other) == key(name) for other in names) == 1:
             frame.columns = frame.columns.where(frame.columns != found[0], name)
@@ -83,20 +84,20 @@ def distinct_names(column: pd.Series, name: str) -> tuple[Array, list[str]]:
 
 
 def encode(
-    frame: pd.DataFrame, name: str, as_labels: bool, notes: list[Note]
+    column: pd.Series, name: str, as_labels: bool, notes: list[Note]
 ) -> tuple[Array, tuple[str, ...] | None]:
     """A column as floats, with NaN for gaps. For a factor, they are codes of the levels returned.
 
     `as_labels` says that the model uses the column only to tell groups apart. What the user should
     be told is added to `notes`. A categorical column's levels are never questioned.
     """
-    column = column_of(frame, name)
     kind = column.dtype.kind
     if isinstance(column.dtype, pd.CategoricalDtype):
         names = [level_name(level) for level in column.cat.categories]
         return _coded(column.cat.codes.to_numpy(), names, sort=False)
     if kind in "biuf":
-        values = column.to_numpy(dtype=float, na_value=np.nan)
+        gaps = {} if isinstance(column.dtype, np.dtype) else {"na_value": np.nan}
+        values = column.to_numpy(dtype=float, copy=True, **gaps)
         # Long identifiers would collide as floats.
         if not (as_labels and kind in "iu" and np.any(np.abs(values) >= 2**53)):
             return _checked(name, values, notes), None
@@ -138,7 +139,7 @@ def group_labels(frame: pd.DataFrame, name: str, rows: Array) -> Array:
     if not isinstance(name, str) or name not in frame.columns:
         raise DataError(f"No column '{name}'. {suggest(str(name), frame.columns)}")
     notes: list[Note] = []
-    codes, levels = encode(frame, name, True, notes)
+    codes, levels = encode(column_of(frame, name), name, True, notes)
     for note in notes:
         warn(note)
     if (gaps := np.isnan(codes[rows])).any():

@@ -41,7 +41,7 @@ def like(
                     raise _unseen(table, name, level)
                 values[name] = table.scores[name].at(values[name], levels[name])
         else:
-            values[name], found = encode(frame, name, name in open_, notes)
+            values[name], found = encode(column_of(frame, name), name, name in open_, notes)
             if found is not None:
                 values[name] = _as_numbers(name, values[name], found, name in open_, table)
         if (infinite := np.isinf(values[name])).any():

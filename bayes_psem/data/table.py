@@ -42,7 +42,7 @@ class Table:
             if counted := count_days(column, name, use, rules, notes):
                 values[name], days[name] = counted
                 continue
-            values[name], found = encode(frame, name, use is Use.LABELS, notes)
+            values[name], found = encode(column, name, use is Use.LABELS, notes)
             if found is not None:
                 levels[name] = found
                 if use is Use.RANKS and (own := Scores.of(column)):

@@ -63,9 +63,8 @@ class Categorical(Family):
         return etas.pop(self.focus) - reduce(ops.logaddexp, etas)
 
     def logpdf(self, y: Value, p: Params) -> Value:
-        return sum(
-            ops.equals(y, v) * log for v, log in zip(self.values, self._logs(p), strict=True)
-        )
+        pairs = zip(self.values[1:], (etas := self._etas(p))[1:], strict=True)
+        return sum(ops.equals(y, v) * eta for v, eta in pairs) - reduce(ops.logaddexp, etas)
 
     def _cut(self, y: Value, p: Params) -> Value:
         pairs = list(zip(self.values, self._logs(p), strict=True))

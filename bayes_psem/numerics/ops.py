@@ -59,7 +59,10 @@ def is_symbolic(*values: Value) -> bool:
     bool
         True if any is a PyTensor variable.
     """
-    return any(hasattr(value, "owner") for value in values)
+    for value in values:  # noqa: SIM110, as a generator takes three times as long
+        if hasattr(value, "owner"):
+            return True
+    return False
 
 
 def _unary(
@@ -345,7 +348,11 @@ def logaddexp(a: Value, b: Value) -> Value:
     array-like
         log(exp(a) + exp(b)).
     """
-    return where(a > b, a, b) + log1p(exp(where(a > b, b - a, a - b)))
+    if is_symbolic(a, b):
+        return where(a > b, a, b) + log1p(exp(where(a > b, b - a, a - b)))
+    value = np.maximum(plain(a), plain(b)) + np.log1p(np.exp(-np.abs(plain(a) - plain(b))))
+    sources = [(x, np.exp(x.value - value)) for x in (a, b) if type(x) is Traced]
+    return Traced(value, sources[0][0].tape, sources) if sources else value
 
 
 def where(condition: Value, yes: Value, no: Value) -> Value:
@@ -369,8 +376,9 @@ def where(condition: Value, yes: Value, no: Value) -> Value:
     if is_symbolic(condition, yes, no):
         return SYMBOLIC["where"](condition, yes, no)
     value = np.where(condition, plain(yes), plain(no))
-    branches = ((yes, condition), (no, np.logical_not(condition)))
-    sources = [(x, 1.0 * chosen) for x, chosen in branches if type(x) is Traced]
+    sources = [(yes, 1.0 * condition)] if type(yes) is Traced else []
+    if type(no) is Traced:
+        sources.append((no, 1.0 - condition))
     return Traced(value, sources[0][0].tape, sources) if sources else value
 
 

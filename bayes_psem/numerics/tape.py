@@ -113,9 +113,10 @@ def differentiate(
         adjoint = node.adjoint
         if adjoint is None or not node.sources:
             continue
+        wide = getattr(node.value, "ndim", 0) == 2
         for source, partial in node.sources:
             share = adjoint if partial is None else adjoint * partial
-            if getattr(node.value, "ndim", 0) == 2 and getattr(source.value, "ndim", 0) < 2:
+            if wide and getattr(source.value, "ndim", 0) < 2:
                 share = np.broadcast_to(share, node.value.shape).sum(axis=0)
             source.adjoint = share if source.adjoint is None else source.adjoint + share
         node.adjoint, node.sources = None, ()

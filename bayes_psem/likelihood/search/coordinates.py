@@ -57,7 +57,7 @@ class Coordinates:
                 scale[at[at >= 0], at[at >= 0]] = self.units[effect.channel] / size
         block = np.arange(district.n_free)
         for own in (own for own in free if len(own)):
-            block[np.isin(block, block[own])] = block[own].min()
+            block[(block[:, None] == block[own]).any(axis=1)] = block[own].min()
         stacks: dict[int, list[Array]] = {}
         for channel, own, unit in zip(district.channels, free, self.units, strict=True):
             if len(own):

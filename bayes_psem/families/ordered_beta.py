@@ -11,8 +11,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bayes_psem.families.base import Extra, Family, Params, around
+from bayes_psem.families.base import Extra, Params, around
 from bayes_psem.families.beta import Beta
+from bayes_psem.families.compound import Compound, Quantile
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.priors import Prior
 
@@ -32,14 +33,22 @@ def _logs(p: Params) -> tuple[Value, Value, Value]:
     return -ops.softplus(-none), between, -ops.softplus(-whole)
 
 
+def _shares(p: Params) -> tuple[Array, Array, Array]:
+    """The same probabilities themselves, for plain numbers."""
+    none, whole = (np.exp(np.minimum(odds, 700.0)) for odds in _odds(p))
+    some, less = 1 / (1 + none), 1 / (1 + whole)
+    return none * some, -np.expm1(-p["width"].value) * some * less, whole * less
+
+
 def _inside(y: Value) -> Value:
     return ops.where(y > 0, ops.where(y < 1, y, 0.5), 0.5)
 
 
-class OrderedBeta(Family):
+class OrderedBeta(Compound):
     """0, 1 or a beta value between them."""
 
     name = "ordered_beta"
+    rest = _BETA
     aliases = ("ordbeta",)
     links = ("logit",)
     extras = (
@@ -76,23 +85,22 @@ class OrderedBeta(Family):
         lower, upper = self.interval(y, p)
         return ops.where(y > 0, ops.where(y < 1, (lower + upper) / 2, upper), upper)
 
-    def quantile(self, z: Array, p: Params) -> Array:
-        none, between, whole = map(np.exp, _logs(p))
+    def quantile_by(self, of_rest: Quantile, z: Array, p: Params) -> Array:
+        none, between, whole = _shares(p)
         share = np.clip((special.ndtr(z) - none) / between, 1e-16, 1 - 1e-16)
-        inside = _BETA.quantile(special.ndtri(share), p)
-        return np.where(
-            special.ndtr(z) <= none, 0.0, np.where(special.ndtr(-z) < whole, 1.0, inside)
-        )
+        low, high = special.ndtr(z) <= none, special.ndtr(-z) < whole
+        inside = of_rest(_BETA, np.where(low | high, 0.0, special.ndtri(share)), p)
+        return np.where(low, 0.0, np.where(high, 1.0, inside))
 
     def supports(self, y: Array, trials: Array | None) -> Array:
         return (y >= 0) & (y <= 1)
 
     def mean(self, p: Params) -> Array:
-        _, between, whole = map(np.exp, _logs(p))
+        _, between, whole = _shares(p)
         return whole + between * p["mu"].value
 
     def variance(self, p: Params) -> Array:
-        _, between, whole = map(np.exp, _logs(p))
+        _, between, whole = _shares(p)
         square = whole + between * (_BETA.variance(p) + p["mu"].value ** 2)
         return np.maximum(square - self.mean(p) ** 2, 0.0)
 

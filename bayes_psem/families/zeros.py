@@ -16,6 +16,7 @@ from scipy import special
 
 from bayes_psem.families.base import Extra, Family, Params, around
 from bayes_psem.families.beta import Beta
+from bayes_psem.families.compound import Compound, Quantile
 from bayes_psem.families.gamma import Gamma
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.families.negative_binomial import NegativeBinomial
@@ -26,8 +27,7 @@ from bayes_psem.priors import Prior
 _ZI = Extra("zi", "logit", Prior("Beta", alpha=1, beta=1), "the data show no extra zeros")
 
 
-class _WithZeros(Family):
-    rest: ClassVar[Family]
+class _WithZeros(Compound):
     mean_range = (0, np.inf)
 
     def score(self, y: Value, p: Params) -> Value:
@@ -35,10 +35,10 @@ class _WithZeros(Family):
         own, rest = ops.log_softplus(p["zi"].log_odds), ops.loglog_ndtr(-self.rest.score(y, p))
         return -ops.ndtri_loglog(ops.logaddexp(own, rest))
 
-    def quantile(self, z: Array, p: Params) -> Array:
+    def quantile_by(self, of_rest: Quantile, z: Array, p: Params) -> Array:
         tail = special.log_ndtr(-z) - p["zi"].log_rest
-        inner = -special.ndtri_exp(np.minimum(tail, -1e-9))
-        return np.where(tail < 0, self.rest.quantile(inner, p), 0.0)
+        inner = -special.ndtri_exp(np.minimum(tail, -1e-9)) * (tail < 0)
+        return np.where(tail < 0, of_rest(self.rest, inner, p), 0.0)
 
     def mean(self, p: Params) -> Array:
         return (1 - p["zi"].value) * p["mu"].value
@@ -161,10 +161,10 @@ class HurdlePoisson(ZeroInflatedPoisson):
         above = -ops.ndtri_exp(p["zi"].log_rest + further)
         return ops.where(y > 0.5, above, p["zi"].score)
 
-    def quantile(self, z: Array, p: Params) -> Array:
+    def quantile_by(self, of_rest: Quantile, z: Array, p: Params) -> Array:
         tail = special.log_ndtr(-z) - p["zi"].log_rest
         inner = -special.ndtri_exp(np.minimum(tail, -1e-9) + self._log_some(p))
-        return np.where(tail < 0, np.maximum(self.rest.quantile(inner, p), 1), 0.0)
+        return np.where(tail < 0, np.maximum(of_rest(self.rest, inner, p), 1), 0.0)
 
     def mean(self, p: Params) -> Array:
         return np.exp(p["zi"].log_rest + p["mu"].log - self._log_some(p))

@@ -64,3 +64,16 @@ def test_interpolated_quantiles_keep_six_figures(name, link, dispersion, repeats
     found, right = interpolation.quantile(family, z, p), family.quantile(z, p)
     assert_allclose(found, right, rtol=1e-6)
     assert np.mean(found != right) > 0.5
+
+
+@pytest.mark.parametrize("name", ["hurdle_gamma", "zero_inflated_beta", "ordered_beta"])
+def test_so_do_those_of_a_family_with_zeros(name):
+    rng, family = np.random.default_rng(1), FAMILIES[name]
+    p = {"mu": Linked(LINKS[family.links[0]], rng.normal(0, 1, (20, 5000)))}
+    for extra in family.extras:
+        centre = -1.5 if extra.link == "logit" else 1.5
+        p[extra.name] = Linked(LINKS[extra.link], rng.normal(centre, 0.1, (20, 1)))
+    z = rng.normal(size=(1, 5000))
+    found, right = family.quantile_by(interpolation.quantile, z, p), family.quantile(z, p)
+    assert_allclose(found, right, rtol=1e-6)
+    assert np.mean(found != right) > 0.4 and np.mean(right == 0) > 0.1

@@ -21,9 +21,14 @@ _RECURRENT = Poisson, NegativeBinomial, Binomial, ZeroInflatedPoisson, ZeroInfla
 _MOST_MEAN = 400
 
 
+def suits(family: Family) -> bool:
+    """Whether it is one of those families."""
+    return type(family) in _RECURRENT
+
+
 def quantile(family: Family, z: Array, p: Params) -> Array:
     """What `family.quantile` gives. Large counts and far tails are left to that."""
-    if type(family) not in _RECURRENT:
+    if not suits(family):
         return family.quantile(z, p)
     from bayes_psem.numerics.kernels import counts_reached
 

@@ -25,7 +25,8 @@ from bayes_psem.effects.forward import counts, interpolation
 from bayes_psem.effects.forward.noise import Noise
 from bayes_psem.effects.residuals import fitted
 from bayes_psem.errors import SpecError, warn
-from bayes_psem.families.base import Params
+from bayes_psem.families.base import Family, Params
+from bayes_psem.families.compound import Compound
 from bayes_psem.likelihood.marginal.row_density import cut
 from bayes_psem.numerics import Array, Value
 
@@ -161,12 +162,16 @@ class EquationSystem:
         found = margin.params(etas, *margin.inputs({**values, **own}))
         return {name: p for name, p in found.items() if name != "cens"}  # true values are drawn
 
+    def _quantile(self, family: Family, z: Array, p: Params) -> Array:
+        if isinstance(family, Compound) and not counts.suits(family):
+            return family.quantile_by(self._quantile, z, p)
+        smooth = self.interpolating and interpolation.suits(family, p)
+        return (interpolation if smooth else counts).quantile(family, z, p)
+
     def draw(self, node: str, p: Params) -> Array:
         """The variable itself."""
         margin = self.margin(node)
-        smooth = self.interpolating and interpolation.suits(margin.family, p)
-        quantile = interpolation.quantile if smooth else counts.quantile
-        drawn = margin.response.undo(quantile(margin.family, self.noise.scores[node], p))
+        drawn = margin.response.undo(self._quantile(margin.family, self.noise.scores[node], p))
         lost = np.isnan(p["mu"].eta)
         return np.where(lost, np.nan, drawn) if lost.any() or lost.size > drawn.size else drawn
 

@@ -8,7 +8,6 @@ gives the others. Whatever lies outside the grid is worked out exactly.
 from __future__ import annotations
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from bayes_psem.families.base import Family, Params
 from bayes_psem.families.links import LINKS, Linked
@@ -20,7 +19,7 @@ _SCALES: dict[tuple[float, float], tuple[str, float, float]] = {
     (0, np.inf): ("log", -600, 600),
 }
 """By a mean's range: the scale, and the values on it between which a quantile keeps its digits."""
-_FEW, _CACHED = 20_000, 30_000
+_FEW, _CACHED, _CACHED_RUNS = 20_000, 30_000, 4000
 
 
 def suits(family: Family, p: Params) -> bool:
@@ -81,6 +80,16 @@ def _series(coefficients: Array, t: Array) -> Array:
     return np.asarray(coefficients[0] + t * now - before)
 
 
+def _terms(t: Array, count: int) -> Array:
+    """The first polynomials, as draws by terms by points."""
+    found, twice = np.empty((max(count, 2), *t.shape)), 2 * t
+    found[0], found[1] = 1 + 0 * t, t
+    for k in range(2, count):
+        np.multiply(twice, found[k - 1], out=found[k])
+        found[k] -= found[k - 2]
+    return found[:count].swapaxes(0, 1)
+
+
 def _interpolated(grid: _Grid, table: Array, z: Array, eta: Array) -> Array:
     """NaN outside the grid."""
     extras = np.zeros((len(eta), len(grid.varies)))
@@ -89,17 +98,18 @@ def _interpolated(grid: _Grid, table: Array, z: Array, eta: Array) -> Array:
     weights = chebyshev.basis(extras, table.shape[2:-1])
     table = table.reshape(*table.shape[:2], -1)
     left = np.cumsum(np.abs(table).sum(axis=(1, 2))[::-1])
-    by_draw = np.einsum("ezx,dx->dez", table[: max(np.sum(left > _ERROR), 1)], weights)
+    by_draw = np.tensordot(weights, table[: max(np.sum(left > _ERROR), 1)], (1, 2))
     length, found = _runs(z), np.empty(eta.shape)
     scores = (z[:, ::length] - grid.middles[1]) / grid.halves[1]
     scores[np.abs(scores) > 1] = np.nan
     eta, shaped = (x.reshape(len(eta), -1, length) for x in (eta, found))
-    width = max(1, _CACHED // length)
+    width = int(np.clip(_CACHED // length, 1, _CACHED_RUNS))
     depth = max(1, width // scores.shape[1])
     for runs in (slice(k, k + width) for k in range(0, scores.shape[1], width)):
-        terms = chebvander(scores[:, runs], table.shape[1] - 1).swapaxes(1, 2)
         for draws in (slice(d, d + depth) for d in range(0, len(eta), depth)):
-            coefficients = by_draw[draws] @ (terms[draws] if len(terms) > 1 else terms)
+            if len(scores) > 1 or not draws.start:
+                terms = _terms(scores[draws, runs], table.shape[1])
+            coefficients = by_draw[draws] @ terms
             t = (eta[draws, runs] - grid.middles[0]) / grid.halves[0]
             t[np.abs(t) > 1] = np.nan
             own = _series(coefficients.swapaxes(0, 1)[..., None], t)

@@ -147,7 +147,10 @@ class LinkedPass:
                 self.current[label] = mean.of({**self.current, **own})
 
     def run(self, reading: Reading | None = None) -> tuple[dict[str, Array], dict[str, Array]]:
-        """Each variable's values, and any `reading` of it in the rows that are generated."""
+        """Each variable's values, and any `reading` of it in the rows that are generated.
+
+        Values that serve only a reading have their quantiles interpolated.
+        """
         read = {node: np.full(self.shape, np.nan) for node in self.nodes if reading}
         means = self.problem.derived.means.items()
         for stage in stages(self.problem, self.nodes, self.held):
@@ -162,7 +165,7 @@ class LinkedPass:
                 for inside, system in group_systems(
                     self.problem, self.all_draws, own, self.noise.take(rows)
                 ):
-                    at, system.still = rows[inside], still
+                    at, system.still, system.interpolating = rows[inside], still, bool(reading)
                     system = system.holding(self.nodes) if self.bounded else system
                     made = (n for n, x in self.current.items() if x is not self.values.get(n))
                     now = {**system.start, **{n: cut(self.current[n], at) for n in made}}

@@ -180,6 +180,25 @@ def alias_warnings(district: District) -> Iterator[str]:
         yield f"{names} cannot be estimated, because {because}. {state} shown as missing."
 
 
+def unreplicated_warnings(district: District) -> Iterator[str]:
+    """One for each random intercept whose levels the equation's own columns tell apart."""
+    for term in (term for term in district.random if not term.structure):
+        for effect in (effect for effect in term.effects if not effect.column.pieces):
+            channel = district.channels[effect.channel]
+            free = district.source[channel.index] >= 0
+            free &= np.array([not column.penalised for column in channel.columns], dtype=bool)
+            if (count := len(term.levels)) > free.sum() or len(channel.design) == 1:
+                continue
+            design = np.hstack([channel.design[:, free], np.eye(count)[term.codes]])
+            if sum(j >= free.sum() for j in aliased_columns(design)) == count:
+                name = ":".join(term.factor)
+                yield (
+                    f"The causes of '{channel.owner}' take a coefficient for each of the {count} "
+                    f"levels of '{name}', so they cannot be told from chance differences among "
+                    "those. Their adjusted p-values are 1. To test them takes more levels."
+                )
+
+
 def alias_notes(district: District) -> dict[int, str]:
     """By position in theta: why a coefficient is missing, or what else it takes in."""
     notes = {}

@@ -12,7 +12,7 @@ from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.assess.independence.msep import MSep, msep
 from bayes_psem.bayes.samplers.reuse import Kept
 from bayes_psem.bayes.submodels.plan import Plan, plan_all
-from bayes_psem.compiler.aliasing import alias_warnings
+from bayes_psem.compiler.aliasing import alias_warnings, unreplicated_warnings
 from bayes_psem.compiler.centring import origin_warnings
 from bayes_psem.compiler.labels import group_name
 from bayes_psem.compiler.prepare import Options, prepare
@@ -63,7 +63,7 @@ class PreparedModel:
         self.kept, self._tested = Kept(), dict[str, MSep]()
         warnings = list(prepared.warnings)
         for district in self.districts:
-            warnings += alias_warnings(district)
+            warnings += [*alias_warnings(district), *unreplicated_warnings(district)]
             warnings += origin_warnings(as_priors_read(district, self.priors))
         self.notes = merged([*warnings, *prepared.notes, *approximations(self.districts)])
         for message in merged(warnings):

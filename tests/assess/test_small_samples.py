@@ -137,3 +137,17 @@ def test_compared_fits_share_one_likelihood():
     table = bp.compare(fits)
     assert table.loc["slope", "aic"] == pytest.approx(models["slope"].fit(quadrature=25).aic)
     assert abs(table.loc["slope", "aic"] - fits["slope"].aic) > 0.5
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial"])
+@pytest.mark.parametrize("sites", [2, 3])
+def test_a_treatment_with_one_site_each_cannot_be_tested(family, sites):
+    for rng in map(np.random.default_rng, range(4)):
+        site, z = np.arange(30 * sites) // 30, rng.normal(size=30 * sites)
+        y = rng.poisson(rng.gamma(9, (1 + site) * np.exp(0.4 * z) / 2))
+        data = {"site": site, "fence": np.array([*"abc"])[site], "z": z, "y": y}
+        with pytest.warns(bp.PsemWarning, match=f"each of the {sites} levels of 'site'"):
+            fit = bp.Model(f"y ~ fence + z + (1 | site); y: {family}", data).fit()
+        p = fit.coefs().p_adjusted
+        assert p["y ~ fence[b]"] > 0.999 and fit.term_tests().p_adjusted["y ~ fence"] > 0.999
+        assert p["y ~ z"] < 0.01 and "Verdict" in fit.summary()

@@ -5,7 +5,7 @@ import builtins
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, reject, settings
+from hypothesis import example, given, reject, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from support import headline, oracle_data
@@ -94,6 +94,7 @@ COLUMNS = st.one_of(
 
 
 @settings(max_examples=150)
+@example({"x": [1, 1, 0], "m": [1, 1, 0], "y": [0, 0, 1]}, 3, "bernoulli", "y ~ m + (1 | x)", "map")
 @given(
     st.fixed_dictionaries(dict.fromkeys("xmy", COLUMNS)),
     st.integers(0, 12),

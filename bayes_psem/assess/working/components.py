@@ -29,6 +29,8 @@ from bayes_psem.numerics import Array, Matrix
 
 FEW, _IN_ALL = 200, 500
 """The most levels of one variance that is estimated again, and of all such."""
+_NO_DF = 1e-5
+"""Stands for the 0 df of a variance of which REML knows nothing."""
 
 
 class Solution(NamedTuple):
@@ -139,7 +141,11 @@ class Components:
         left, among = gram[:, -1] - gram[:, x] @ coefficients, gram[z, z]
         rows, squares = self.count, max(left[-1], 1e-300)
         projected = among - gram[z, x] @ crossed
+        # With a coefficient for each of its levels, all that REML has of a block is rounding.
+        taken = self.member @ projected.diagonal() < 1e-9 * (self.member @ among.diagonal())
         if restricted:
+            gone = taken @ self.member > 0
+            projected[gone] = projected[:, gone] = left[z][gone] = 0.0
             among, log_det = projected, log_det - np.linalg.slogdet(covariance)[1]
             rows = max(rows - len(ridge) + np.vdot(ridge, covariance), 0.5)
         scale = squares / rows if self.scaled else 1.0
@@ -147,6 +153,7 @@ class Components:
         information = np.zeros((len(traces) + 1,) * 2)
         information[:-1, :-1] = self.member @ among**2 @ self.member.T
         information[-1] = information[:, -1] = np.append(traces, rows)
+        information += np.diag(np.append(restricted * taken * _NO_DF / (1 + variances) ** 2, 0))
         loglik = -0.5 * (log_det + rows * np.log(scale) + squares / scale)
         score = 0.5 * (self.member @ left[z] ** 2 / scale - traces)
         pulls, observed = self.member * left[z] / np.sqrt(scale), information / 2

@@ -395,4 +395,5 @@ class Model:
 
     def __repr__(self) -> str:
         prepared = self._prepared
-        return f"Model({len(prepared.districts)} districts, {len(prepared.problem.table)} rows)"
+        count, rows = len(prepared.districts), len(prepared.problem.table)
+        return f"Model({count} district{'s' * (count != 1)}, {rows} rows)"

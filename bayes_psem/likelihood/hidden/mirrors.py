@@ -22,7 +22,7 @@ _GROWTH = 4.0
 
 
 class Outgrown(NamedTuple):
-    """A stand-in with the other sign, but for its first part; and one of the size that was found."""
+    """A stand-in with the other sign but for its first part, and one of the size found."""
 
     mirrored: Array
     resized: Array

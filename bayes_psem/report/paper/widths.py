@@ -21,7 +21,9 @@ def _advance(character: str, bold: bool) -> float:
     """In ems, from a font of matplotlib's that has the widths of Times."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
 
-    font = get_font(findfont(FontProperties("STIXGeneral", weight="bold" if bold else "normal")))
+    font = get_font(
+        findfont(FontProperties(family="STIXGeneral", weight="bold" if bold else "normal"))
+    )
     if not font.get_char_index(ord(character)):
         return 1.0
     font.set_size(100, 72)

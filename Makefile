@@ -6,13 +6,16 @@ READY = $(VENV)/.installed
 ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 ON_PATH = PATH="$(abspath $(BIN)):$$PATH"
 
-.PHONY: demo test test-bayes docs notebooks gallery installs bench lint install
+.PHONY: demo test test-slow test-bayes docs notebooks gallery installs bench lint install
 
 demo: $(READY)
 	$(BIN)/bayes-psem sample examples/meadow.txt examples/meadow.csv --seed 1
 
 test: $(READY)
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+test-slow: $(READY)
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-bayes: $(READY)
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m bayes

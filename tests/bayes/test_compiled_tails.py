@@ -28,6 +28,7 @@ def flat(inputs):
     return [pm.Flat(f"input{k}", dims="row") for k in range(len(inputs))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joined", [False, True], ids=["alone", "joined"])
 @pytest.mark.parametrize(("name", "link"), FAMILY_LINKS)
 def test_a_margin(name, link, joined):

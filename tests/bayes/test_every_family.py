@@ -4,7 +4,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from bayes_support import at_values, check_compiled, check_submodel, pymc_loglik, sample
+from bayes_support import (
+    at_values,
+    check_compiled,
+    check_lowered,
+    check_submodel,
+    pymc_loglik,
+    sample,
+)
 from family_support import FEATURES, build
 from support import combinations_table
 
@@ -37,9 +44,10 @@ def agree_at_the_optimum(model):
     fit, (plan,), (submodel,) = model.fit(), model._prepared.plans, model.to_pymc().values()
     theta = fit._fitted.optima[0].theta
     assert pymc_loglik(submodel, at_values(plan, theta, [])) == pytest.approx(fit.loglik, abs=1e-7)
-    return check_compiled(submodel, plan.values(plan.start.theta))
+    return check_lowered(submodel, plan, plan.start.theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 @pytest.mark.parametrize("name", REFUSED)
 def test_cell(name, feature):
@@ -64,6 +72,14 @@ def test_cell(name, feature):
     assert agree_at_the_optimum(model) if correlated else check_submodel(model)
 
 
+@pytest.mark.bayes
+@pytest.mark.parametrize("feature", ["`arma`", "`spatial`", "`sar`", "`phylo`", "smooths", "`~~`"])
+def test_the_optimised_code_is_pymcs_own_density(feature):
+    model = build("poisson", feature)
+    (plan,), (submodel,) = model._prepared.plans, model.to_pymc().values()
+    assert check_compiled(submodel, plan.values(plan.start.theta))
+
+
 @pytest.mark.parametrize("name", REFUSED)
 def test_it_can_be_an_indicator(name):
     frame = build(name)._prepared.frame
@@ -84,6 +100,7 @@ def test_it_can_be_an_indicator(name):
 NEWER = "tweedie nbinom1 generalised_poisson hurdle_poisson ordered_beta categorical"
 
 
+@pytest.mark.slow
 @pytest.mark.bayes
 @pytest.mark.parametrize(
     ("name", "feature", "more"),

@@ -67,6 +67,7 @@ def test_cell(row, feature, works):
         assert fit.loglik > build(row).fit().loglik - (np.inf if feature == "`~~`" else 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.bayes
 @pytest.mark.parametrize("row", ROWS)
 def test_row(row):

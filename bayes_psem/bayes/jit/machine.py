@@ -332,18 +332,25 @@ class Writer:
 
 
 @cache
-def compiled(text: str) -> binding.ExecutionEngine:
-    """An engine that holds a module's machine code for the life of the process."""
+def compiled(text: str, optimised: bool = True) -> binding.ExecutionEngine:
+    """An engine that holds a module's machine code for the life of the process.
+
+    Code that runs only a few times need not be `optimised`, which is most of the compiler's work.
+    """
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=1, jit=True
+        binding.get_host_cpu_name(),
+        binding.get_host_cpu_features().flatten(),
+        opt=int(optimised),
+        jit=True,
     )
     module = binding.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(2))
-    builder.getModulePassManager().run(module, builder)
+    if optimised:
+        builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(2))
+        builder.getModulePassManager().run(module, builder)
     engine = binding.create_mcjit_compiler(module, machine)
     # An engine loads the process's symbols. It would link a missing one to address 0.
     needed = {f.name for f in module.functions if f.is_declaration}

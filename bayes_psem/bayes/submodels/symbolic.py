@@ -84,7 +84,8 @@ def _log_sum_points(x: Tensor) -> Tensor:
 @contextmanager
 def double_precision() -> Iterator[None]:
     """Set PyTensor's `floatX` aside. It rounds the data and constants of graphs built under it."""
-    with pytensor.config.change_flags(floatX="float64"):
+    # Recording where each node was made takes a tenth of the time of building a graph.
+    with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
         yield
 
 

@@ -139,7 +139,8 @@ class Optimum:
         if each.min() > each.max() - 1e-8 or np.isinf(each).all():
             return statistic, float(each[0])
         if each.min() <= 2:
-            return statistic, 2.0
+            # lmerTest's rule, unless some contrast has no df at all.
+            return statistic, 2.0 if each.min() > 0.01 else float(each.min())
         expected = np.sum(1 / (1 - 2 / each))
         return statistic, float(2 * expected / (expected - len(each)))
 

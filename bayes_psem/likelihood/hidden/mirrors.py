@@ -49,7 +49,8 @@ def outgrown(district: District, start: Start, theta: Array) -> dict[str, Outgro
             first, size = channel.design @ district.fixed[channel.index], growth
         else:
             readers = [c for c, channel in enumerate(district.channels) if name in channel.inputs]
-            first, size = 0.0, 1 / (growth := _growth(district, start, theta, readers))
+            growth = _growth(district, start, theta, readers)
+            first, size = 0 * growth, 1 / growth
         if (rows := growth > _GROWTH).any():
             values = district.table.values[name]
             found[name] = Outgrown(np.where(rows, 2 * first - values, values), size * values)

@@ -9,6 +9,7 @@ from scipy import stats
 from support import oracle_data
 
 import bayes_psem as bp
+from bayes_psem.bayes.samplers import jobs
 
 pytestmark = pytest.mark.bayes
 
@@ -71,3 +72,12 @@ def test_a_short_run_is_flagged():
 def test_bad_options_are_named(options):
     with pytest.raises(bp.SpecError, match=next(iter(options))):
         sample(bp.Model("a ~ x", oracle_data()), **options)
+
+
+@pytest.mark.parametrize("cheap", [True, False])
+def test_chains_that_disagree_are_run_longer_if_that_is_cheap(monkeypatch, cheap):
+    monkeypatch.setattr(jobs, "MOST_R_HAT", 0.9)
+    monkeypatch.setattr(jobs, "_CHEAP", jobs._CHEAP * cheap)
+    posterior = sample(bp.Model("count ~ x; count: poisson", oracle_data()))
+    assert ("mixed slowly" in " ".join(posterior.notes)) == cheap
+    assert posterior.idata.posterior.sizes["draw"] == 1000

@@ -37,6 +37,8 @@ SAFER = (0.95, 0.99)
 """The acceptance rates at which a district that diverged is sampled again."""
 
 THIN = 4
+_CHEAP = 5e8
+"""Steps times rows, which take up to about half a minute."""
 
 _IN_PYMC = {name: name for name in ("target_accept", "max_treedepth")}
 _IN_PYMC["maxdepth"] = "max_treedepth"
@@ -191,11 +193,18 @@ class Job:
         return trace, ""
 
     def _crawls(self, sampled: Sampled) -> bool:
-        """Whether a curve's parameters, which can lie along a bent ridge, need longer chains."""
-        if not self._curved or self.settings.draws < 500 or sampled.divergences:
+        """Whether it needs longer chains, and can have them.
+
+        A curve's parameters, which can lie along a bent ridge, get them at any cost. The cost is
+        counted in steps and not in seconds, so that a seed gives the same draws on a busy machine.
+        """
+        work = np.sum(sampled.stats["n_steps"]) * len(self.plan.district.table)
+        cheap = len(sampled.draws) >= 5 * LEAST_ESS and work < _CHEAP and not self.factorises
+        if not (self._curved or cheap) or self.settings.draws < 500 or sampled.divergences:
             return False
         found = np.array([convergence(sampled.by_chain(x)) for x in sampled.draws.theta.T])
-        return bool(np.any(found[:, 2] > MOST_R_HAT) or np.any(found[:, :2] < LEAST_ESS))
+        few = self._curved and np.any(found[:, :2] < LEAST_ESS)
+        return bool(few or np.any(found[:, 2] > MOST_R_HAT))
 
     def _best(self) -> Sampled:
         accept, best = min(self._tried[::-1], key=lambda tried: tried[1].divergences)

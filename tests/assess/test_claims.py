@@ -66,6 +66,7 @@ def test_c_plus_2k():
         _ = bp.Model("a ~ x; c ~ a", oracle_data(), fixed={"a ~ x": 1}).fit().c_aic
 
 
+@pytest.mark.slow
 def test_the_adjusted_p_keeps_its_error_rate():
     text = "x ~ 1; a ~ 1; b ~ 1; c ~ 1; d ~ 1; a ~~ b + c + d; b ~~ c + d; c ~~ d"
     rng, found = np.random.default_rng(0), []

@@ -22,6 +22,7 @@ QUIET = {"random_seed": 1, "progressbar": False, "workers": 1}
 D = oracle_data()
 
 
+@pytest.mark.slow
 def test_bootstrap_p_values_are_the_exact_ones():
     model = bp.Model("a ~ x; c ~ a", D[:12])
     exact, test = model.msep().p, model.fit().chi_square(bootstrap=1500, **QUIET)
@@ -82,6 +83,7 @@ def test_ranking_and_failures():
     assert again.failed + again.replicates == 40 and "failed" in again.summary()
 
 
+@pytest.mark.slow
 def test_power_is_that_of_the_t_test(tmp_path):
     models = {"true": "m ~ x; y ~ m + x", "short": "m ~ x; y ~ m"}
     values = {"m ~ x": 0.0, "y ~ m": 0.0, "y ~ x": 0.3}
@@ -128,6 +130,7 @@ def test_cores_change_nothing():
     assert one.equals(two) and model.msep(workers=2).claims.equals(model.msep().claims)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_even_when_it_loses_a_worker():
     fit = bp.Model("a ~ x; count ~ a; count: poisson", D).fit()
     run = partial(fit.bootstrap, 300, random_seed=1, progressbar=False)

@@ -72,6 +72,7 @@ def test_cell(name, feature):
     assert agree_at_the_optimum(model) if correlated else check_submodel(model)
 
 
+@pytest.mark.slow
 @pytest.mark.bayes
 @pytest.mark.parametrize("feature", ["`arma`", "`spatial`", "`sar`", "`phylo`", "smooths", "`~~`"])
 def test_the_optimised_code_is_pymcs_own_density(feature):
@@ -80,6 +81,7 @@ def test_the_optimised_code_is_pymcs_own_density(feature):
     assert check_compiled(submodel, plan.values(plan.start.theta))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFUSED)
 def test_it_can_be_an_indicator(name):
     frame = build(name)._prepared.frame

@@ -9,7 +9,11 @@ from scipy import special, stats
 
 import bayes_psem as bp
 
-pytestmark = [pytest.mark.bayes, pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")]
+pytestmark = [
+    pytest.mark.bayes,
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning"),
+]
 D = plants().assign(rain=lambda d: d.rain + 2000)
 MODELS = {
     "linear": "vigour =~ height + leaves + roots; vigour ~ rain; mass ~ vigour",

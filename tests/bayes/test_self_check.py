@@ -56,6 +56,7 @@ def cubes(f, a):
     return f("mul", f("abs", a), f("mul", a, a))
 
 
+@pytest.mark.slow
 def test_a_miscompilation_is_caught_and_the_fallback_is_right(monkeypatch, tmp_path):
     y = oracle_data()["a"][:15].to_numpy()
     priors = {"a ~ 1": bp.Prior("Normal", sigma=2), "a[sigma]": bp.Prior("HalfNormal", sigma=3)}
@@ -195,6 +196,7 @@ def test_an_operation_that_needs_python_is_refused():
         density.Density(model, {})
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
 @pytest.mark.parametrize("row", ROWS)
 def test_no_feature_falls_back(row):

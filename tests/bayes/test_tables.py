@@ -22,6 +22,7 @@ def job(text, **options):
     return jobs.Job(plan, Settings.checked(100, 100, 1, 1, {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "options"),
     [

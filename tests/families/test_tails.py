@@ -40,6 +40,7 @@ def test_every_family_has_a_reference():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joined", [False, True], ids=["alone", "joined"])
 @pytest.mark.parametrize(("name", "link"), FAMILY_LINKS)
 def test_a_margin(name, link, joined):
@@ -51,6 +52,7 @@ def test_a_margin(name, link, joined):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rotation", "intervals"), PAIR_CASES)
 def test_a_pair(name, rotation, intervals):
     check(*pair_case(name, rotation, intervals))

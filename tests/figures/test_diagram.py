@@ -97,6 +97,7 @@ def fit(data):
     return bp.Model("m ~ x + noise; w ~ x; y ~ m; m ~~ w", data).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14))
 def test_nothing_overlaps_in_random_graphs(seed):
     scenes = arrange([random_panel(seed, 2 + seed)], {})

@@ -49,6 +49,8 @@ def test_residuals_with_too_many_directions_get_no_table():
     assert job(f"{PLAIN}; placed[sigma] ~ z + x + east + north").factorises
 
 
+# Any draws will do here, however few of them are effective.
+@pytest.mark.filterwarnings("ignore:.*Sample longer:bayes_psem.PsemWarning")
 def test_rows_given_the_others_are_those_of_each_draws_own_matrix():
     posterior = bp.Model(PLAIN, D).sample(600, 300, 2, random_seed=1, progressbar=False)
     (draws,), rows = posterior._fitted.central, np.arange(len(D))

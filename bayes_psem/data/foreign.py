@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
 from bayes_psem.data.cells import trimmed
 from bayes_psem.errors import DataError
+
+_NAMES = pd.Index([""]).dtype
 
 
 def as_frame(data: object) -> pd.DataFrame:
@@ -27,11 +30,14 @@ def as_frame(data: object) -> pd.DataFrame:
             f"{type(data).__name__}."
         )
     frame = data.copy()
-    frame.columns = pd.Index([trimmed(str(name)) for name in data.columns])
-    for j, dtype in enumerate(frame.dtypes):
+    given = data.columns.tolist()
+    names = [trimmed(str(name)) for name in given]
+    if names != given or data.columns.dtype != _NAMES or data.columns.name is not None:
+        frame.columns = pd.Index(names)
+    for j, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
             frame.isetitem(j, frame.iloc[:, j].array.__arrow_array__().to_pandas().array)
-        elif pd.api.types.is_object_dtype(dtype) and infer_dtype(frame.iloc[:, j]) == "period":
+        elif dtype.type is np.object_ and infer_dtype(frame.iloc[:, j]) == "period":
             # Only in their own type do months and quarters survive being saved.
             frame.isetitem(j, pd.array(frame.iloc[:, j].to_numpy()))
     return frame

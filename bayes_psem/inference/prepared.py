@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.assess.independence.msep import MSep, msep
 from bayes_psem.bayes.samplers.reuse import Kept
@@ -42,7 +44,8 @@ class PreparedModel:
         self, text: Text, data: object, joins: Joins | None = None, **options: Any
     ) -> None:
         self.text = dict(text) if isinstance(text, Mapping) else text
-        columns, units = mentioned(text)
+        # The names serve only to choose among tables, and to join them.
+        columns, units = ([], []) if isinstance(data, pd.DataFrame) else mentioned(text)
         groups = [group] if isinstance(group := options.get("group"), str) else []
         self.frame, found = joined(data, [*columns, *groups], units)
         self.joins = joins or found

@@ -261,7 +261,7 @@ def _joint(
         return solve(district, find_start(district), restricted, with_errors)
     theta, effects = start.theta, []
     tries: list[Optimum] = []
-    if not (warm or is_linear_gaussian(district)):
+    if not warm and solver_for(district) == "general":
         margins = fit_margins(district, start, with_errors=False)
         if margins.converged:
             # A margin's boundary may not be the joint one's, and a search cannot leave it.

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 from bayes_psem.compiler.district import District
 from bayes_psem.copulas.gaussian import GaussianCopula
+from bayes_psem.structures import Structure
 
 
 def _means(district: District) -> list[int]:
@@ -35,6 +36,12 @@ def _mean_tied_to_variance(district: District) -> bool:
     return not outside.isdisjoint(source[i] for i in inside)
 
 
+def _beside(district: District) -> list[Structure]:
+    """The correlations among residuals, in a district of several responses."""
+    found = map(district.correlation_of, district.margins)
+    return [own for own in found if own] if len(district.margins) > 1 else []
+
+
 FEATURES: dict[str, Callable[[District], bool]] = {
     "weights": lambda d: d.rows.weighted,
     "transform": lambda d: any(m.response.transformed or m.family.logged for m in d.margins),
@@ -56,7 +63,8 @@ FEATURES: dict[str, Callable[[District], bool]] = {
     "correlated levels": lambda d: any(term.structure for term in d.random),
     "known correlation": lambda d: bool(d.correlation and not d.correlation.extras),
     "correlated rows": lambda d: bool(d.correlation and d.correlation.extras),
-    "correlated rows beside other responses": lambda d: d.correlated and len(d.margins) > 1,
+    "known correlation beside other responses": lambda d: any(not s.extras for s in _beside(d)),
+    "correlated rows beside other responses": lambda d: any(s.extras for s in _beside(d)),
 }
 
 LINEAR_GAUSSIAN = {

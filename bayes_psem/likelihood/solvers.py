@@ -1,6 +1,6 @@
 """The table of solvers. A district goes to the first that accepts every one of its features.
 
-All of them maximise the same likelihood, and the last accepts anything. The fast ones also give
+All of them maximise the same likelihood, and the last accepts anything. The first three also give
 REML, and the small-sample standard errors of `lm` and `lmer`.
 """
 
@@ -15,7 +15,11 @@ from bayes_psem.likelihood.features import FEATURES, features_of
 from bayes_psem.likelihood.marginal.expanded import ExpandedProfile
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
-from bayes_psem.likelihood.search.maximum import maximise_likelihood, maximise_profile
+from bayes_psem.likelihood.search.maximum import (
+    maximise_likelihood,
+    maximise_profile,
+    maximise_whitened,
+)
 from bayes_psem.likelihood.search.starts import Start
 
 
@@ -27,6 +31,7 @@ class Solver(NamedTuple):
 
 
 _PLAIN = {"transform", "known precision"}
+_JOINED = {"several responses", "Gaussian copula"}
 _LINEAR_MIXED = _PLAIN | {"varying dispersion", "fixed or tied parameters", "random effects"}
 
 SOLVERS = {
@@ -34,12 +39,15 @@ SOLVERS = {
         _PLAIN | {"weights", "known correlation"},
         lambda district, _start, restricted, _errors: ordinary_least_squares(district, restricted),
     ),
-    "Gaussian profile": Solver(
-        _LINEAR_MIXED | {"weights", "several responses", "Gaussian copula"}, maximise_profile
-    ),
+    "Gaussian profile": Solver(_LINEAR_MIXED | _JOINED | {"weights"}, maximise_profile),
     "generalised least squares": Solver(
         _LINEAR_MIXED | {"known correlation", "correlated rows"},
         partial(maximise_profile, kind=ExpandedProfile),
+    ),
+    "whitened profile": Solver(
+        _JOINED
+        | {"transform", "fixed or tied parameters", "known correlation beside other responses"},
+        lambda district, start, _restricted, errors: maximise_whitened(district, start, errors),
     ),
     "general": Solver(
         FEATURES.keys(),

@@ -85,7 +85,7 @@ def quote(name: str) -> str:
 
 
 def _line_tokens(number: int, line: str) -> Iterator[Token]:
-    plain = line.translate(str.maketrans(_TYPOGRAPHIC))
+    plain = line if line.isascii() else line.translate(str.maketrans(_TYPOGRAPHIC))
     position = 0
     while position < len(line):
         match = _TOKEN.match(plain, position)

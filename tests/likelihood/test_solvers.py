@@ -49,6 +49,13 @@ CASES = {
         (f"trait | precision(times) ~ x + (1 | unit) + {BROWNIAN}", ON_TREE),
         ("nested ~ x + (1 | unit) + spatial(east, north)", {}),
     ],
+    "whitened profile": [
+        (f"trait ~ x + {BROWNIAN}; placed ~ z + {BROWNIAN}; trait ~~ placed", ON_TREE),
+        (
+            f"trait ~ x + z + {BROWNIAN}; log(size) ~ offset(z); trait ~~ size",
+            ON_TREE | {"fixed": {"trait ~ z": 0.1}},
+        ),
+    ],
 }
 
 GENERAL = {
@@ -99,7 +106,8 @@ def test_every_field_has_been_considered_as_a_feature(part):
 @pytest.mark.parametrize("name", [name for name in SOLVERS if name != "general"])
 def test_a_fast_solver_has_a_case_for_each_feature_that_it_accepts(name):
     covered = set().union(*(features_of(district_of(*case)) for case in CASES[name]))
-    assert covered == SOLVERS[name].accepts <= LINEAR_GAUSSIAN
+    assert covered == SOLVERS[name].accepts
+    assert covered <= LINEAR_GAUSSIAN | {"known correlation beside other responses"}
 
 
 @pytest.mark.parametrize("feature", FEATURES)

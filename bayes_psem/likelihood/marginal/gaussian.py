@@ -80,8 +80,9 @@ class GaussianProfile:
         if restricted:
             scale = at.basis[district.representative[self.mean]][:, self.mean]
             self._constant += len(self.mean) * ops.LOG_ROOT_2PI + np.linalg.slogdet(scale)[1]
+        owners = [district.channels[c].owner for c in self._means]
         self._ties = [
-            (*(district.nodes.index(node) for node in (tie.a, tie.b)), channels[0])
+            (owners.index(tie.a), owners.index(tie.b), channels[0])
             for joint in district.joints
             for tie, channels in zip(joint.ties, joint.channels, strict=True)
         ]

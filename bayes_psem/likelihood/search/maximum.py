@@ -18,6 +18,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.whitening import Whitening
 from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood
 from bayes_psem.likelihood.marginal.fixed import FixedLikelihood
 from bayes_psem.likelihood.marginal.gaussian import GaussianProfile
@@ -242,3 +243,15 @@ def maximise_profile(
     return replace(
         found, method=method, effects=effects, effect_sds=sds, covariance_slopes=covariance_slopes
     )
+
+
+def maximise_whitened(district: District, start: Start, with_errors: bool = True) -> Optimum:
+    """For several linear Gaussian responses whose rows have known correlations, by ML.
+
+    They are whitened once. Where there is anything to tell, the general solver finds the words.
+    """
+    white, added = Whitening(district, start.units).at(start.theta)
+    found = maximise_profile(white, start, False, with_errors)
+    if found.failure or found.notes:
+        return maximise_likelihood(district, start, with_errors)
+    return replace(found, district=district, loglik=found.loglik + added)

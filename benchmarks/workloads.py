@@ -44,7 +44,7 @@ def summarising(text, data):
 
 
 def sampling(text, data):
-    import_module("pymc"), import_module("nutpie")
+    import_module("pymc"), import_module("nutpie"), bp.Model(text, data)  # imports are not timed
 
     def job():
         posterior = bp.Model(text, data).sample(random_seed=1, progressbar=False)

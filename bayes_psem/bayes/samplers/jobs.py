@@ -27,6 +27,7 @@ from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.bayes.submodels.symbolic import double_precision
 from bayes_psem.bayes.submodels.tabulated import Tabulated, tabulate
 from bayes_psem.bayes.unconstrained import Unconstrained
+from bayes_psem.compiler.district import District
 from bayes_psem.errors import FitError, SpecError, listed
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.numerics import Array
@@ -35,6 +36,9 @@ from bayes_psem.seeds import stream
 
 SAFER = (0.95, 0.99)
 """The acceptance rates at which a district that diverged is sampled again."""
+
+_MANY_LEVELS = 20
+"""In simulated counts and binary data, steps for a rate of 0.8 diverged only with 8 or fewer."""
 
 THIN = 4
 _CHEAP = 5e8
@@ -61,6 +65,22 @@ def _off_zero(plan: Plan, typical: Optimum) -> Array:
     return theta
 
 
+def _may_funnel(district: District, tiers: Sequence[nested.Tier]) -> bool:
+    """Whether a variance may be loose enough to need small steps.
+
+    That of a response's only random intercept is not, if it has many levels.
+    """
+    sampled = [t for k, t in enumerate(district.random) if all(tier.term != k for tier in tiers)]
+    owners = [district.channels[e.channel].owner for term in sampled for e in term.effects]
+    plain = all(
+        len(term.effects) == 1
+        and not (term.structure or term.effects[0].column.pieces or district.hidden)
+        and np.bincount(term.stratum).min() >= _MANY_LEVELS
+        for term in sampled
+    )
+    return bool(district.smooths) or not plain or len(set(owners)) < len(owners)
+
+
 class Job:
     """One district's sampling, with its further tries and its fallback to PyMC's own sampler."""
 
@@ -71,11 +91,11 @@ class Job:
         self._rng = stream(settings.seed, self.name)
         self._tried: list[tuple[float, Sampled]] = []
         self._notes: list[str] = []
-        self._curved = curved = any(margin.curve for margin in plan.district.margins)
+        self._curved = any(margin.curve for margin in plan.district.margins)
         self._thin = 1
-        funnel = len(plan.district.random) > len(self._tiers) or bool(plan.district.smooths)
+        hard = self._curved or _may_funnel(plan.district, self._tiers)
         self._sampler, self._options, self._fallback = settings.sampler, settings.options, ""
-        self._accept = self._options.get("target_accept", 0.9 if curved or funnel else 0.8)
+        self._accept = self._options.get("target_accept", 0.9 if hard else 0.8)
         self.run: Run | None = None
         self._build(tabulate(plan, self._typical))
 

@@ -113,9 +113,11 @@ class Dense(Structure):
             found.append(Stack(order[points], places.ravel()))
         return found
 
-    def _recent(self, name: str, values: Sequence[Array], make: Callable[[], T]) -> T:
-        """As many are kept as a gradient's differences need, if they fit in 250 MB."""
-        most = max(2, min(30, 30_000_000 // int(self.blocks.sizes @ self.blocks.sizes)))
+    def _recent(
+        self, name: str, values: Sequence[Array], make: Callable[[], T], megabytes: int = 250
+    ) -> T:
+        """As many are kept as a gradient's differences need, if they fit in the `megabytes`."""
+        most = max(2, min(30, megabytes * 125_000 // int(self.blocks.sizes @ self.blocks.sizes)))
         return self.latest(name, values, make, most)
 
     def _each(self, make: Callable[[Array, int], T], values: Sequence[Array]) -> list[T]:
@@ -139,8 +141,9 @@ class Dense(Structure):
 
     def _by_blocks(self, values: Sequence[Array]) -> roots.Root:
         points = [stack.points for stack in self._stacks]
-        name = "symmetric" if self.symmetric else "triangular"
-        return self._recent(name, values, lambda: roots.Root(points, self._parts(values)))
+        # Fresh memory costs a third as much as a Cholesky root, so few large ones are kept.
+        name, most = ("symmetric", 250) if self.symmetric else ("triangular", 60)
+        return self._recent(name, values, lambda: roots.Root(points, self._parts(values)), most)
 
     def whitener(self, values: Sequence[Array]) -> Whitener:
         root = self._root(values)

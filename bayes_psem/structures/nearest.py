@@ -13,7 +13,7 @@ correlations, where a = (|e|² - 1) w / 2 + inv(R) v e among the neighbours alon
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -136,20 +136,17 @@ class Nearest(Structure):
 
     @classmethod
     def on(cls, points: Points) -> Self:
-        from scipy.spatial import KDTree
-
         units, kernel, on_globe = places.geometry(points)
         distinct = np.unique(points.keys, axis=0)
-        blocks, space = row_codes(distinct[:, :units]), places.in_space(distinct, units, on_globe)
+        blocks = row_codes(distinct[:, :units])
         own, sizes = np.arange(len(distinct)), np.bincount(blocks)
         any_other = (np.cumsum(sizes) - sizes)[blocks] + np.random.default_rng(0).integers(
             sizes[blocks], size=(1 + 100_000 // len(own), len(own))
         )
-        medians = []
-        for other in (KDTree(space).query(space, 2)[1][:, 1], any_other):
-            apart = places.distances(distinct[:, units:], own, other, on_globe)
-            apart = apart[(other != own) & (blocks[other] == blocks)]
-            medians.append(float(np.median(apart)) if apart.size else 0.0)
+        medians = (
+            places.median_nearest(distinct, units, on_globe),
+            places.median_to(any_other, distinct, units, on_globe),
+        )
         count = int(points.written.setting("nearest"))
         return cls(*places.fields(points, *medians), units, kernel, on_globe, count)
 
@@ -175,6 +172,10 @@ class Nearest(Structure):
     @property
     def ridge(self) -> Ridge:
         return places.ridge(self.keys[:, self.units :], self.kernel, self.on_globe)
+
+    def coarse(self) -> Nearest | None:
+        few = self.count < 15 or len(self.keys) < 500 or self.kernel == "spherical"
+        return None if few else replace(self, count=self.count // 3, guide=True)
 
     def aligned(self) -> Self:
         raise SpecError(

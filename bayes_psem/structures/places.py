@@ -83,6 +83,22 @@ def in_space(keys: Array, units: int, on_globe: bool) -> Array:
     return np.column_stack([places, gap * row_codes(keys[:, :units])]) if units else places
 
 
+def median_to(others: Array, keys: Array, units: int, on_globe: bool) -> float:
+    """The median distance from each place to its entry in `others`, if that is in its block."""
+    own, blocks = np.arange(len(keys)), row_codes(keys[:, :units])
+    apart = distances(keys[:, units:], own, others, on_globe)
+    apart = apart[(others != own) & (blocks[others] == blocks)]
+    return float(np.median(apart)) if apart.size else 0.0
+
+
+def median_nearest(keys: Array, units: int, on_globe: bool) -> float:
+    """The same to its nearest, for two or more distinct places."""
+    from scipy.spatial import KDTree
+
+    space = in_space(keys, units, on_globe)
+    return median_to(KDTree(space).query(space, 2)[1][:, 1], keys, units, on_globe)
+
+
 def ridge(places: Array, kernel: str, on_globe: bool) -> Ridge:
     """A kernel falls at first as the distance, or as its square."""
     extent = np.linalg.norm(np.ptp(in_space(places, 0, on_globe), axis=0))

@@ -37,10 +37,10 @@ def lower(entries: Array, size: int) -> Array:
     return matrices
 
 
-def strips(size: int) -> Iterator[tuple[slice, slice]]:
+def strips(size: int, rows: int = _STRIP) -> Iterator[tuple[slice, slice]]:
     """Rows and columns that cover a lower triangle, in parts that fit the processor's cache."""
-    for first in range(0, size, _STRIP):
-        yield slice(first, first + _STRIP), slice(first + _STRIP)
+    for first in range(0, size, rows):
+        yield slice(first, first + rows), slice(first + rows)
 
 
 def by_strips(size: int, strip: Callable[[slice, slice], Array], diagonal: float) -> Array:
@@ -135,8 +135,8 @@ class Triangular(Part):
         from scipy.linalg.blas import dgemm
 
         pulls, found = self._lapack.dpotrs(self.upper, columns[0])[0], -self._pairs
-        for first in range(0, len(pulls), _ROWS):
-            last = min(first + _ROWS, len(pulls))
+        for rows, _ in strips(len(pulls), _ROWS):
+            first, last = rows.start, min(rows.stop, len(pulls))
             products = dgemm(1.0, pulls[:last], pulls[first:last], trans_b=1).T
             pairs = slice(first * (first - 1) // 2, last * (last - 1) // 2)
             found[pairs] += products[below(len(pulls))[first:last, :last]]

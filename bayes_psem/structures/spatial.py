@@ -33,10 +33,7 @@ def _medians(keys: bytes, width: int, units: int, on_globe: bool) -> tuple[float
     bare = Spatial((), distinct, (), (), distinct[:0], distinct[:0], units, "", on_globe)
     if not len(apart := bare.distances):
         return 0.0, 0.0
-    nearest = np.full(len(distinct), np.inf)
-    for end in (bare.blocks.later, bare.blocks.earlier):
-        np.minimum.at(nearest, end, apart)
-    return float(np.median(nearest[nearest < np.inf])), float(np.median(apart))
+    return places.median_nearest(distinct, units, on_globe), float(np.median(apart))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +150,8 @@ class Spatial(Dense):
         ((_, part),) = self._by_blocks(values).parts
         assert isinstance(part, Triangular)
         upper, in_range = part.upper, partial(places.in_log_range, self.kernel, centre)
-        log_det = self._recent(
-            "determinants", values, lambda: self._log_det(coarse, centre, upper, in_range)
+        log_det = self.latest(
+            "determinants", values, lambda: self._log_det(coarse, centre, upper, in_range), 30
         )
         return Expansion(upper, self._square, in_range, centre, log_det, columns)
 

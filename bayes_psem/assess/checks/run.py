@@ -25,6 +25,7 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.draws import Draws
 from bayes_psem.effects.residuals import draws_and_margin
 from bayes_psem.numerics import Array
+from bayes_psem.parallel import threads_for
 from bayes_psem.spec import Spec
 from bayes_psem.spec.statements import Role
 
@@ -64,7 +65,7 @@ def run_checks(
         e.node: [] for e in problem.first.equations if e.role not in (Role.COMPOSITE, Role.RECORD)
     }
     residuals = {}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_for(max(point.district.work for point in points)):
         for point in (in_unit_rows(problem, point) for point in points):
             views = (view for view in point.district.views if view.node in by_node)
             for own in (Residuals(problem, point, view) for view in views):

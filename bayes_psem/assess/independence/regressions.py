@@ -44,6 +44,7 @@ from bayes_psem.likelihood.own_fits import own_optimum
 from bayes_psem.notes import Kind, Note
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.tails import log_p_f
+from bayes_psem.parallel import threads_for
 from bayes_psem.spec import Equation, Spec
 from bayes_psem.spec.expressions import Expr
 from bayes_psem.spec.statements import names_in
@@ -253,7 +254,8 @@ class Regression:
             )
             found[group] = outcome = replace(outcome, n=n, df_test=len(index))
             try:
-                found[group] = self._outcome(outcome, index, group)
+                with threads_for(district.work):
+                    found[group] = self._outcome(outcome, index, group)
             except PsemError as error:
                 found[group] = replace(outcome, note=str(error).splitlines()[-1])
         return found

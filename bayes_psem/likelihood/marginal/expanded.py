@@ -4,6 +4,9 @@ A structure's `expansion` gives the value, the gradient and the Hessian from one
 Near that point the likelihood is taken to be the quadratic that they make, so the last step of a
 search and its standard errors cost nothing more. How near is judged by how fast the Hessian changed
 on the way there: it may be off by a share of `_DRIFT`, and a standard error by half of that.
+
+A fit with no standard errors may go farther, for as long as the cubic term that is left out of the
+log-likelihood stays under `_ERROR`.
 """
 
 from __future__ import annotations
@@ -19,6 +22,7 @@ from bayes_psem.numerics.optimise import TOLERANCE, difference_information
 from bayes_psem.structures.expansion import Expansion
 
 _DRIFT, _NEAREST, _FARTHEST = 0.016, 4e-3, 2e-2
+_ERROR = 1e-4
 
 
 class ExpandedProfile(CorrelatedProfile):
@@ -41,6 +45,15 @@ class ExpandedProfile(CorrelatedProfile):
         log_det -= self._offsets.sum() + len(self._offsets) * log_sigma
         return log_det + self._solve(x, root * np.exp(-log_sigma))[0]
 
+    def _is_near(self, variances: Array) -> bool:
+        if not self._expansion:
+            return False
+        length = np.linalg.norm(step := variances - self._centre)
+        if length <= self._reach or self.with_errors:
+            return bool(length <= self._reach)
+        error = abs(step @ self._information @ step) * length * _DRIFT / _NEAREST / 6
+        return bool(length < _FARTHEST and error < _ERROR)
+
     def _expand(self, variances: Array) -> None:
         structure, self._expansion = self._covariance.structure, None
         theta = self.coordinates.theta(self._with_variances(self._straightened(variances)))
@@ -62,8 +75,7 @@ class ExpandedProfile(CorrelatedProfile):
         self.tolerance, self.one_sided, self.hessian_cost = own
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
-        far = not self._expansion or np.linalg.norm(variances - self._centre) > self._reach
-        if far and self._covariance.uniform:
+        if self._covariance.uniform and not self._is_near(variances):
             self._expand(variances)
         if not self._expansion:
             return super()._evaluate(variances)

@@ -50,9 +50,10 @@ class GaussianProfile:
     """An `Objective` in the variance coordinates alone. `restricted` makes it REML's.
 
     If its gradient is exact and costly, it is `one_sided`, and takes half as many differences.
+    Unless it is `with_errors`, only the peak matters, and not the curvature there.
     """
 
-    one_sided = False
+    one_sided, with_errors = False, True
 
     def __init__(self, coordinates: Coordinates, restricted: bool) -> None:
         at, district = coordinates, coordinates.district

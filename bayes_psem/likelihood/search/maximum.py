@@ -211,7 +211,7 @@ def maximise_profile(
     """The solver for linear Gaussian districts, which searches only their variances."""
     at = Coordinates(district, start.theta, start.units)
     profile, method = kind(at, restricted), "reml" if restricted else "ml"
-    kept = profile.variance
+    kept, profile.with_errors = profile.variance, with_errors
     peak = _search(profile, at, np.zeros(len(kept)), kept)
     root = flat = np.zeros((at.size, 0))
     if not np.isfinite(profile(peak.x)[0]):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import shutil
-import statistics
 import subprocess
 import time
 import warnings
@@ -15,6 +14,8 @@ from pathlib import Path
 import pandas as pd
 
 DATA = Path("../shared/data")
+SECONDS = 3.0
+"""Other work on a machine only ever adds time, so each side is scored by its quickest run."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,14 @@ class Case:
 
 
 def time_python(case: Case, path: Path, repeats: int) -> tuple[float, float]:
-    """The median seconds after one warm-up, and the job's result."""
+    """The least seconds of `repeats` runs or of `SECONDS`, whichever is more, and the result."""
     data, times = pd.read_csv(path), []
     result = case.python(data)
-    for _ in range(repeats):
+    while len(times) < repeats or sum(times) < SECONDS:
         start = time.perf_counter()
         case.python(data)
         times.append(time.perf_counter() - start)
-    return statistics.median(times), result
+    return min(times), result
 
 
 def time_r(case: Case, path: Path, repeats: int) -> tuple[float, float]:
@@ -48,8 +49,11 @@ def time_r(case: Case, path: Path, repeats: int) -> tuple[float, float]:
     {case.setup}
     job <- function() {{ {case.r} }}
     result <- job(); result <- job()
-    times <- replicate({repeats}, {{ t <- Sys.time(); job(); as.numeric(Sys.time() - t, "secs") }})
-    cat(sprintf("%.12g", c(median(times), result)))
+    times <- c()
+    while (length(times) < {repeats} || sum(times) < {SECONDS}) {{
+      t <- Sys.time(); job(); times <- c(times, as.numeric(Sys.time() - t, "secs"))
+    }}
+    cat(sprintf("%.12g", c(min(times), result)))
     """
     done = subprocess.run(["Rscript", "-", path], input=script, capture_output=True, text=True)
     if done.returncode:

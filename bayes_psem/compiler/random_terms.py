@@ -20,8 +20,8 @@ from bayes_psem.spec.statements import Random
 
 def grouping(table: Table, factor: Sequence[str]) -> tuple[Array, Array]:
     """Each level's values in the grouping columns, and each row's level."""
-    codes = np.zeros(len(table), dtype=np.int64)
-    for name in factor:
+    _, first, codes = np.unique(table.values[factor[0]], return_index=True, return_inverse=True)
+    for name in factor[1:]:
         distinct, inverse = np.unique(table.values[name], return_inverse=True)
         _, first, codes = np.unique(
             codes * len(distinct) + inverse, return_index=True, return_inverse=True
@@ -87,7 +87,7 @@ def _term(
                 cors.append(Parameter(label, group, "random", owner, LINKS["angle"], partial=j > 0))
         sd.append(layout.add(sds))
         cor.append(layout.add(cors))
-    levels = tuple(":".join(map(table.level, random.factor, key)) for key in keys)
+    levels = tuple(":".join(map(table.level, random.factor, key)) for key in keys.tolist())
     return RandomTerm(
         random.factor, levels, keys, codes, tuple(effects), z, stratum, np.array(sd), np.array(cor)
     )
@@ -133,6 +133,7 @@ def _check(
                 f"response '{margin.node}' its variance cannot be told from the residual "
                 "variance. Remove the random effect."
             )
-        if own and (found := aliased_columns(z[own].T)):
+        slopes = any(effects[j].column.pieces for j in own)
+        if slopes and (found := aliased_columns(z[own].T)):
             label = effects[own[min(found)]].label
             raise random.at.data_error(f"The random slope '{label}' is constant or collinear.")

@@ -7,6 +7,7 @@ A is given by its `entries`, and R (`_root`) is its upper triangular Cholesky fa
 
 from __future__ import annotations
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -67,7 +68,7 @@ class Dense:
         if failed:
             return False
         self.log_det = 2 * float(np.log(self._root.diagonal()).sum())
-        return bool(np.isfinite(self.log_det))
+        return math.isfinite(self.log_det)
 
     def solve(self, right: Array) -> Array:
         return self._lapack.dpotrs(self._root, right)[0] if right.size else right
@@ -103,11 +104,11 @@ class Bordered:
         border = np.zeros((len(self._outside), len(self._inside)))
         border.ravel()[self._in_border] = entries[self._edge]
         self._inverse, self._scaled = 1 / diagonal, border / diagonal
-        corner = -self._scaled @ border.T
+        corner = -(self._scaled @ border.T)
         corner[self._in_corner] += entries[self._corner]
         positive = self._schur.update(corner[self._upper])
         self.log_det = self._schur.log_det + float(np.log(diagonal).sum())
-        return positive and bool(np.isfinite(self.log_det))
+        return positive and math.isfinite(self.log_det)
 
     def solve(self, right: Array) -> Array:
         found, inner = np.empty(right.shape), right[self._inside]

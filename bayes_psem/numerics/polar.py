@@ -17,7 +17,8 @@ from bayes_psem.numerics import Array
 
 def polar_root(sd: Array, angles: Array) -> Array:
     """The lower triangular root, over any leading axes."""
-    size = sd.shape[-1]
+    if (size := sd.shape[-1]) == 1:
+        return sd[..., None].copy()
     root = np.zeros((*sd.shape, size), dtype=sd.dtype)
     for i in range(size):
         left = sd[..., i]

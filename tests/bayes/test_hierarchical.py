@@ -10,6 +10,7 @@ from support import oracle_data
 
 import bayes_psem as bp
 from bayes_psem.bayes.jit.interpret import compute
+from bayes_psem.bayes.samplers.jobs import _may_funnel
 from bayes_psem.bayes.submodels import nested
 from bayes_psem.bayes.submodels.builder import Builder
 from bayes_psem.bayes.submodels.plan import plan_all
@@ -42,6 +43,16 @@ def test_integrating_effects_out_gives_the_marginal_likelihood(text):
     submodel = Builder(pm.Model(), plan, None, nested.hierarchy(plan.district)).build()
     found = pymc_loglik(submodel, plan.values(fit._fitted.optima[0].theta))
     assert found == pytest.approx(fit.loglik, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("terms", "small_steps"),
+    [("(1 | many)", False), ("(1 | site)", True), ("(x | many)", True), ("(1 | site/many)", True)],
+)
+def test_only_a_lone_intercept_with_many_levels_gets_the_longer_steps(terms, small_steps):
+    frame = data().assign(many=lambda d: np.arange(len(d)) % 25)
+    (district,) = bp.Model(f"count ~ x + {terms}; count: poisson", frame)._prepared.districts
+    assert _may_funnel(district, ()) == small_steps
 
 
 def test_correlated_effects_are_multivariate_normal_with_named_levels():

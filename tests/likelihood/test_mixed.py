@@ -10,6 +10,7 @@ from scipy import special, stats
 from support import headline, oracle_answers, oracle_data
 
 import bayes_psem as bp
+from bayes_psem.likelihood.marginal import effect_system
 from bayes_psem.numerics.factor import Dense
 from bayes_psem.numerics.sparse import Sparse
 
@@ -44,6 +45,29 @@ def test_equation(case):
 @cases("claims")
 def test_claim(case):
     assert bp.Model(case["text"], data()).msep().p == pytest.approx(case["p"], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("a | weights(1 + bin) ~ x + (1 | site/plot); a[sigma] ~ z", {"method": "reml"}),
+        ("a ~ x + (1 | id | site); b ~ x + (1 | id | site); a ~~ b", {}),
+        ("over ~ x + (1 | site); over[theta] ~ (1 | site); over: negative_binomial", {}),
+        ("bin ~ x + (1 | site); bin: bernoulli", {"quadrature": 7}),
+        ("bin ~ x + (1 | site/plot); bin: bernoulli", {"quadrature": 7}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
+def test_summing_alike_rows_first_changes_nothing(text, options, monkeypatch):
+    model = bp.Model(text, data().sample(frac=1, random_state=0))
+    (district,), summed = model._prepared.districts, model.fit(**options)
+    assert not isinstance(effect_system.Cells(district.random, len(district.table)).rows, slice)
+    monkeypatch.setattr(effect_system, "_ROWS_TO_A_CELL", np.inf)
+    apart = model.update().fit(**options)
+    assert summed.loglik == pytest.approx(apart.loglik, abs=1e-7)
+    for table in ("coefs", "random_effects"):
+        first, second = (getattr(fit, table)()[["estimate", "se"]] for fit in (summed, apart))
+        assert_allclose(first, second, atol=1e-5)
 
 
 def test_effects_correlated_across_equations():

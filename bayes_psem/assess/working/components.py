@@ -61,7 +61,8 @@ def _columns(equation: Linearised, block: Block) -> Matrix:
         z = sparse.csr_array(
             z @ np.linalg.inv(np.linalg.cholesky(sparse.csr_array(block.precision).toarray())).T
         )
-    return z[:, np.flatnonzero(abs(z).sum(axis=0))]
+    used = np.flatnonzero(np.bincount(z.indices, z.data != 0))
+    return z if len(used) == block.size else z[:, used]
 
 
 class Components:
@@ -198,6 +199,7 @@ class Components:
 def balanced_inverse(information: Array) -> Array:
     """A generalised inverse that does not depend on the parameters' units."""
     sizes = np.sqrt(np.maximum(information.diagonal(), 1e-14))
-    return np.linalg.pinv(information / np.outer(sizes, sizes), 1e-8, hermitian=True) / np.outer(
-        sizes, sizes
-    )
+    values, axes = np.linalg.eigh(information / (sizes[:, None] * sizes))
+    kept = np.abs(values) > 1e-8 * np.abs(values).max(initial=0)
+    axes = axes[:, kept] / sizes[:, None]
+    return np.asarray((axes / values[kept]) @ axes.T)

@@ -27,15 +27,18 @@ class RowCovariance:
         if not (blocks := [block for block in blocks if block.sd > 0]):
             return
         from scipy import sparse
+        from scipy.linalg import block_diag
         from scipy.sparse.linalg import splu
 
-        self.z = sparse.hstack([equation.loadings(b) * b.sd for b in blocks], format="csr")
-        own = [sparse.eye_array(b.size) if b.precision is None else b.precision for b in blocks]
-        self._curvature = sparse.csc_array(self.z.T @ self.z + sparse.block_diag(own))
-        if self.z.shape[1] <= _DENSE:
-            self._inverse = np.linalg.inv(self._curvature.toarray())
+        self.z = equation.loadings(*(b._replace(values=b.values * b.sd) for b in blocks))
+        identity = np.eye if (small := self.z.shape[1] <= _DENSE) else sparse.eye_array
+        own = [identity(b.size) if b.precision is None else b.precision for b in blocks]
+        if small:
+            curvature = dense(self.z.T @ self.z) + block_diag(*map(dense, own))
+            self._inverse = np.linalg.inv(curvature)
             self._solve = self._inverse.__matmul__
         else:
+            self._curvature = sparse.csc_array(self.z.T @ self.z + sparse.block_diag(own))
             self._solve = splu(self._curvature, "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
 
     def solve(self, columns: Array) -> Array:

@@ -85,13 +85,18 @@ class Linearised:
             return structure.whitener(structure.values(self.point.theta[0]))[0](columns)
         return columns * np.sqrt(self.counts)[:, None]
 
-    def loadings(self, block: Block) -> Matrix:
-        """A block's Z for effects of unit size, as a sparse array."""
+    def loadings(self, *blocks: Block) -> Matrix:
+        """Some blocks' Z side by side, for effects of unit size, as a sparse array."""
         from scipy import sparse
 
-        at = np.arange(len(block.codes)), block.codes
-        found = sparse.csr_array((block.values * self.root, at), shape=(len(self.root), block.size))
-        return sparse.csr_array(self.whiten(found))
+        correlated, count = self.point.district.correlation_of(self.margin), len(self.root)
+        scale = self.root if correlated else self.root * np.sqrt(self.counts)
+        *firsts, size = np.cumsum([0, *(block.size for block in blocks)])
+        values = np.column_stack([block.values * scale for block in blocks]).ravel()
+        columns = (np.column_stack([block.codes for block in blocks]) + firsts).ravel()
+        starts = np.arange(count + 1) * len(blocks)
+        found = sparse.csr_array((values, columns, starts), shape=(count, size))
+        return sparse.csr_array(self.whiten(found)) if correlated else found
 
 
 def finite_point(optimum: Optimum) -> Draws:

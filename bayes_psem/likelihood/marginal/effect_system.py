@@ -6,7 +6,7 @@ of zero is an ordinary point. The effects add Z u to the channels (`spread`), wh
 the curvature in u is H = Z'WZ + Q.
 
 Each row touches one entry of u for each effect of each term: these are its *slots*. Nothing here is
-ever rows by levels.
+ever rows by levels. Rows that have the same slots and loadings make a *cell*, and are summed first.
 """
 
 from __future__ import annotations
@@ -18,12 +18,45 @@ import numpy as np
 
 from bayes_psem import limits
 from bayes_psem.compiler.district import District
+from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.likelihood.marginal.effect_prior import EffectPrior
 from bayes_psem.numerics import Array
 from bayes_psem.numerics.factor import factor_for
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
+
+_ROWS_TO_A_CELL = 3
+
+
+class Cells:
+    """The rows' cells, or each row alone where cells would save little. `rows` has one of each."""
+
+    def __init__(self, terms: Sequence[RandomTerm], count: int) -> None:
+        self.rows: Array | slice = slice(None)
+        self._codes: Array | None = None
+        if not terms or any(np.any(term.z != term.z[:, :1]) for term in terms):
+            return
+        self._order = np.lexsort([term.codes for term in terms])
+        first = np.any([np.diff(t.codes[self._order], prepend=-1) for t in terms], axis=0)
+        self._starts = np.flatnonzero(first)
+        if _ROWS_TO_A_CELL * len(self._starts) <= count:
+            self.rows, self._codes = self._order[self._starts], np.empty(count, dtype=np.int64)
+            self._codes[self._order] = np.cumsum(first) - 1
+
+    def of(self, rows: Array) -> Array:
+        """Some rows' cells."""
+        return rows if self._codes is None else self._codes[rows]
+
+    def summed(self, values: Array) -> Array:
+        """Sums over each cell's rows, which run along the last axis."""
+        if self._codes is None:
+            return values
+        return np.add.reduceat(values.take(self._order, axis=-1), self._starts, axis=-1)
+
+    def by_row(self, values: Array) -> Array:
+        """Each cell's value in each of its rows."""
+        return values if self._codes is None else values.take(self._codes, axis=-1)
 
 
 class RandomSystem:
@@ -33,8 +66,6 @@ class RandomSystem:
     ----------
     index : ndarray
         Slots by rows: the entry of u.
-    loadings : ndarray
-        Channels by slots by rows: what that entry is multiplied by.
     changes : int
         How often it has been given new parameters or curvatures.
     """
@@ -58,8 +89,11 @@ class RandomSystem:
             f"The {len(index)} random effects of {district.name} on {self.count:,} rows",
             "Use fewer random slopes, or fewer '~~' among mixed equations.",
         )
+        self.cells = Cells(self.terms, self.count)
+        self._index = np.ascontiguousarray(self.index[:, self.cells.rows])
+        self._z = [term.z[:, self.cells.rows] for term in self.terms]
         self._upper = np.triu_indices(len(index))
-        first, second = self.index[self._upper[0]], self.index[self._upper[1]]
+        first, second = self._index[self._upper[0]], self._index[self._upper[1]]
         self.prior = EffectPrior(self.terms, self.spans, self.size)
         wanted = np.concatenate([(second * self.size + first).ravel(), self.prior.keys])
         keys, entry = np.unique(wanted, return_inverse=True)
@@ -74,36 +108,49 @@ class RandomSystem:
         self.factor = factor_for(rows, columns, self.size, longest)
         self._pair = np.zeros((len(index), len(index)), dtype=int)
         self._pair[self._upper] = self._pair.T[self._upper] = np.arange(len(first))
-        self._strata = [t.stratum[t.codes] if len(t.sd) > 1 else slice(None) for t in self.terms]
+        self._strata = [
+            t.stratum[t.codes[self.cells.rows]] if len(t.sd) > 1 else slice(None)
+            for t in self.terms
+        ]
+
+    @property
+    def loadings(self) -> Array:
+        """Channels by slots by rows: what each entry of `index` is multiplied by."""
+        return self.cells.by_row(self._loadings)
 
     def set_parameters(self, theta: Array) -> None:
         """Make the loadings for new variances."""
         self._theta, self.changes = theta, self.changes + 1
         self.prior.set_parameters(theta)
         self.roots = [term.root(theta) for term in self.terms]
-        self.loadings = np.zeros((len(self.channels), *self.index.shape))
+        self._loadings = np.zeros((len(self.channels), *self._index.shape))
         for k, term in enumerate(self.terms):
             root, slots, rows = self.roots[k], self.slots[k], self._strata[k]
             for j, effect in enumerate(term.effects):
-                target = self.loadings[self.channels.index(effect.channel), slots]
-                target += root[rows, j].T * term.z[j]
+                target = self._loadings[self.channels.index(effect.channel), slots]
+                target += root[rows, j].T * self._z[k][j]
 
     def spread(self, u: Array) -> Array:
         """What u adds to each channel in each row."""
-        return np.einsum("csn,sn->cn", self.loadings, u[self.index])
+        return self.cells.by_row(np.einsum("csn,sn->cn", self._loadings, u[self._index]))
 
     def gather(self, slopes: Array) -> Array:
         """The transpose of `spread`."""
-        weights = np.einsum("csn,cn->sn", self.loadings, slopes)
-        return np.bincount(self.index.ravel(), weights.ravel(), self.size).astype(float, copy=False)
+        weights = np.einsum("csn,cn->sn", self._loadings, self.cells.summed(slopes))
+        sums = np.bincount(self._index.ravel(), weights.ravel(), self.size)
+        return sums.astype(float, copy=False)
+
+    def outer(self, slopes: Array, u: Array) -> Array:
+        """The slopes of `slopes` times `spread(u)` in each cell's loadings."""
+        return np.asarray(self.cells.summed(slopes)[:, None] * u[self._index])
 
     def factorise(self, curvature: Array, ridge: float = 0.0) -> bool:
         """Factorise for channels-by-channels-by-rows curvatures; False if not positive definite."""
-        self.weighted = np.einsum("cdn,dsn->csn", curvature, self.loadings)
+        self._weighted = np.einsum("cdn,dsn->csn", self.cells.summed(curvature), self._loadings)
         products = np.empty(self._entry.shape)
         for s in range(len(self.index)):
             block = products[self._pair[s, s] : self._pair[s, -1] + 1]
-            np.einsum("cn,ctn->tn", self.loadings[:, s], self.weighted[:, s:], out=block)
+            np.einsum("cn,ctn->tn", self._loadings[:, s], self._weighted[:, s:], out=block)
         entries = np.bincount(self._entry.ravel(), products.ravel(), self._filled).astype(float)
         entries[self._prior_entry] += self.prior.excess
         entries[self._diagonal] += 1 + ridge * (1 + np.abs(entries[self._diagonal]))
@@ -119,25 +166,28 @@ class RandomSystem:
 
     def blocks(self, rows: Array) -> Array:
         """The last curvature among the slots of some rows, as rows by slots by slots."""
-        return np.asarray(self._entries[self._entry[:, rows]][self._pair].T)
+        return np.asarray(self._entries[self._entry[:, self.cells.of(rows)]][self._pair].T)
 
     def uncertainty(self, among: Array | None = None) -> tuple[Array, Array]:
         """Each row's covariance of its channels, and the slope of log det / 2 in the loadings.
 
-        `among`, as slots by slots by rows, takes the place of the inverse curvature.
+        The loadings are the cells'. `among` takes the place of the inverse curvature. It is slots
+        by slots by rows, and alike within a cell.
         """
         if among is None:
             among = self.factor.inverse_entries()[self._entry][self._pair]
-        carried = np.einsum("csn,stn->ctn", self.loadings, among)
-        covariance = np.einsum("ctn,dtn->cdn", carried, self.loadings)
-        return covariance, np.einsum("csn,stn->ctn", self.weighted, among)
+        else:
+            among = among[..., self.cells.rows]
+        carried = np.einsum("csn,stn->ctn", self._loadings, among)
+        covariance = np.einsum("ctn,dtn->cdn", carried, self._loadings)
+        return self.cells.by_row(covariance), np.einsum("csn,stn->ctn", self._weighted, among)
 
     def chain(self, by_loadings: Array) -> Array:
-        """The gradient in theta, from slopes in the loadings."""
+        """The gradient in theta, from slopes in the cells' loadings."""
         gradient = np.zeros(self._n_theta)
-        for term, slots, rows in zip(self.terms, self.slots, self._strata, strict=True):
+        for term, slots, rows, z in zip(self.terms, self.slots, self._strata, self._z, strict=True):
             own = [self.channels.index(effect.channel) for effect in term.effects]
-            each = by_loadings[own, slots] * term.z[:, None]
+            each = by_loadings[own, slots] * z[:, None]
             if isinstance(rows, slice):
                 by_root = each.sum(axis=-1)[None]
             else:
@@ -166,6 +216,6 @@ class RandomSystem:
             by_level, slots, span = self.roots[k][term.stratum], self.slots[k], self.spans[k]
             values.append(np.einsum("lij,lj->li", by_level, u[span].reshape(len(term.levels), -1)))
             a_row = np.unique(term.codes, return_index=True)[1]
-            among = inverse[self._entry[:, a_row]][self._pair[slots, slots]]
+            among = inverse[self._entry[:, self.cells.of(a_row)]][self._pair[slots, slots]]
             spreads.append(np.sqrt(np.einsum("lij,jkl,lik->li", by_level, among, by_level)))
         return values, spreads

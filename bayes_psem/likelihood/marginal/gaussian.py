@@ -140,8 +140,7 @@ class GaussianProfile:
                 raise np.linalg.LinAlgError
             crossed = np.zeros((system.size, len(design)))
             for p, (column, j) in enumerate(zip(design, self._owner, strict=True)):
-                shares = (system.weighted[j] * column).ravel()
-                crossed[:, p] = np.bincount(system.index.ravel(), shares, system.size)
+                crossed[:, p] = system.gather(curvature[j] * column)
             crossed = np.column_stack([crossed @ self._merge, system.gather(pulled)])
             solved = system.factor.solve(crossed)
             explained = crossed[:, :-1].T @ solved
@@ -161,7 +160,7 @@ class GaussianProfile:
         value -= 0.5 * np.vdot(slopes, residuals)
         self.solution = Solution(x, inverse_root @ inverse_root.T, u)
         squares = squares + residuals[:, None] * residuals
-        by_loadings = slopes[:, None] * u[system.index] - by_log_det if system else 0.0
+        by_loadings = system.outer(slopes, u) - by_log_det if system else 0.0
         if self.restricted:
             # Each whitened coefficient acts as one more residual.
             value -= np.log(root.diagonal()).sum()
@@ -171,7 +170,7 @@ class GaussianProfile:
                     absorbed = solved[:, :-1] @ direction
                     left -= system.spread(absorbed)
                     pull = np.einsum("cdn,dn->cn", curvature, left)
-                    by_loadings = by_loadings + pull[:, None] * absorbed[system.index]
+                    by_loadings = by_loadings + system.outer(pull, absorbed)
                 squares += left[:, None] * left
         gradient = self._by_residual_covariance(squares, precision, scale, correlation)
         if system:
@@ -204,18 +203,30 @@ class GaussianProfile:
 
     def sensitivities(self, variances: Array) -> tuple[Array, Array, Array]:
         """Minus the Hessian, and the slopes of the coefficients and of their covariance."""
-        step, count, means = 1e-5 if self.one_sided else 1e-4, len(variances), len(self.mean)
-        behind, second, span = self(variances)[1], self.solution, step * (2 - self.one_sided)
+        # With an exact gradient, one side serves if no direction is nearly flat and the two
+        # halves of the Hessian agree.
+        trial = bool(self.system and len(variances) > 1 and not self.district.correlated)
+        information, *slopes = self._differences(variances, self.one_sided or trial)
+        if trial:
+            least = np.linalg.eigvalsh(np.nan_to_num(information))[0]
+            if not least > max(0.1, 1e4 * np.abs(information - information.T).max()):
+                information, *slopes = self._differences(variances, False)
+        return (information + information.T) / 2, slopes[0], slopes[1]
+
+    def _differences(self, variances: Array, one_sided: bool) -> tuple[Array, Array, Array]:
+        step = 1e-5 if self.one_sided else 1e-6 if one_sided else 1e-4
+        count, means = len(variances), len(self.mean)
+        behind, second, span = self(variances)[1], self.solution, step * (2 - one_sided)
         centre = self._last, self.solution
         information, by_x = np.empty((count, count)), np.empty((count, self.coordinates.size))
         by_covariance = np.empty((count, means, means))
         for k, shift in enumerate(step * np.eye(count)):
             ahead, first = self(variances + shift)[1], self.solution
-            if not self.one_sided:
+            if not one_sided:
                 behind, second = self(variances - shift)[1], self.solution
             information[k] = (behind - ahead) / span
             by_x[k] = (first.x - second.x) / span
             by_covariance[k] = (first.covariance - second.covariance) / span
         self._last, self.solution = (None, second) if self.district.random else centre
         self(variances)
-        return (information + information.T) / 2, by_x, by_covariance
+        return information, by_x, by_covariance

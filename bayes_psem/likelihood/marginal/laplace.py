@@ -79,7 +79,8 @@ class LaplaceLikelihood:
 
     def curvature(self, hessian: Array) -> Array:
         """W, among the random channels."""
-        block = hessian[:, self.at]
+        if len(block := hessian[:, self.at]) == 1:
+            return -block
         return -0.5 * (block + block.transpose(1, 0, 2))
 
     def _predict(self, fixed: list[Value]) -> Array | None:
@@ -188,8 +189,8 @@ class LaplaceLikelihood:
         shift = system.factor.solve(pull) + mode.remainder
         slopes = mode.slopes + third + np.einsum("rn,rkn->kn", system.spread(shift), mode.hessian)
         by_loadings = (
-            slopes[self.at][:, None] * mode.u[system.index]
-            + mode.slopes[self.at][:, None] * shift[system.index]
+            system.outer(slopes[self.at], mode.u)
+            + system.outer(mode.slopes[self.at], shift)
             - by_log_det
         )
         by_theta = system.chain(by_loadings) + system.by_correlations(mode.u, shift)

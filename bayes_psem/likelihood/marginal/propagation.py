@@ -159,7 +159,7 @@ class PropagatedLikelihood(AccurateLikelihood):
         self._last, self._state, u, pull = (curves, fixed), sweep, sweep.u, curves[..., -1].T
         value = sweep.totals.sum() + 0.5 * (np.vdot(pull, sweep.mean) - system.factor.log_det)
         left = pull - np.einsum("ncd,dn->cn", curves[..., :-1], sweep.mean)
-        by_theta = system.chain(left[:, None] * u[system.index] - system.uncertainty()[1])
+        by_theta = system.chain(system.outer(left, u) - system.uncertainty()[1])
         by_theta += system.by_correlations(u, 0 * u)
         value += self.laplace.rows.constant + system.prior.half_log_det
         return float(value), at.gradient(sweep.slopes) + by_theta @ at.basis

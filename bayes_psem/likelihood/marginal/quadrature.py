@@ -82,7 +82,9 @@ class QuadratureLikelihood(AccurateLikelihood):
         pull = np.zeros(system.size)
         pull[places] = pulls.sum(axis=0)
         by_etas, by_loadings = self._through_mode(mode, root, turn, pull)
-        by_loadings += np.einsum("csn,sin->cin", slopes[laplace.at], u[..., codes])
+        by_loadings += system.cells.summed(
+            np.einsum("csn,sin->cin", slopes[laplace.at], u[..., codes])
+        )
         gradient = at.gradient(by_etas + slopes.sum(axis=1)) + system.chain(by_loadings) @ at.basis
         return float(laplace.rows.constant + totals.sum() - 0.5 * system.factor.log_det), gradient
 
@@ -99,5 +101,5 @@ class QuadratureLikelihood(AccurateLikelihood):
         third -= spare * laplace.third(mode, plain) if spare else 0.0
         shift = system.factor.solve(pull + system.gather(third[laplace.at]))
         slopes = third + np.einsum("rn,rkn->kn", system.spread(shift), mode.hessian)
-        by_loadings = slopes[laplace.at][:, None] * mode.u[system.index] - by_log_det
-        return slopes, by_loadings + mode.slopes[laplace.at][:, None] * shift[system.index]
+        by_loadings = system.outer(slopes[laplace.at], mode.u) - by_log_det
+        return slopes, by_loadings + system.outer(mode.slopes[laplace.at], shift)

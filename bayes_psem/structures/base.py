@@ -35,6 +35,7 @@ from bayes_psem.structures.expansion import Expansion
 
 Whitener = tuple[Callable[[Matrix], Matrix], float]
 """A map W of points-by-columns matrices, with W'W the inverse correlation; and log det W."""
+Products = Callable[[Sequence[Array]], tuple[float, Array]]
 
 
 Fields = tuple[tuple[str, ...], Array, tuple[Extra, ...], tuple[float, ...], Array, Array]
@@ -244,6 +245,18 @@ class Structure(ABC):
         """For one draw of the parameters."""
         log_det = self.whiten(values, np.zeros(len(self.keys)))[1]
         return lambda x: self.whiten(values, dense(x).T)[0].T, float(log_det)
+
+    def products(self, columns: Array, on_grid: bool = False) -> Products:
+        """For points by columns C: from one draw of the parameters to log det W and C'Q C.
+
+        `on_grid` says that each value of a parameter will come with many values of the others.
+        """
+
+        def at(values: Sequence[Array]) -> tuple[float, Array]:
+            whiten, log_det = self.whitener(values)
+            return log_det, np.einsum("ni,nj->ij", *[whiten(columns)] * 2)
+
+        return at
 
     def derivatives(
         self, theta: Array, function: Callable[[Sequence[Value]], Value], points: Array | slice

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import ClassVar, Self
 
 import numpy as np
 
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import determinants, places
-from bayes_psem.structures.base import Points, Ridge
+from bayes_psem.structures.base import Points, Products, Ridge
 from bayes_psem.structures.dense import Dense
 from bayes_psem.structures.determinants import Anchor, InRange, Quadratic
 from bayes_psem.structures.expansion import Expansion
 from bayes_psem.structures.nearest import Nearest
 from bayes_psem.structures.roots import Part, Triangular, below, by_strips
+from bayes_psem.structures.tridiagonal import Tridiagonal
 
 _COARSE_FROM, _COARSE_NEIGHBOURS = 500, 15
 _MAP_FROM = 160
@@ -79,15 +80,29 @@ class Spatial(Dense):
 
         return self.shared("square", lambda: by_strips(len(own), strip, 0.0))
 
+    def _matrix(self, reach: float, nugget: float) -> Array:
+        """The lower triangle of one map's correlations."""
+        square = self._square
+
+        def strip(*at: slice) -> Array:
+            return np.asarray(places.correlation(self.kernel, square[at], 1.0, [reach, nugget]))
+
+        return by_strips(len(square), strip, 1.0)
+
     def _parts(self, values: Sequence[Array]) -> Sequence[Part]:
         if self.symmetric or not self._is_one_map:
             return super()._parts(values)
-        square, own = self._square, np.ravel(values)
+        return [Triangular(self._matrix(*np.ravel(values)))]
 
-        def strip(*at: slice) -> Array:
-            return np.asarray(places.correlation(self.kernel, square[at], 1.0, [*own]))
+    def products(self, columns: Array, on_grid: bool = False) -> Products:
+        if not (on_grid and self._is_one_map):
+            return super().products(columns)
 
-        return [Triangular(by_strips(len(square), strip, 1.0))]
+        @cache
+        def reduced(reach: float) -> Tridiagonal:
+            return Tridiagonal(self._matrix(reach, 0.0), columns)
+
+        return lambda values: reduced(values[0].item())(values[1].item())
 
     def entries(self, values: Sequence[Value]) -> Value:
         def among(pairs: slice) -> Value:

@@ -13,7 +13,7 @@ from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.starts import find_start
 from bayes_psem.structures import arma, autoregressive, determinants, places
 from bayes_psem.structures import spatial as kernels
-from bayes_psem.structures.nearest import _earlier_neighbours
+from bayes_psem.structures.nearest import Nearest, _earlier_neighbours
 
 
 def mapped(count, nugget=0.3, seed=0):
@@ -105,6 +105,29 @@ def test_an_anchor_gives_the_determinants_slopes_nearby_and_no_farther(monkeypat
         assert found.value == pytest.approx(right.value, abs=1e-9)
         assert_allclose(found.slopes, right.slopes, rtol=1e-4)
         assert_allclose(found.bends, right.bends, rtol=5e-3)
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "gaussian", "spherical"])
+def test_one_reduction_serves_every_nugget(kernel):
+    data = mapped(170).iloc[[*range(170), 3]]
+    own = district(f"y ~ spatial(e, n, kernel={kernel})", data).correlation
+    apart, columns = spatial.distance_matrix(*[data[["e", "n"]]] * 2), data[["x", "m"]].to_numpy()
+    for products in (own.products(columns), own.products(columns, on_grid=True)):
+        for reach, nugget in [(8.0, 0.3), (30.0, 1e-4), (8.0, 1.0)]:
+            matrix = places.correlation(kernel, apart, 1.0, [reach, nugget]) + nugget * np.eye(171)
+            log_det, gram = products([np.array([reach]), np.array([nugget])])
+            assert log_det == pytest.approx(-np.linalg.slogdet(matrix)[1] / 2, abs=1e-7)
+            assert_allclose(gram, columns.T @ np.linalg.solve(matrix, columns), rtol=1e-7)
+
+
+def test_a_guide_with_fewer_neighbours_leads_to_the_same_peak(monkeypatch):
+    model = bp.Model("y ~ x + spatial(e, n, nearest=15)", mapped(520))
+    assert model._prepared.districts[0].coarse.correlation.count == 5
+    guided = model.fit()
+    monkeypatch.setattr(Nearest, "coarse", lambda self: None)
+    alone = model.update().fit()
+    assert guided.loglik == pytest.approx(alone.loglik, abs=1e-6)
+    assert_allclose(guided.parameters().se, alone.parameters().se, rtol=1e-3)
 
 
 def test_each_point_gets_its_nearest_earlier_neighbours():

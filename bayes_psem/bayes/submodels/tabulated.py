@@ -77,7 +77,8 @@ def _ends(plan: Plan, typical: Optimum, free: Sequence[int]) -> Array:
     """Walk out along each axis, with all the other parameters at their best."""
     structure = plan.district.correlation
     assert structure
-    at = Coordinates(plan.district.coarse or plan.district, typical.theta, plan.start.units)
+    guide = plan.district.coarse if structure.dense else None
+    at = Coordinates(guide or plan.district, typical.theta, plan.start.units)
     objective = Penalised(marginal_likelihood(at), at, Penalty(plan.priors, unconstrained=True))
     objective.tolerance = 0.02
     peak = maximise(objective, np.zeros(at.size))
@@ -134,10 +135,10 @@ def tabulate(plan: Plan, typical: Optimum) -> Tabulated | None:
         white = structure.whitener(structure.values(typical.theta))[0](columns)
         columns = columns @ np.linalg.inv(np.linalg.qr(white, mode="r"))
         columns[:, 0] *= np.sqrt(count)
+        products = structure.products(columns, on_grid=len(free) > 1)
 
         def outputs(point: Array) -> Array:
-            whiten, log_det = structure.whitener(box.values(point))
-            gram = np.einsum("ni,nj->ij", *[whiten(columns)] * 2)
+            log_det, gram = products(box.values(point))
             s = np.log(gram[0, 0] / count)
             own = log_det - count * s / 2, s * _weight(count)
             return np.append(own, gram[np.triu_indices(width)] / np.exp(s))

@@ -30,7 +30,7 @@ class RowCovariance:
         from scipy.linalg import block_diag
         from scipy.sparse.linalg import splu
 
-        self.z = equation.loadings(*(b._replace(values=b.values * b.sd) for b in blocks))
+        self.z = equation.loadings(*blocks, as_fitted=True)
         identity = np.eye if (small := self.z.shape[1] <= _DENSE) else sparse.eye_array
         own = [identity(b.size) if b.precision is None else b.precision for b in blocks]
         if small:

@@ -85,14 +85,14 @@ class Linearised:
             return structure.whitener(structure.values(self.point.theta[0]))[0](columns)
         return columns * np.sqrt(self.counts)[:, None]
 
-    def loadings(self, *blocks: Block) -> Matrix:
-        """Some blocks' Z side by side, for effects of unit size, as a sparse array."""
+    def loadings(self, *blocks: Block, as_fitted: bool = False) -> Matrix:
+        """Some blocks' Z side by side, as a sparse array. `as_fitted` multiplies in their `sd`."""
         from scipy import sparse
 
         correlated, count = self.point.district.correlation_of(self.margin), len(self.root)
         scale = self.root if correlated else self.root * np.sqrt(self.counts)
         *firsts, size = np.cumsum([0, *(block.size for block in blocks)])
-        values = np.column_stack([block.values * scale for block in blocks]).ravel()
+        values = np.column_stack([b.values * scale * b.sd**as_fitted for b in blocks]).ravel()
         columns = (np.column_stack([block.codes for block in blocks]) + firsts).ravel()
         starts = np.arange(count + 1) * len(blocks)
         found = sparse.csr_array((values, columns, starts), shape=(count, size))

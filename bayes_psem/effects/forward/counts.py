@@ -1,7 +1,9 @@
 """Quantiles of small counts by adding up probabilities, which is far quicker than a search.
 
-In the families below P(k) / P(k - 1) = a + b / k for all k from 2 on: the (a, b, 1) class of Sundt
-& Jewell (1981). The first four probabilities therefore give all the others.
+In the families below P(k) / P(k - 1) = a + b / k for all k from 1 on, apart from any extra zeros
+(Sundt & Jewell 1981). So P(0) gives all the others, with
+
+    a = 1 - mean / variance,    a + b = mean² / variance.
 """
 
 from __future__ import annotations
@@ -38,15 +40,16 @@ def quantile(family: Family, z: Array, p: Params) -> Array:
         return np.broadcast_to(x, shape).ravel()
 
     with np.errstate(all="ignore"):
-        logs = [flat(family.logpdf(np.full(1, float(k)), p)) for k in range(4)]
-        second, third = np.exp(logs[2] - logs[1]), np.exp(logs[3] - logs[2])
-        b = 6 * (second - third)
-        left = flat(special.ndtr(z)) - np.exp(logs[0])
-        suited = flat((np.abs(z) < 5) & (family.mean(p) < _MOST_MEAN)) & (np.abs(b) < 1e4)
-        suited &= logs[1] > -600
+        plain, below = family, special.ndtr(z)
+        if isinstance(family, ZeroInflatedPoisson):
+            plain, below = family.rest, 1 - special.ndtr(-z) / (1 - p["zi"].value)
+        none, mean = flat(np.exp(plain.logpdf(np.zeros(1), p))), flat(plain.mean(p))
+        ratio, left = mean / flat(plain.variance(p)), flat(below) - none
+        suited = flat(np.abs(z) < 5) & (mean < _MOST_MEAN) & (ratio < 1e3) & (none > 1e-260)
         found = np.where(suited, 0.0, np.nan)
         rows = np.flatnonzero(suited & (left > 0))
-        found[rows] = counts_reached(*(x[rows] for x in (left, np.exp(logs[1]), second - b / 2, b)))
+        a, first = 1 - ratio[rows], mean[rows] * ratio[rows]
+        found[rows] = counts_reached(left[rows], none[rows] * first, a, first - a)
     if (rest := np.flatnonzero(np.isnan(found))).size:
         own = {name: Linked(v.link, flat(v.eta)[rest]) for name, v in p.items()}
         found[rest] = family.quantile(flat(z)[rest], own)

@@ -14,10 +14,11 @@ is Laplace's method.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from bayes_psem import progress
+from bayes_psem import parallel
 from bayes_psem.compiler.district import District
 from bayes_psem.copulas.pairs import PairCopula
 from bayes_psem.draws import Draws
@@ -43,9 +44,11 @@ def _precision(district: District, nodes: Sequence[str], etas: Sequence[Value]) 
     return np.linalg.inv(found)
 
 
-def _one_draw(district: District, theta: Array, etas: Sequence[Value]) -> Array:
+@np.errstate(all="ignore")
+def _one_draw(district: District, wanted: Array, draw: tuple[Array, Sequence[Array]]) -> Array:
     from scipy import sparse
 
+    theta, etas = draw[0], district.etas(*draw)
     own = [k for k, margin in enumerate(district.margins) if district.correlation_of(margin)]
     maps, white, found = [], [], district.log_jacobian + np.zeros(len(district.table))
     for margin, (y, *inputs) in ((district.margins[k], district.observed[k]) for k in own):
@@ -70,12 +73,12 @@ def _one_draw(district: District, theta: Array, etas: Sequence[Value]) -> Array:
     h = (crossed + selves[:, None] * selves * (alone.T - bends)).T
     gain = np.sum(g.T * np.linalg.solve(h, g.T[..., None])[..., 0], axis=1)
     # The constants of f_i without the others, and of the integral, cancel.
-    return np.asarray(found + 0.5 * (np.linalg.slogdet(h)[1] - gain))
+    return np.asarray(found + 0.5 * (np.linalg.slogdet(h)[1] - gain))[wanted]
 
 
-def given_other_rows(draws: Draws) -> Array:
-    """Draws by rows."""
-    etas = draws.etas()
-    with np.errstate(all="ignore"):
-        each = enumerate(progress.each("draws", draws.theta))
-        return np.array([_one_draw(draws.district, t, [eta[d] for eta in etas]) for d, t in each])
+def given_other_rows(draws: Draws, rows: Array) -> Array:
+    """Draws by some rows."""
+    each = [(theta, [own[d] for own in draws.effects]) for d, theta in enumerate(draws.theta)]
+    return np.array(
+        parallel.run(partial(_one_draw, draws.district, rows), each, None, "draws", True)
+    )

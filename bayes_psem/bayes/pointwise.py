@@ -50,7 +50,7 @@ def log_likelihood_at(draws: Draws, rows: Array) -> Array:
     if district.correlation:
         return np.concatenate([_given_the_others(*part)[:, rows] for part in surprises(draws)])
     if district.correlated:
-        return np.concatenate([given_other_rows(part)[:, rows] for part in draws.chunks()])
+        return given_other_rows(draws, rows)
     etas, observed = channels_at(draws, rows), cut_observed(district.observed, rows)
     if any(joint.copula.integrates_rows for joint in district.joints):
         # A vine keeps the leading axis for its quadrature, so draws and rows share the other.

@@ -102,16 +102,16 @@ def exactly(
 
 
 def by_differences(
-    function: Callable[[float, float], float], centre: Sequence[float], least: float
+    function: Callable[[float, Array], Array], centre: Sequence[float], least: float
 ) -> Quadratic:
-    """Of a function of the range and nugget, which bends as a variance of `least` does."""
+    """Of a function of a range and some nuggets, which bends as a variance of `least` does."""
     steps = _STEP * np.array([1, least])
 
-    def both_ways(r: float, t: float) -> list[float]:
-        return [function(centre[0] * np.exp(k * r), centre[1] + k * t) for k in (1, -1)]
+    def at(r: int, *t: int) -> Array:
+        return function(centre[0] * np.exp(r * steps[0]), centre[1] + np.array(t) * steps[1])
 
-    here = function(*centre)
-    ahead, behind = np.transpose([both_ways(*steps * own) for own in ([1, 0], [0, 1], [1, 1])])
+    (here, more, less), longer, shorter = at(0, 0, 1, -1), at(1, 0, 1), at(-1, 0, -1)
+    ahead, behind = np.insert(longer, 1, more), np.insert(shorter, 1, less)
     by_r, by_t, both = ahead + behind - 2 * here
     crossed = (both - by_r - by_t) / 2
     bends = np.array([[by_r, crossed], [crossed, by_t]]) / np.outer(steps, steps)

@@ -80,11 +80,12 @@ def _earlier_neighbours(space: Array, blocks: Array, count: int) -> Array:
     return found
 
 
-def _cholesky(entries: Array, size: int) -> Array:
-    """From pairs by points, the lower triangles of L as rows by columns by points."""
+def _cholesky(entries: Array, size: int, factor: float = 1.0) -> Array:
+    """From a `factor` times pairs by points, L's lower triangle as rows by columns by points."""
     root = np.empty((size, size, entries.shape[-1]))
     for i in range(size):
-        root[i, :i], root[i, i] = entries[i * (i - 1) // 2 : i * (i + 1) // 2], 1.0
+        np.multiply(entries[i * (i - 1) // 2 : i * (i + 1) // 2], factor, out=root[i, :i])
+        root[i, i] = 1.0
     with np.errstate(all="ignore"):
         for j in range(size):
             column = root[j:, j]
@@ -223,10 +224,14 @@ class Nearest(Structure):
             entries = places.correlation(self.kernel, sets.distances, sets.real, own)
             yield sets, _cholesky(entries, self.count + 1)
 
-    def log_det(self, reach: float, nugget: float) -> float:
-        """log det W alone."""
-        roots = self._factorised([np.array([reach]), np.array([nugget])])
-        return -sum(float(np.log(root[-1, -1]).sum()) for _, root in roots)
+    def log_dets(self, reach: float, nuggets: Array) -> Array:
+        """log det W alone, at one range."""
+        found = np.zeros(len(nuggets))
+        for sets in self._sets:
+            bare = places.correlation(self.kernel, sets.distances, sets.real, [reach, 0.0])
+            roots = (_cholesky(bare, self.count + 1, 1 - nugget) for nugget in nuggets)
+            found -= [np.log(root[-1, -1]).sum() for root in roots]
+        return found
 
     def _matrix(self, values: Sequence[Array]) -> tuple[Matrix, float]:
         from scipy import sparse

@@ -73,9 +73,13 @@ class Spatial(Dense):
     @property
     def _square(self) -> Array:
         """The distances as the lower triangle of a matrix."""
+        from scipy.spatial.distance import cdist
+
         own, points = self.keys[:, self.units :], np.arange(len(self.keys))
 
         def strip(rows: slice, earlier: slice) -> Array:
+            if not self.on_globe:
+                return np.asarray(cdist(own[rows], own[earlier]))
             return places.distances(own, points[rows, None], points[earlier], self.on_globe)
 
         return self.shared("square", lambda: by_strips(len(own), strip, 0.0))
@@ -149,7 +153,7 @@ class Spatial(Dense):
         """From the earliest anchor that serves, so that a later one changes no result."""
         anchors: list[Anchor] = self.shared("anchors", list)
         pivots = upper.diagonal()
-        rough = determinants.by_differences(coarse.log_det, centre, pivots.min() ** 2)
+        rough = determinants.by_differences(coarse.log_dets, centre, pivots.min() ** 2)
         for anchor in anchors:
             if found := anchor.nearby(centre, rough, -float(np.log(pivots).sum())):
                 return found

@@ -100,7 +100,7 @@ def test_an_anchor_gives_the_determinants_slopes_nearby_and_no_farther(monkeypat
 
     for centre, anchors in [((8.0, 0.3), 1), ((8.8, 0.28), 1), ((30.0, 0.05), 2)]:
         found = own.expansion([np.array([x]) for x in centre], data[["y"]].to_numpy())._log_det
-        right = determinants.by_differences(whole, centre, centre[1])
+        right = determinants.by_differences(np.vectorize(whole), centre, centre[1])
         assert len(own._store["anchors"]) == anchors
         assert found.value == pytest.approx(right.value, abs=1e-9)
         assert_allclose(found.slopes, right.slopes, rtol=1e-4)

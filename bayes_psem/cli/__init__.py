@@ -28,14 +28,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", PsemWarning)
             warnings.showwarning = teller
             getattr(commands, options.command)(options)
-            sys.stdout.flush()
     except PsemError as error:
         tell("error", error)
         return 2
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    return 0
+    return 141 if teller.cut_off else 0

@@ -42,8 +42,8 @@ def _only_model(options: Namespace) -> Model:
     return _model(options, text, reading.read(options, text))
 
 
-def _print_json(record: object) -> None:
-    print(json.dumps(record, indent=2, allow_nan=False))
+def _print_json(options: Namespace, record: object) -> None:
+    options.teller.show(json.dumps(record, indent=2, allow_nan=False))
 
 
 def _repeat_notes(*notes: str) -> None:
@@ -63,7 +63,6 @@ def _write(
     result: object, options: Namespace, summary: Callable[[], Summary] | None = None
 ) -> None:
     """The files that were asked for. The results are printed first, so a bad path loses nothing."""
-    sys.stdout.flush()
     for name in ("save", "plot"):
         if path := getattr(options, name, None):
             getattr(result, name)(path)
@@ -79,7 +78,7 @@ def _export(fitted: Fitted, options: Namespace, chosen: TestOptions) -> None:
 
 
 def _show(options: Namespace, notes: Sequence[str], *summaries: Summary) -> None:
-    print(*summaries, sep="\n\n", flush=True)
+    options.teller.show(*summaries)
     options.teller.printed(notes)
 
 
@@ -91,7 +90,7 @@ def fit(options: Namespace) -> None:
         fitted = result._fitted
         _repeat_notes(*(notes := both_tests(fitted, chosen).notes))
         if options.json:
-            _print_json(fit_record(fitted, chosen))
+            _print_json(options, fit_record(fitted, chosen))
         else:
             _show(options, [*result.notes, *notes], fit_summary(fitted, chosen))
     _write(result, options, lambda: fit_summary(fitted, chosen))
@@ -118,7 +117,7 @@ def sample(options: Namespace) -> None:
         _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
         if options.json:
             first = fit_record(fitted, chosen) if fitted else {}
-            _print_json(first | {"posterior": posterior_record(draws, chosen)})
+            _print_json(options, first | {"posterior": posterior_record(draws, chosen)})
         else:
             second = posterior_summary(draws, chosen, after_fit=fitted is not None)
             summaries = [fit_summary(fitted, chosen), second] if fitted else [second]
@@ -133,11 +132,11 @@ def graph(options: Namespace) -> None:
 
     found = Graph(read_model(options.model))
     if options.export:
-        print(getattr(found, f"to_{options.export}")())
+        options.teller.show(getattr(found, f"to_{options.export}")())
     elif options.json:
-        _print_json(graph_record(found.causal))
+        _print_json(options, graph_record(found.causal))
     else:
-        print(graph_summary(found.causal))
+        options.teller.show(graph_summary(found.causal))
     _write(found, options)
 
 
@@ -172,9 +171,9 @@ def compare(options: Namespace) -> None:
             )
     table = comparison.compare(results, options.criterion)
     if options.json:
-        _print_json(plain(table))
+        _print_json(options, plain(table))
     else:
-        print(comparison_summary(table))
+        options.teller.show(comparison_summary(table))
 
 
 def power(options: Namespace) -> None:
@@ -188,7 +187,9 @@ def power(options: Namespace) -> None:
         workers=options.scheduler or options.cores,
     )  # fmt: skip
     if options.json:
-        _print_json(plain({"alpha": found.alpha, "rates": found.table, "notes": found.notes}))
+        _print_json(
+            options, plain({"alpha": found.alpha, "rates": found.table, "notes": found.notes})
+        )
     else:
-        print(found)
+        options.teller.show(found)
     _write(found, options)

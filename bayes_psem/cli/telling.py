@@ -1,4 +1,4 @@
-"""Warnings and errors on standard error, each shown once."""
+"""Results on standard output, and warnings and errors on standard error, each shown once."""
 
 from __future__ import annotations
 
@@ -6,17 +6,25 @@ import os
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 from bayes_psem.errors import printable
 from bayes_psem.notes import merged
+
+
+def _silence(stream: TextIO) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def tell(kind: str, message: object) -> None:
     """Write one message."""
     lines = [printable(line) for line in str(message).split("\n")]
     # A pointer under a line of the model only lines up if that line starts at the margin.
-    print(f"{kind}:" + ("\n" if len(lines) > 1 else " ") + "\n".join(lines), file=sys.stderr)
+    text = f"{kind}:" + ("\n" if len(lines) > 1 else " ") + "\n".join(lines)
+    try:
+        print(text, file=sys.stderr)
+    except BrokenPipeError:
+        _silence(sys.stderr)
 
 
 def _one_screen() -> bool:
@@ -28,11 +36,20 @@ def _one_screen() -> bool:
 
 
 class Teller:
-    """Takes the place of `warnings.showwarning`."""
+    """Stands in for `warnings.showwarning`. It is `cut_off` once the results' reader has gone."""
 
     def __init__(self) -> None:
         self._told: set[str] = set()
         self._held: list[str] | None = None
+        self.cut_off = False
+
+    def show(self, *results: object) -> None:
+        """Print results. If their reader has gone, as `head` does, the files are still written."""
+        try:
+            print(*results, sep="\n\n", flush=True)
+        except BrokenPipeError:
+            self.cut_off = True
+            _silence(sys.stdout)
 
     def __call__(self, message: Any, *_: Any, **__: Any) -> None:
         note = message.args[0] if isinstance(message, Warning) and message.args else message

@@ -1,6 +1,7 @@
 """The command line: results on stdout, warnings on stderr, and one message for a mistake."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -70,6 +71,15 @@ def test_a_mistake_gives_one_message(run, text, options, cause):
 def test_a_missing_file_is_named(files, capsys):
     assert main(["fit", *files]) == 2
     assert "absent." in capsys.readouterr().err
+
+
+def test_files_are_written_though_the_reader_of_the_results_has_gone(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "bayes_psem", "fit", *MEADOW, "--save", tmp_path / "fit.psem"]
+    subprocess.run(command, stdout=writer, stderr=writer, check=False)
+    os.close(writer)
+    assert bp.load(tmp_path / "fit.psem").n_params > 0
 
 
 @pytest.mark.parametrize(

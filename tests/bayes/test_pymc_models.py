@@ -16,7 +16,8 @@ from support import oracle_data
 
 import bayes_psem as bp
 from bayes_psem.bayes.jit.interpret import compute
-from bayes_psem.bayes.submodels.builder import Builder, typical_point
+from bayes_psem.bayes.submodels.builder import Builder
+from bayes_psem.bayes.submodels.typical import typical_point
 from bayes_psem.likelihood.marginal.row_density import log_density
 
 pytestmark = [

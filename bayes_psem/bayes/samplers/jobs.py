@@ -22,10 +22,11 @@ from bayes_psem.bayes.samplers.self_check import Mismatch, SelfCheck
 from bayes_psem.bayes.samplers.settings import Settings
 from bayes_psem.bayes.samplers.through_pymc import sample_with
 from bayes_psem.bayes.submodels import hidden, nested
-from bayes_psem.bayes.submodels.builder import Builder, typical_point
+from bayes_psem.bayes.submodels.builder import Builder
 from bayes_psem.bayes.submodels.plan import Plan
 from bayes_psem.bayes.submodels.symbolic import double_precision
 from bayes_psem.bayes.submodels.tabulated import Tabulated, tabulate
+from bayes_psem.bayes.submodels.typical import typical_point
 from bayes_psem.bayes.unconstrained import Unconstrained
 from bayes_psem.compiler.district import District
 from bayes_psem.errors import FitError, SpecError, listed

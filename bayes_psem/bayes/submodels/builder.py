@@ -24,57 +24,18 @@ from bayes_psem.bayes.submodels.observed import (
 from bayes_psem.bayes.submodels.plan import Block, Plan
 from bayes_psem.bayes.submodels.symbolic import as_constants, double_precision, held
 from bayes_psem.bayes.submodels.tabulated import Tabulated
+from bayes_psem.bayes.submodels.typical import MANY, typical_point
 from bayes_psem.bayes.submodels.variables import Informed, gap_variable, prior_variable, transformed
 from bayes_psem.bayes.tensors import Tensor
 from bayes_psem.compiler.district import District
 from bayes_psem.compiler.row_parts import Channel, Margin
 from bayes_psem.compiler.shrunk_terms import RandomTerm
 from bayes_psem.data.arithmetic import evaluate
-from bayes_psem.likelihood.estimate import posterior_mode
-from bayes_psem.likelihood.marginal.gaussian import is_linear_gaussian
 from bayes_psem.likelihood.optimum import Optimum
-from bayes_psem.likelihood.prior.penalty import Penalty
 from bayes_psem.likelihood.search.coordinates import Coordinates
-from bayes_psem.likelihood.search.maximum import maximise_profile, mixed_likelihood
-from bayes_psem.likelihood.search.starts import Start, start_dependence
+from bayes_psem.likelihood.search.maximum import mixed_likelihood
 from bayes_psem.numerics import Array, Value, ops
 from bayes_psem.structures import Structure
-
-_MANY = 4
-"""More responses than this make a district large."""
-
-
-def typical_point(plan: Plan) -> Optimum:
-    """The marginal posterior's mode on the sampler's scale, where no variance is zero."""
-    with np.errstate(all="ignore"):
-        return _near_the_mode(plan) or posterior_mode(
-            Penalty(plan.priors, unconstrained=True), plan.start, bool(plan.district.hidden)
-        )
-
-
-def _near_the_mode(plan: Plan) -> Optimum | None:
-    """For many Gaussian responses with random intercepts, the far quicker maximum likelihood.
-
-    Under the default priors it serves as well, once its deviations are moved off zero.
-    """
-    district = plan.district
-    if len(district.margins) <= _MANY or not district.random or not is_linear_gaussian(district):
-        return None
-    if district.smooths or any(plan.priors.chosen) or any(t.cor.size for t in district.random):
-        return None
-    found = maximise_profile(
-        district,
-        Start(start_dependence(district, plan.start.theta, []), plan.start.units),
-        with_errors=False,
-    )
-    if found.failure or not found.converged:
-        return None
-    theta = found.theta.copy()
-    for sd in (term.sd[district.source[term.sd] >= 0] for term in district.random):
-        theta[sd] = np.maximum(theta[sd], 0.2 * plan.start.theta[sd])
-    at = Coordinates(district, theta, plan.start.units)
-    effects, sds = mixed_likelihood(at).effects(np.zeros(at.size))
-    return replace(found, theta=theta, effects=effects, effect_sds=sds)
 
 
 def _plus_shares(values: Sequence[Value], shares: Array, own: int) -> Value:
@@ -164,7 +125,7 @@ class Builder:
         """
         size = max((len(joint.members) for joint in self.district.joints), default=0)
         correlations = block.parameters[0].link.name == "atanh"
-        return size**-0.5 if correlations and size > _MANY else 1.0
+        return size**-0.5 if correlations and size > MANY else 1.0
 
     def _curves(self, block: Block) -> Tensor:
         """The curved coefficients of smooths, each normal with its smooth's deviation."""

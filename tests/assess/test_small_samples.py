@@ -151,3 +151,5 @@ def test_a_treatment_with_one_site_each_cannot_be_tested(family, sites):
         p = fit.coefs().p_adjusted
         assert p["y ~ fence[b]"] > 0.999 and fit.term_tests().p_adjusted["y ~ fence"] > 0.999
         assert p["y ~ z"] < 0.01 and "Verdict" in fit.summary()
+        plain = bp.Model(f"y ~ fence + z; y: {family}", data).fit().coefs().df_adjusted
+        assert fit.coefs().df_adjusted["y ~ z"] == pytest.approx(plain["y ~ z"], rel=0.05)

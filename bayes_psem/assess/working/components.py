@@ -29,7 +29,7 @@ from bayes_psem.numerics import Array, Matrix
 
 FEW, _IN_ALL = 200, 500
 """The most levels of one variance that is estimated again, and of all such."""
-_NO_DF = 1e-5
+_NO_DF = 1e-8
 """Stands for the 0 df of a variance of which REML knows nothing."""
 
 

@@ -57,8 +57,14 @@ def _carrier(before: Array, after: Array) -> Array:
     return np.asarray(root @ (axes * np.sqrt(np.maximum(values, 0))) @ axes.T @ inverse)
 
 
-def _slopes(components: Components, reml: Solution, cautious: bool) -> Array:
-    """As `Optimum.covariance_slopes` or `cautious_slopes`, for the covariance over s²."""
+def _slopes(
+    components: Components, reml: Solution, carrier: Array, back: Array, cautious: bool
+) -> Array:
+    """As `Optimum.covariance_slopes` or `cautious_slopes`.
+
+    `carrier` takes the working model's covariance over s² to the equation's. A variance that has no
+    df goes by the plain change of coordinates `back`, so that it touches no other coefficient.
+    """
     count = len(reml.variances) + components.scaled
     changes = [(reml.crossed * own) @ reml.crossed.T for own in components.member]
     information = reml.information[:count, :count]
@@ -66,7 +72,9 @@ def _slopes(components: Components, reml: Solution, cautious: bool) -> Array:
         df = 2 * reml.information[k, -1] ** 2 / max(information[k, k], 1e-300)
         changes[k] = changes[k] / np.clip(df, 1.3, 2.0)
     values, axes = np.linalg.eigh(balanced_inverse(information))
-    stacked = np.array([*changes, reml.covariance])[:count]
+    maps = (carrier if shared else back * np.sqrt(reml.scale) for shared in reml.information[-1])
+    pairs = zip(maps, (*changes, reml.covariance), strict=True)
+    stacked = np.array([own @ change @ own.T for own, change in pairs])[:count]
     return np.asarray(np.tensordot((axes * np.sqrt(np.maximum(values, 0))).T, stacked, 1))
 
 
@@ -103,8 +111,10 @@ def _linearised(optimum: Optimum, is_reml: bool, keep_df: bool = False) -> Optim
             change[fresh] = back[fresh] @ wider @ upper @ np.eye(len(theta))[index]
             theta[fresh] += back[fresh] @ (reml.coefficients - start.coefficients)
             carrier = back @ _carrier(reml.covariance, wider @ own @ own.T @ wider.T)
-            both = np.array([_slopes(components, reml, cautious) for cautious in (False, True)])
-            slopes.append(carrier @ both @ carrier.T)
+            both = [
+                _slopes(components, reml, carrier, back, cautious) for cautious in (False, True)
+            ]
+            slopes.append(np.array(both))
             done |= fresh
     root = change @ optimum.root
     if keep_df and (exact := optimum.covariance_slopes) is not None:

@@ -35,6 +35,15 @@ def test_sites_that_the_model_leaves_out_are_found():
     assert "site" in fix and flags(model.update(fix)).empty
 
 
+@pytest.mark.parametrize("text", ["y ~ x", "y ~ x + year"])
+def test_three_years_get_coefficients_and_no_random_effect(text):
+    rng, year = np.random.default_rng(0), np.arange(200) % 3
+    y = X + (year == 1) + rng.normal(size=200)
+    model = bp.Model(text, {"x": X, "y": y, "year": 1995 + year})
+    (fix,) = set(flags(model)["fix"]) - {""}
+    assert "year" in fix and "|" not in fix and flags(model.update(fix)).empty
+
+
 def test_true_models_are_seldom_flagged():
     rng = np.random.default_rng(0)
     data = [{"x": X, "y": rng.poisson(np.exp(1 + X / 2))} for _ in range(20)]

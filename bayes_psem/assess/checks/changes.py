@@ -100,14 +100,15 @@ def with_random(factor: tuple[str, ...], slope: Expr | None = None) -> Change:
 
 
 def with_level(name: str) -> Change:
-    """A fixed effect for each level of a grouping, in place of its random intercept."""
+    """A fixed effect for each level of a grouping, in place of its random intercept or trend."""
 
     def change(equation: Equation) -> Equation:
         random = (
             replace(r, intercept=False) if r.factor == (name,) else r
             for r in equation.formula.random
         )
-        terms = (*equation.formula.terms, (Expr("call", "C", (variable(name),)),))
+        others = (term for term in equation.formula.terms if names_in(term) != (name,))
+        terms = (*others, (Expr("call", "C", (variable(name),)),))
         return _formula(
             equation, terms=terms, random=tuple(r for r in random if r.intercept or r.terms)
         )

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_psem.assess.checks.finding import Change, Finding, Scope
+from bayes_psem.compiler.aliasing import unreplicated_warnings
 from bayes_psem.compiler.build import compile_district
 from bayes_psem.compiler.constraints import Constraints
 from bayes_psem.compiler.district import District
@@ -31,6 +32,10 @@ _FIRST = ("constant", "first value")
 """Faults that set off other checks too, whose fixes would undo their own."""
 
 
+def _unreplicated(district: District) -> int:
+    return len([*unreplicated_warnings(district)])
+
+
 class Mender:
     """For one response. `written` holds each group's model as the user wrote it."""
 
@@ -38,7 +43,7 @@ class Mender:
         self, problem: Problem, written: Mapping[str | None, Spec], district: District, node: str
     ) -> None:
         self.problem, self.written, self.node = problem, list(written.values()), node
-        self._aliases = len(district.aliases)
+        self._aliases, self._unreplicated = len(district.aliases), _unreplicated(district)
 
     def _changed(self, change: Change) -> Problem:
         return self.problem.changing(
@@ -61,7 +66,7 @@ class Mender:
         return texts.pop() if len(texts) == 1 else ""
 
     def _works(self, change: Change) -> bool:
-        """Whether it can be written and compiled, and loses no coefficient."""
+        """Whether it can be written and compiled, loses no coefficient, and leaves levels to test."""
         if not self._text(change):
             return False
         try:
@@ -71,7 +76,7 @@ class Mender:
             after = compile_district(changed, next(b for b in changed.blocks if self.node in b))
         except PsemError:
             return False
-        return len(after.aliases) <= self._aliases
+        return len(after.aliases) <= self._aliases and _unreplicated(after) <= self._unreplicated
 
     def _bic(self, change: Change) -> float:
         def alone(_: str | None, spec: Spec) -> Spec:

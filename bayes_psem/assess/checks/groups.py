@@ -27,6 +27,8 @@ from bayes_psem.data.design import is_factor
 from bayes_psem.numerics import Array
 from bayes_psem.spec.expressions import Expr
 
+_FEW_LEVELS = 4
+"""These say too little of a variance, so a coefficient for each is offered first."""
 _MOST_LEVELS = 300
 """Beyond these the levels are taken as unrelated, and no one of them can be influential."""
 
@@ -87,7 +89,12 @@ class _Levels:
 
 
 def _dependence(
-    own: Residuals, levels: _Levels, subject: str, advice: str, change: Change, view: View
+    own: Residuals,
+    levels: _Levels,
+    subject: str,
+    advice: str,
+    offered: tuple[Change, ...],
+    view: View,
 ) -> Iterator[Finding]:
     statistic, p = own.f_test(levels.explained, levels.df)
     if not np.isnan(p):
@@ -103,7 +110,7 @@ def _dependence(
             share > 0.02,
             advice,
             Scope.TERMS,
-            (change,),
+            offered,
             view,
         )
 
@@ -188,7 +195,9 @@ def check_groups(own: Residuals, study: Study) -> Iterator[Finding]:
                 f"Rows of '{node}' from the same '{name}' are more alike than others, so they "
                 "count for less than its equation supposes, and its p-values are too small."
             )
-            yield from _dependence(own, levels, name, advice, changes.with_random(factor), view)
+            few = len(factor) == 1 and len(keys) <= _FEW_LEVELS
+            mends = (*[changes.with_level(name)] * few, changes.with_random(factor))
+            yield from _dependence(own, levels, name, advice, mends, view)
             continue
         view = View(codes, own.equation.response, name, "residual with its level's effect", names)
         offered = (changes.with_level(name),) if len(factor) == 1 else ()
@@ -203,5 +212,5 @@ def check_groups(own: Residuals, study: Study) -> Iterator[Finding]:
                 f"The path from {path} differs among the levels of '{name}', so its average is "
                 "less certain than its standard error says."
             )
-            yield from _dependence(own, levels, subject, advice, change, view)
+            yield from _dependence(own, levels, subject, advice, (change,), view)
             yield from _influence(own, levels, subject, f"the path from {path}", (change,), view)

@@ -17,7 +17,7 @@ from support import ORACLES, oracle_data
 import bayes_psem as bp
 from bayes_psem.cli import main
 from bayes_psem.report.paper import latex
-from bayes_psem.report.paper.rounding import probability, with_error
+from bayes_psem.report.paper.rounding import probability, with_error, with_interval
 
 ODD = ("=1+1", "5% & <b>", "a_b$")
 NAMES = dict(zip("xmy", ODD, strict=True))
@@ -56,6 +56,12 @@ def folder(fit, tmp_path_factory):
 )
 def test_numbers_are_rounded_to_the_second_digit_of_their_error(values, error, want):
     assert with_error(values, error) == want
+
+
+def test_a_limit_is_not_rounded_to_zero_if_its_interval_leaves_zero_out():
+    assert with_interval(7717.4, 10834.1, 492.6, 120902.8) == ["8000", "11000", "490", "121000"]
+    assert with_interval(-0.2, 0.1, -0.396, -0.004) == ["-0.20", "0.10", "-0.40", "-0.0040"]
+    assert with_interval(0.19, 0.1, -0.004, 0.386) == ["0.19", "0.10", "0.00", "0.39"]
 
 
 @given(st.floats(-1e4, 1e4), st.floats(1e-20, 1e20))

@@ -234,7 +234,7 @@ class Job:
             self._notes.append(
                 f"'{self.name}' had {first} divergence{'s' * (first > 1)}, so it was sampled again "
                 f"with smaller steps. The draws kept have target_accept={accept} and "
-                f"{best.divergences}."
+                f"{best.divergences} divergence{'s' * (best.divergences != 1)}."
             )
         return replace(best, notes=(*self._notes, *hidden.doubts(self._built.district, best.draws)))
 

@@ -221,9 +221,9 @@ class _Writer:
         )
         yield self._priors()
         yield (
-            f"The largest R-hat was {health['r_hat'].max():.3f}, the smallest bulk effective "
-            "sample "
-            f"size {health['ess_bulk'].min():,.0f}, and the number of divergences "
+            f"The largest R-hat was {health['r_hat'].max():.3f}, the smallest effective sample "
+            f"sizes {health['ess_bulk'].min():,.0f} (bulk) and {health['ess_tail'].min():,.0f} "
+            "(tail), and the number of divergences "
             f"{posterior.divergences:,}. We give posterior means, central 95% intervals, and "
             "leave-one-out predictive density (Vehtari et al. 2017)."
         )

@@ -35,6 +35,15 @@ def with_error(values: Sequence[float], error: float) -> list[Number]:
     return [Number(f"{v:.3g}") if math.isfinite(v) else to_places(v, 0) for v in values]
 
 
+def with_interval(estimate: float, error: float, lower: float, upper: float) -> list[Number]:
+    """As `with_error`, but a limit of an interval that leaves out 0 is not rounded to 0."""
+    found = with_error([estimate, error, lower, upper], error)
+    for k, value in ((0, estimate), (2, lower), (3, upper)) if lower * upper > 0 else ():
+        if found[k] and float(found[k]) == 0:
+            found[k] = to_places(value, 1 - _decade(abs(value)))
+    return found
+
+
 def probability(p: float) -> Number:
     """To two digits, or more if that would seem to put it on the other side of 0.05."""
     return Number("" if math.isnan(p) else f"{p:.3g}" if f"{p:.2g}" == "0.05" else f"{p:#.2g}")

@@ -14,7 +14,13 @@ from bayes_psem.inference.goodness import Tests
 from bayes_psem.inference.optima import Optima
 from bayes_psem.report import reading
 from bayes_psem.report.document import Grid
-from bayes_psem.report.paper.rounding import Number, probability, to_places, with_error
+from bayes_psem.report.paper.rounding import (
+    Number,
+    probability,
+    to_places,
+    with_error,
+    with_interval,
+)
 from bayes_psem.report.summaries import count, has_indices, other_parameters
 from bayes_psem.tables import coefficients, measurement
 
@@ -116,7 +122,7 @@ class _Tables:
     def _estimate(self, row: Mapping[str, Any]) -> Cells:
         names = ("estimate", self.spread, *_ENDS)
         values = [float(row.get(name, np.nan)) for name in names]
-        found: Cells = dict(zip(names, with_error(values, values[1]), strict=True))
+        found: Cells = dict(zip(names, with_interval(*values), strict=True))
         found |= {"group": row["group"], "note": row.get("note", "")}
         if values[1] == 0:
             found |= dict.fromkeys(names[1:], Number()) | {"note": found["note"] or "Fixed."}
@@ -242,7 +248,7 @@ class _Tables:
             cells |= {name: self._name(row[name]) for name in ("cause", "outcome")}
             for names in (numbers[k : k + 4] for k in range(0, len(numbers), 4)):
                 values = [row[name] for name in names]
-                cells |= dict(zip(names, with_error(values, values[1]), strict=True))
+                cells |= dict(zip(names, with_interval(*values), strict=True))
             rows.append(cells)
         unit = "in standard deviations" if standardised else "on each outcome's own scale"
         per = "standard deviation" if standardised else "unit"

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from bayes_psem import progress
 from bayes_psem.assess.independence.claims import Choices
 from bayes_psem.cli import reading
 from bayes_psem.data.read import read_model
@@ -42,8 +43,8 @@ def _only_model(options: Namespace) -> Model:
     return _model(options, text, reading.read(options, text))
 
 
-def _print_json(options: Namespace, record: object) -> None:
-    options.teller.show(json.dumps(record, indent=2, allow_nan=False))
+def _json(record: object) -> str:
+    return json.dumps(record, indent=2, allow_nan=False)
 
 
 def _repeat_notes(*notes: str) -> None:
@@ -67,32 +68,35 @@ def _write(
         if path := getattr(options, name, None):
             getattr(result, name)(path)
     if isinstance(result, Result) and summary and options.report:
-        result._write_report(options.report, summary())
+        with progress.call("report"):
+            result._write_report(options.report, summary())
 
 
 def _export(fitted: Fitted, options: Namespace, chosen: TestOptions) -> None:
     if options.folder is not None:
         from bayes_psem.fronts.exporting import export
 
-        export(fitted, options.folder, chosen)
+        with progress.call("export"):
+            export(fitted, options.folder, chosen)
 
 
-def _show(options: Namespace, notes: Sequence[str], *summaries: Summary) -> None:
-    options.teller.show(*summaries)
-    options.teller.printed(notes)
+def _show(options: Namespace, notes: Sequence[str], *results: object) -> None:
+    options.teller.show(*results)
+    options.teller.printed(() if options.json else notes)
 
 
 def fit(options: Namespace) -> None:
     """Print the summary, with both tests."""
     chosen = _test_options(options)
     with options.teller.holding():
-        result = _only_model(options).fit(options.method, quadrature=options.quadrature)
-        fitted = result._fitted
-        _repeat_notes(*(notes := both_tests(fitted, chosen).notes))
-        if options.json:
-            _print_json(options, fit_record(fitted, chosen))
-        else:
-            _show(options, [*result.notes, *notes], fit_summary(fitted, chosen))
+        with progress.call("fit"):
+            result = _only_model(options).fit(options.method, quadrature=options.quadrature)
+            fitted = result._fitted
+            _repeat_notes(*(notes := both_tests(fitted, chosen).notes))
+            shown = (
+                _json(fit_record(fitted, chosen)) if options.json else fit_summary(fitted, chosen)
+            )
+        _show(options, [*result.notes, *notes], shown)
     _write(result, options, lambda: fit_summary(fitted, chosen))
     _export(fitted, options, chosen)
 
@@ -103,25 +107,28 @@ def sample(options: Namespace) -> None:
 
     chosen, fitted, notes = _test_options(options), None, list[str]()
     with options.teller.holding():
-        model = _only_model(options)
-        try:
-            fitted = model.fit(quadrature=options.quadrature)._fitted
-            _repeat_notes(*(tested := both_tests(fitted, chosen).notes))
-            notes += [*fitted.notes, *tested]
-        except FitError as error:
-            warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
-        posterior = model.sample(
-            options.draws, options.tune, options.chains, options.cores, options.seed,
-        )  # fmt: skip
-        draws = posterior._fitted
-        _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
-        if options.json:
-            first = fit_record(fitted, chosen) if fitted else {}
-            _print_json(options, first | {"posterior": posterior_record(draws, chosen)})
-        else:
-            second = posterior_summary(draws, chosen, after_fit=fitted is not None)
-            summaries = [fit_summary(fitted, chosen), second] if fitted else [second]
-            _show(options, [*notes, *posterior_notes(draws)], *summaries)
+        with progress.call("sample"):
+            model = _only_model(options)
+            try:
+                fitted = model.fit(quadrature=options.quadrature)._fitted
+                _repeat_notes(*(tested := both_tests(fitted, chosen).notes))
+                notes += [*fitted.notes, *tested]
+            except FitError as error:
+                warn(f"There is no maximum-likelihood fit, and so no chi-square. {error}")
+            posterior = model.sample(
+                options.draws, options.tune, options.chains, options.cores, options.seed,
+            )  # fmt: skip
+            draws = posterior._fitted
+            _repeat_notes(*(note for note in posterior_notes(draws) if note not in model.notes))
+            if options.json:
+                first = fit_record(fitted, chosen) if fitted else {}
+                shown: list[object] = [
+                    _json(first | {"posterior": posterior_record(draws, chosen)})
+                ]
+            else:
+                second = posterior_summary(draws, chosen, after_fit=fitted is not None)
+                shown = [fit_summary(fitted, chosen), second] if fitted else [second]
+        _show(options, [*notes, *posterior_notes(draws)], *shown)
     _write(posterior, options, lambda: posterior_summary(draws, chosen))
     _export(draws, options, chosen)
 
@@ -134,7 +141,7 @@ def graph(options: Namespace) -> None:
     if options.export:
         options.teller.show(getattr(found, f"to_{options.export}")())
     elif options.json:
-        _print_json(options, graph_record(found.causal))
+        options.teller.show(_json(graph_record(found.causal)))
     else:
         options.teller.show(graph_summary(found.causal))
     _write(found, options)
@@ -171,7 +178,7 @@ def compare(options: Namespace) -> None:
             )
     table = comparison.compare(results, options.criterion)
     if options.json:
-        _print_json(options, plain(table))
+        options.teller.show(_json(plain(table)))
     else:
         options.teller.show(comparison_summary(table))
 
@@ -187,9 +194,8 @@ def power(options: Namespace) -> None:
         workers=options.scheduler or options.cores,
     )  # fmt: skip
     if options.json:
-        _print_json(
-            options, plain({"alpha": found.alpha, "rates": found.table, "notes": found.notes})
-        )
+        record = {"alpha": found.alpha, "rates": found.table, "notes": found.notes}
+        options.teller.show(_json(plain(record)))
     else:
         options.teller.show(found)
     _write(found, options)

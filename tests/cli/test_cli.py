@@ -9,6 +9,7 @@ import pytest
 from support import EXAMPLES, oracle_data
 
 import bayes_psem as bp
+from bayes_psem import progress
 from bayes_psem.cli import main
 
 MEADOW = [str(EXAMPLES / name) for name in ("meadow.txt", "meadow.csv")]
@@ -71,6 +72,19 @@ def test_a_mistake_gives_one_message(run, text, options, cause):
 def test_a_missing_file_is_named(files, capsys):
     assert main(["fit", *files]) == 2
     assert "absent." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [(), ("--json",), ("--export", "out"), ("--report", "a.html")])
+def test_all_work_runs_where_its_progress_can_be_shown(run, monkeypatch, options):
+    boards, begin = [], progress.Task.__init__
+
+    def watched(task, *args):
+        begin(task, *args)
+        boards.append(progress._BOARD.get())
+
+    monkeypatch.setattr(progress.Task, "__init__", watched)
+    assert run("fit", "a ~ x; count ~ a; count: poisson", *options)[0] == 0
+    assert len(boards) > 3 and all(boards)
 
 
 def test_files_are_written_though_the_reader_of_the_results_has_gone(tmp_path):

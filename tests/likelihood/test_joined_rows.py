@@ -10,6 +10,7 @@ from scipy import linalg, stats
 from support import oracle_data
 
 import bayes_psem as bp
+from bayes_psem.assess.goodness.chi_square import chi_square
 from bayes_psem.bayes.pointwise import log_likelihood_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_psem.PsemWarning")
@@ -63,6 +64,34 @@ def test_joined_rows_have_the_dense_normals_likelihood_and_peak(random):
         )
     shuffled = bp.Model(JOINED.format(random), D.sample(frac=1, random_state=0)).fit()
     assert shuffled.loglik == pytest.approx(fit.loglik, abs=1e-5)
+
+
+def test_a_nugget_near_zero_beside_a_dependent_error_has_the_lone_equations_errors():
+    rng = np.random.default_rng(3)
+    places = rng.uniform(0, 100, (50, 2))
+    places = np.vstack([places, places[:15] + rng.normal(0, 0.01, (15, 2))])
+    kernel = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 3000) + 2e-5 * np.eye(65)
+    y, other = np.linalg.cholesky(kernel) @ rng.normal(size=65), rng.normal(size=65)
+    data, text = {"e": places[:, 0], "n": places[:, 1], "y": y, "b": other}, "y ~ spatial(e, n)"
+    alone = bp.Model(text, data).fit().parameters().filter(like="y[", axis=0)
+    joined = bp.Model(f"{text}; b ~ 1; y ~~ b", data, fixed={"y ~~ b": 1e-9}).fit().parameters()
+    assert 0 < alone.estimate["y[nugget]"] < 0.01
+    for column in ("estimate", "se"):
+        assert_allclose(joined[column][alone.index], alone[column], rtol=5e-4)
+
+
+def test_equal_rows_at_one_place_are_named_as_the_cause_of_a_failure():
+    twice = D.iloc[[*range(60), 4, 9, 20]]
+    with pytest.raises(bp.FitError, match="no peak, because rows at one place.*rows 5, 61"):
+        bp.Model("patch ~ z + spatial(lon, lat)", twice).fit()
+
+
+def test_the_saturated_model_takes_arrows_between_a_kernel_and_a_large_field():
+    data = oracle_data("parity").head(70).assign(seen=lambda d: np.arange(70) % 5)
+    text = "patch ~ z + spatial(lon, lat); seen ~ z + spatial(lon, lat); seen: poisson"
+    fit = bp.Model(text, data).fit()._fitted
+    test = chi_square(fit.problem, fit.optima, correct=False)[0]
+    assert test.saturated == "directed" and "correlated effects of 'seen'" in test.notes[0]
 
 
 def test_a_joined_row_is_predicted_from_all_the_others():

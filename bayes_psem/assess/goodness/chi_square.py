@@ -42,6 +42,9 @@ from bayes_psem.numerics.tails import log_p_chi_square
 _MOST_POINTS = 1000
 """In a kernel's block that a saturated model joins to other responses."""
 
+_MOST_FIELD = 60**3 / 3
+"""The work of a response's correlated effects, beside such a kernel."""
+
 _NEGLIGIBLE = 1.08
 """A correction below this is smaller than the error of a short simulation."""
 
@@ -137,6 +140,10 @@ class ChiSquare:
         return f"chi-square = {self.statistic:.3f} on {self.df:.4g} df, p = {self.p:.3g}{suffix}"
 
 
+class _NoOptimum(FitError):
+    """The search for a saturated model's optimum failed."""
+
+
 class _Found(NamedTuple):
     """A statistic before its p-value. With a closed form, `sizes` takes the place of `larger`."""
 
@@ -171,7 +178,7 @@ def _likelihood_ratio(
             start = None if method == "ifm" or lost else known
             optimum = estimate(district, method, known=start, with_errors=False)
             if not optimum.converged:
-                raise FitError(str(optimum.failure))
+                raise _NoOptimum(str(optimum.failure))
         if optimum.failure:
             notes.append(
                 "The saturated model peaks on the edge of its range, where the chi-square "
@@ -191,6 +198,12 @@ def _check_integrable(larger: Sequence[District]) -> None:
         own = (s for s in district.correlations.values() if s.symmetric and len(s.scan()))
         if (size := max((np.bincount(s.block_codes).max() for s in own), default=0)) > _MOST_POINTS:
             raise FitError(f"Each step would need the symmetric root of {size:,} points' matrix.")
+        fields = (t for t in district.random if t.structure and t.structure.work > _MOST_FIELD)
+        for term in fields if size else ():
+            owner = district.channels[term.effects[0].channel].owner
+            raise FitError(
+                f"Each step would integrate out the correlated effects of '{owner}' many times."
+            )
     for district in (d for d in larger if d.points > 1 and d.joints):
         if not points_for(district) or sum(len(term.effects) for term in district.random) > 2:
             raise FitError("Its random effects are too many to integrate out accurately.")
@@ -270,8 +283,10 @@ def chi_square(
         fallback, enough = chi_square(problem, optima, "directed", test, correct)
         text = (
             "The saturated model with '~~' could not be fitted, so arrows were added instead, "
-            f"and the statistic depends on their direction. {str(error).splitlines()[-1]}"
+            "and the statistic depends on their direction."
         )
+        # A search's own words would read as advice on the user's model.
+        text += "" if isinstance(error, _NoOptimum) else f" {str(error).splitlines()[-1]}"
         return replace(fallback, notes=(Note(Kind.FALLBACK, "", text), *fallback.notes)), enough
     statistic, df = found.statistic, found.df
     if own and (df <= 0 or (statistic < -1e-3 and method == "ml")):

@@ -168,6 +168,21 @@ def _random_boundaries(
         found.add(Note(Kind.NOT_IDENTIFIED, str(parameters[confounded[0]]), text), *confounded)
 
 
+def _at_twins(district: District, theta: Array) -> Note | None:
+    """The failure of a search in which two rows at one place lost all variance of their own."""
+    for node, own in (pair for pair in district.correlations.items() if pair[0] in district.nodes):
+        values = zip(own.extras, own.values(theta), strict=True)
+        if twins := own.twins({extra.name: round(float(x[0]), 7) for extra, x in values}):
+            rows = district.table.where(np.isin(np.arange(len(district.table)), twins))
+            text = (
+                f"The likelihood of '{node}' has no peak, because rows at one place or tip, such "
+                f"as {rows}, can be fitted alike, and their own variance then runs to 0. Keep one "
+                "row for each place or tip, with the mean of its values."
+            )
+            return Note(Kind.RUNS_OFF, node, text)
+    return None
+
+
 def _at_an_edge(
     district: District, theta: Array, units: Array, loose: set[int], converged: bool
 ) -> Note | None:
@@ -188,6 +203,8 @@ def _at_an_edge(
                     "one latent, or use method='map'."
                 )
             return Note(Kind.RUNS_OFF, str(district.parameters[i]), text)
+    if (loose or not converged) and (note := _at_twins(district, theta)):
+        return note
     etas = district.etas(theta)
     for margin, observed in zip(district.margins, district.observed, strict=True):
         unit = units[margin.channels["mu"]]
@@ -228,9 +245,10 @@ def _unidentified(district: District, loose: list[int], converged: bool) -> Note
             return Note(Kind.SEPARATION, margin.node, text)
     parameters = [district.parameters[i] for i in loose]
     state = "" if converged else ", and the optimiser did not converge"
+    owners = list(dict.fromkeys(p.owner for p in parameters))
     text = (
-        f"The data cannot identify {listed(parameters)} in the equation for "
-        f"'{parameters[0].owner}': other values fit as well{state}. Remove a parameter or hold one "
+        f"The data cannot identify {listed(parameters)} in the equation{'s' * (len(owners) > 1)} "
+        f"for {listed(owners)}: other values fit as well{state}. Remove a parameter or hold one "
         "with fixed=, or give it a prior and use method='map'."
     )
     return Note(Kind.NOT_IDENTIFIED, str(parameters[0]), text)

@@ -44,6 +44,18 @@ def test_three_years_get_coefficients_and_no_random_effect(text):
     assert "year" in fix and "|" not in fix and flags(model.update(fix)).empty
 
 
+def test_rounding_does_not_rank_equal_fitted_means():
+    rng, x = np.random.default_rng(0), np.arange(200) // 70
+    y = x + rng.normal(size=10)[SITE] + np.exp(x / 3) * rng.normal(size=200)
+    data = {"x": x, "z": np.arange(200) // 10 % 2, "site": SITE}
+    first, second = (
+        bp.Model("y ~ x + z + (1 | site)", data | {"y": y + origin}).fit().check()
+        for origin in (0, 7.3)
+    )
+    own = (first["check"] == "spread") & (first["where"] == "y")
+    assert first["value"][own].item() == pytest.approx(second["value"][own].item(), rel=1e-5)
+
+
 def test_true_models_are_seldom_flagged():
     rng = np.random.default_rng(0)
     data = [{"x": X, "y": rng.poisson(np.exp(1 + X / 2))} for _ in range(20)]

@@ -66,7 +66,7 @@ class Mender:
         return texts.pop() if len(texts) == 1 else ""
 
     def _works(self, change: Change) -> bool:
-        """Whether it can be written and compiled, loses no coefficient, and leaves levels to test."""
+        """Whether it can be written and compiled, and loses no coefficient or test."""
         if not self._text(change):
             return False
         try:

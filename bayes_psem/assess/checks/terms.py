@@ -78,7 +78,10 @@ def _shape(own: Residuals, name: str, expr: Expr, x: Array) -> Iterator[Finding]
 
 def _variance_trend(squares: Array, x: Array) -> tuple[float, int, float]:
     """The likelihood ratio per row, its df, and the ratio of sds between the outer deciles."""
-    _, inverse, counts = np.unique(x, return_inverse=True, return_counts=True)
+    # Fitted means that differ only by rounding share a rank.
+    distinct, inverse = np.unique(x, return_inverse=True)
+    inverse = np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-10 * np.ptp(x))[inverse]
+    counts = np.bincount(inverse)
     ranks, slope = ((np.cumsum(counts) - counts / 2)[inverse] / len(x) - 0.5), 0.0
     for _ in range(8):
         shares = squares * np.exp(-slope * ranks)

@@ -36,7 +36,7 @@ installs: $(READY)
 
 # Needs R with the packages that docs/performance.md lists; a case without its data or R is skipped.
 bench: $(READY)
-	$(BIN)/python -m pip install --quiet bambi pathmc
+	$(BIN)/python -m pip install --quiet bambi "pathmc; python_version >= '3.12'"
 	status=0; for script in slow_paths fit_speed parity_speed sample_speed rows nearest scale; do \
 	  $(ONE_THREAD) $(BIN)/python benchmarks/$$script.py || status=1; done; exit $$status
 

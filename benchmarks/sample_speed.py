@@ -8,6 +8,7 @@ import json
 import statistics
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 PEERS = {"keeley": ("bambi", "pathmc"), "shipley": ("bambi",)}
@@ -41,6 +42,9 @@ def main() -> int:
         print(f"sampling: skipped, because {options.data} is missing")
         return 0
     for case in options.case or PEERS:
+        if absent := [tool for tool in PEERS[case] if not find_spec(tool)]:
+            print(f"{case}: skipped, because {absent[0]} is missing; pathmc needs Python 3.12")
+            continue
         print(case)
         ours, *peers = (score(case, tool, options.data) for tool in ("ours", *PEERS[case]))
         failed |= (ratio := ours / max(peers)) < TARGET

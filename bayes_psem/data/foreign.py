@@ -32,7 +32,8 @@ def as_frame(data: object) -> pd.DataFrame:
     frame = data.copy()
     given = data.columns.tolist()
     names = [trimmed(str(name)) for name in given]
-    if names != given or data.columns.dtype != _NAMES or data.columns.name is not None:
+    same = all(type(old) is str and old == new for old, new in zip(given, names, strict=True))
+    if not same or data.columns.dtype != _NAMES or data.columns.name is not None:
         frame.columns = pd.Index(names)
     for j, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):

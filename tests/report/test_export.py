@@ -91,6 +91,23 @@ def test_the_tables_hold_the_results_numbers(fit, folder):
     assert tests["Chi-square"] == pytest.approx(fit.chi_square().statistic, abs=0.005)
 
 
+def test_an_f_test_comes_with_both_its_df(fit, folder):
+    (got,), (want,) = (
+        own.query("df == 3").to_dict("records")
+        for own in (pd.read_csv(folder / "terms.csv"), fit.term_tests())
+    )
+    assert got["test"] == "F" and got["df_residual"] == want["df_residual"] == 86
+    assert got["p"] == pytest.approx(want["p"], rel=0.05)
+
+
+def test_labels_reach_inside_functions_but_leave_functions_and_levels_alone(tmp_path):
+    data = oracle_data("questions").assign(log=lambda d: np.exp(d.x)).rename(columns={"w": "a b"})
+    fit = bp.Model("y ~ log(log) + I(`a b`**2) + f; a ~ 1", data.assign(a=data.m)).fit()
+    fit.export(tmp_path, labels={"log": "Wood", "a b": "Water", "a": "Area", "f": "Soil"})
+    terms = set(pd.read_csv(tmp_path / "paths.csv")["term"])
+    assert {"log(Wood)", "I(Water**2)", "Soil[b]"} <= terms
+
+
 def test_odd_names_stay_text_in_every_format(folder):
     tables = docx.Document(folder / "tables.docx").tables
     assert {*ODD, "Soil water"} <= {c.text for t in tables for row in t.rows for c in row.cells}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,7 @@ _HEADS = {
     "sd": "SD",
     "df": "df",
     "df_adjusted": "df",
+    "df_residual": "Residual df",
     "p": "p",
     "p_adjusted": "Adj. p",
     "std_estimate": "Std.",
@@ -87,8 +89,9 @@ def _records(table: pd.DataFrame) -> Iterator[dict[Any, Any]]:
         yield row | {"group": str(row.get("group", ""))}
 
 
-def _df(value: float) -> Number:
-    return Number(f"{value:.1f}".removesuffix(".0") if np.isfinite(value) and value < 1e5 else "")
+def _df(value: float, places: int = 1) -> Number:
+    shown = np.isfinite(value) and value < 1e5
+    return Number(f"{value:.{places}f}".rstrip("0").rstrip(".") if shown else "")
 
 
 def _p_values(row: Mapping[str, Any]) -> Cells:
@@ -104,13 +107,19 @@ class _Tables:
         self.tested = () if fitted.AVERAGED else ("df_adjusted", "p_adjusted")
 
     def _name(self, name: str) -> str:
-        """A variable, a level of one, or an interaction of those."""
+        """A variable, a level or function of one, or an interaction of those."""
         if name in self.names:
             return self.names[name]
         parts = (part.partition("[") for part in name.split(":"))
-        return ":".join(
-            self.names.get(head, head) + bracket + rest for head, bracket, rest in parts
-        )
+        return ":".join(self._in_term(head) + bracket + rest for head, bracket, rest in parts)
+
+    def _in_term(self, term: str) -> str:
+        """Whole names are replaced, but not those of functions or keywords."""
+        if term in self.names or "(" not in term:
+            return self.names.get(term, term)
+        known = sorted({*self.names, *self.fitted.problem.table.values}, key=len, reverse=True)
+        names = rf"(?<![\w.])({'|'.join(map(re.escape, known))})(?![\w.(]|=[^=])"
+        return re.sub(names, lambda name: self.names.get(name[0], name[0]), term)
 
     def _sides(self, label: str) -> Cells:
         owners = (n for n in self.fitted.scales if label.startswith(f"{n} ~ "))
@@ -175,7 +184,7 @@ class _Tables:
                 else str(self.fitted.problem.group_values[row["group"]])
             }
             | {"test": row["test"], "note": row["note"], "df": _df(row["df"])}
-            | {"statistic": to_places(row["statistic"], 2)}
+            | {"statistic": to_places(row["statistic"], 2), "df_residual": _df(row["df_residual"])}
             | _p_values(row)
             for row in coefficients.joint_rows(self.fitted, "term")
             if not (row["hypothesis"].single or row["hypothesis"].all_fixed)
@@ -188,6 +197,8 @@ class _Tables:
             "test",
             "statistic",
             "df",
+            "df_residual",
+            "p",
             "p_adjusted",
             "note",
         )
@@ -274,7 +285,7 @@ class _Tables:
     def fit(self) -> Table:
         both = {"Fisher's C (m-sep)": self.tests.msep, "Chi-square": self.tests.chi_square}
         rows: list[Cells] = [
-            {"measure": name, "value": to_places(test.statistic, 2), "df": _df(test.df)}
+            {"measure": name, "value": to_places(test.statistic, 2), "df": _df(test.df, 2)}
             | _p_values(vars(test))
             for name, test in both.items()
             if test is not None and test.df

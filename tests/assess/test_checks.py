@@ -27,12 +27,13 @@ def test_a_fault_is_flagged_and_its_fix_mends_it(check):
     assert check not in flags(model.update(fix)).index
 
 
-def test_sites_that_the_model_leaves_out_are_found():
+@pytest.mark.parametrize("name", ["site", "BROOD", "Location_ID"])
+def test_sites_that_the_model_leaves_out_are_found(name):
     rng = np.random.default_rng(0)
     y = X + rng.normal(size=10)[SITE] + rng.normal(size=200)
-    model = bp.Model("y ~ x", {"x": X, "y": y, "site": SITE})
+    model = bp.Model("y ~ x", {"x": X, "y": y, name: SITE})
     (fix,) = flags(model)["fix"]
-    assert "site" in fix and flags(model.update(fix)).empty
+    assert name in fix and flags(model.update(fix)).empty
 
 
 @pytest.mark.parametrize("text", ["y ~ x", "y ~ x + year"])

@@ -22,7 +22,9 @@ from bayes_psem.spec.derived import Factor
 from bayes_psem.spec.statements import Correlation
 
 _GROUPS = re.compile(
-    "(site|plot|block|transect|subject|individual|unit|stand|lake|island|nest)[ _.]?(id|name|code)?"
+    "(site|plot|block|transect|quadrat|location|locality|station|region|stand|farm|tank|cage"
+    "|lake|pond|stream|river|reef|catchment|watershed|island"
+    "|subject|individual|animal|unit|nest|brood|colony)[ _.]?(id|name|code)?"
 )
 _TIMES = re.compile(r"year|yr|month|week|day|date|time")
 _PLACES = (

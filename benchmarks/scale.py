@@ -53,16 +53,22 @@ def shipley_chi_square() -> Verdict:
 
 
 def many_groups() -> Verdict:
-    def job(n: int) -> Callable[[], object]:
+    """By each method. The default goes from one to the other between these two sizes."""
+
+    def job(points: int | None, n: int) -> Callable[[], object]:
         rng, g = np.random.default_rng(0), np.arange(n) // 6
         x, b = rng.normal(size=n), rng.normal(0, 0.5, (2, n // 6))[:, g]
         y = 0.5 * x + b[0] + rng.normal(size=n)
         data = {"g": g, "x": x, "y": y, "c": rng.poisson(np.exp(0.5 + 0.3 * y + b[1]))}
-        return lambda: bp.Model("y ~ x + (1 | g); c ~ y + (1 | g); c: poisson", data).fit()
+        text = "y ~ x + (1 | g); c ~ y + (1 | g); c: poisson"
+        return lambda: bp.Model(text, data).fit(quadrature=points)
 
-    ratio = growth(job, 180_000)
-    text = f"180,000 rows take {ratio:.1f} times as long as 18,000, in {peak_gb():.2f} GB"
-    return text, ratio < 12 and peak_gb() < 1
+    laplace, accurate, default = (growth(partial(job, k), 180_000) for k in (1, 25, None))
+    text = (
+        f"180,000 rows take {laplace:.1f} times as long as 18,000 by Laplace's method, "
+        f"{accurate:.1f} by quadrature and {default:.1f} by default, in {peak_gb():.2f} GB"
+    )
+    return text, max(laplace, accurate) < 12 and peak_gb() < 1
 
 
 def food_web() -> Verdict:

@@ -160,18 +160,22 @@ class RowLikelihood:
             slopes *= weights
         return float(total) if np.isfinite(total + slopes.sum()) else -np.inf, slopes
 
-    def at_nodes(self, etas: Sequence[Value], shifts: dict[int, Array]) -> tuple[Array, Array]:
+    def at_nodes(
+        self, etas: Sequence[Value], shifts: dict[int, Array], among: Array | None = None
+    ) -> tuple[Array, Array]:
         """Log densities as nodes by rows, and their slopes, with some channels moved to each node.
 
-        Where a row has no density, that is -inf with slopes of 0.
+        The rows are all, or those `among`. Where one has no density, that is -inf with slopes of 0.
         """
+        among = np.arange(self.count) if among is None else among
         shape = next(iter(shifts.values())).shape
         density, slopes = np.empty(np.prod(shape)), np.empty((len(self.active), np.prod(shape)))
+        flat = {channel: shift.ravel() for channel, shift in shifts.items()}  # this may copy
         for part in (slice(i, i + CHUNK) for i in range(0, len(density), CHUNK)):
-            rows = np.arange(*part.indices(len(density))) % self.count
+            rows = among.take(np.arange(*part.indices(len(density))) % len(among))
             local = [cut(eta, rows) for eta in etas]
-            for channel, shift in shifts.items():
-                local[channel] = local[channel] + shift.reshape(-1)[part]
+            for channel, shift in flat.items():
+                local[channel] = local[channel] + shift[part]
             observed, inputs = (
                 cut_observed(self.district.observed, rows),
                 [local[c] for c in self.active],
@@ -181,7 +185,7 @@ class RowLikelihood:
                 slopes[k, part] = slope
         outside = ~np.isfinite(density + slopes.sum(axis=0))
         density[outside], slopes[:, outside] = -np.inf, 0.0
-        weights = self.district.rows.weights
+        weights = self.district.rows.weights[among]
         return density.reshape(shape) * weights, slopes.reshape(-1, *shape) * weights
 
     def shifted(self, etas: Sequence[Value], shifts: dict[int, Value]) -> Array:

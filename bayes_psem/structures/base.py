@@ -147,9 +147,9 @@ class Structure(ABC):
         kept: dict[bytes, T] = self.shared(name, dict)
         # Without their last bits, which a link and its inverse may have changed.
         key = b"".join((np.asarray(x, float).view(np.int64) >> 12).tobytes() for x in values)
+        while key not in kept and len(kept) >= most:
+            del kept[next(iter(kept))]  # first, so that the new one can have its memory
         kept[key] = found = kept.pop(key) if key in kept else make()
-        while len(kept) > most:
-            del kept[next(iter(kept))]
         return found
 
     def __getstate__(self) -> dict[str, Any]:

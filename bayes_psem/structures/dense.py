@@ -142,7 +142,7 @@ class Dense(Structure):
     def _by_blocks(self, values: Sequence[Array]) -> roots.Root:
         points = [stack.points for stack in self._stacks]
         # Fresh memory costs a third as much as a Cholesky root, so few large ones are kept.
-        name, most = ("symmetric", 250) if self.symmetric else ("triangular", 60)
+        name, most = ("symmetric", 250) if self.symmetric else ("triangular", 80)
         return self._recent(name, values, lambda: roots.Root(points, self._parts(values)), most)
 
     def whitener(self, values: Sequence[Array]) -> Whitener:

@@ -9,6 +9,7 @@ from scipy import sparse, spatial, stats
 import bayes_psem as bp
 from bayes_psem import limits
 from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood, CorrelatedProfile
+from bayes_psem.likelihood.marginal.expanded import third_derivatives
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.starts import find_start
 from bayes_psem.structures import arma, autoregressive, determinants, places
@@ -118,6 +119,15 @@ def test_one_reduction_serves_every_nugget(kernel):
             log_det, gram = products([np.array([reach]), np.array([nugget])])
             assert log_det == pytest.approx(-np.linalg.slogdet(matrix)[1] / 2, abs=1e-7)
             assert_allclose(gram, columns.T @ np.linalg.solve(matrix, columns), rtol=1e-7)
+
+
+def test_third_derivatives_are_symmetric_and_give_back_the_hessians_change():
+    rng = np.random.default_rng(0)
+    step, change = rng.normal(size=3), np.cov(rng.normal(size=(3, 5)))
+    third = third_derivatives(step, change)
+    assert_allclose(third @ step, change)
+    for axes in ((1, 0, 2), (0, 2, 1)):
+        assert_allclose(third.transpose(axes), third)
 
 
 def test_a_guide_with_fewer_neighbours_leads_to_the_same_peak(monkeypatch):

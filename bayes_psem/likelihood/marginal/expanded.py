@@ -5,6 +5,13 @@ Near that point the likelihood is taken to be the quadratic that they make, so t
 search and its standard errors cost nothing more. How near is judged by how fast the Hessian changed
 on the way there: it may be off by a share of `_DRIFT`, and a standard error by half of that.
 
+The Hessian's change D over the last step d gives the third derivatives along d. With e = d / |d|²,
+
+    T[i, j, k] = (e[i] D[j, k] - e[i] e[j] (D d)[k]) summed over the three turns of i, j, k
+                 + e[i] e[j] e[k] d'D d
+
+is symmetric and has T d = D. With that cubic term, the last step may go on along the line of d.
+
 A fit with no standard errors may go farther, for as long as the cubic term that is left out of the
 log-likelihood stays under `_ERROR`.
 """
@@ -23,6 +30,15 @@ from bayes_psem.structures.expansion import Expansion
 
 _DRIFT, _NEAREST, _FARTHEST = 0.016, 4e-3, 2e-2
 _ERROR = 1e-4
+_STEADY = 0.5
+"""The most that the Hessian may change over a step that gives third derivatives, as a share."""
+
+
+def third_derivatives(step: Array, change: Array) -> Array:
+    """T, from d and D."""
+    e, pull = step / (step @ step), change @ step
+    part = e[:, None, None] * (change - np.outer(e, pull - e * (step @ pull) / 3))
+    return np.asarray(part + part.transpose(1, 2, 0) + part.transpose(2, 0, 1))
 
 
 class ExpandedProfile(CorrelatedProfile):
@@ -36,6 +52,7 @@ class ExpandedProfile(CorrelatedProfile):
         self._without = self.tolerance, self.one_sided, self.hessian_cost
         self._centre = np.full(len(self.variance), np.inf)
         self._information, self._reach = np.zeros((len(self.variance),) * 2), 0.0
+        self._third, self._onwards = np.zeros((len(self.variance),) * 3), 0 * self.variance
 
     def _series(self, expansion: Expansion, variances: Array) -> float:
         """The log-likelihood from the Taylor series. It also sets `solution`."""
@@ -49,8 +66,10 @@ class ExpandedProfile(CorrelatedProfile):
         if not self._expansion:
             return False
         length = np.linalg.norm(step := variances - self._centre)
-        if length <= self._reach or self.with_errors:
-            return bool(length <= self._reach)
+        along = np.clip(step @ self._onwards / (self._onwards @ self._onwards + 1e-300), -1, 1)
+        near = np.linalg.norm(step - along * self._onwards) <= self._reach
+        if near or self.with_errors:
+            return bool(near)
         error = abs(step @ self._information @ step) * length * _DRIFT / _NEAREST / 6
         return bool(length < _FARTHEST and error < _ERROR)
 
@@ -67,8 +86,13 @@ class ExpandedProfile(CorrelatedProfile):
             )
             change = np.linalg.pinv(information) @ (information - self._information)
             drift = np.abs(np.linalg.eigvals(change)).max(initial=0) + 1e-300
-            step = np.nan_to_num(np.linalg.norm(variances - self._centre), posinf=0.0)
-            self._reach = float(np.clip(_DRIFT * step / drift, _NEAREST, _FARTHEST))
+            step = np.nan_to_num(variances - self._centre, neginf=0.0)
+            length, self._third, self._onwards = np.linalg.norm(step), 0 * self._third, 0 * step
+            self._reach = float(np.clip(_DRIFT * length / drift, _NEAREST, _FARTHEST))
+            if length and drift < _STEADY:
+                # What the cubic term leaves is about the share of the step times the drift squared.
+                self._third = third_derivatives(step, information - self._information)
+                self._onwards = step * min(_FARTHEST / length, _DRIFT / (drift**2 + _DRIFT) / 2)
             self._information = information
             self._expansion, self._centre = found, variances.copy()
         own = (TOLERANCE, False, 1) if self._expansion else self._without
@@ -80,10 +104,12 @@ class ExpandedProfile(CorrelatedProfile):
         if not self._expansion:
             return super()._evaluate(variances)
         self._series(self._expansion, variances)
-        fall = self._information @ (step := variances - self._centre)
-        return self._value + float(step @ (self._gradient - fall / 2)), self._gradient - fall
+        step = variances - self._centre
+        fall, bend = self._information @ step, self._third @ step @ step
+        value = self._value + step @ (self._gradient - fall / 2 - bend / 6)
+        return float(value), self._gradient - fall - bend / 2
 
     def information(self, x: Array, rough: bool = False) -> Array:
         if np.isfinite(self(x)[0]) and self._expansion:
-            return self._information
+            return np.asarray(self._information + self._third @ (x - self._centre))
         return super().information(x, rough)

@@ -19,6 +19,7 @@ MODELS = {
     "nested intercepts": "m ~ x + (1 | site/plot); y ~ m + (1 | site/plot)",
     "random slopes": "m ~ x + (1 + x | site)",
     "crossed counts": "count ~ x + (1 | site) + (1 | observer); count: poisson",
+    "binary pairs": "seen ~ x + (1 | pair); seen: bernoulli",
     "copula": "mass ~ x; share ~ x; mass ~~ share; mass: gamma; share: beta",
     "smooth": "y ~ s(x)",
     "curve": "mass ~ nl(a * exp(b * x))",
@@ -47,6 +48,7 @@ def study(rows):
         | {"mass": rng.gamma(4, np.exp(0.3 * x) / 4), "share": rng.beta(9 * mean, 9 - 9 * mean)}
         | {"wave": x + signal.lfilter([1, 0.4], [1, -0.6], h)}
         | {"patchy": x + np.cos(waves + rng.uniform(0, 6.3, 100)).sum(axis=1) / 7 + 0.5 * h}
+        | {"pair": day // 2, "seen": 1 * (x + 2 * e[day // 2] > rng.logistic(size=rows))}
     )
 
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -78,6 +79,21 @@ def _around(district: District, theta: Array) -> Coordinates:
     return Coordinates(district, theta, find_start(district).units)
 
 
+def _is_wide(optimum: Optimum) -> bool:
+    """Whether a deviation may be running off."""
+    limits = sd_limits(replace(optimum.district, points=POINTS))
+    return any(abs(optimum.theta[i]) > most / 2 for i, most in limits.items())
+
+
+def _is_a_good_start(optimum: Optimum) -> bool:
+    """Whether it is an ordinary peak, of a likelihood that is unlikely to have several."""
+    district = optimum.district
+    if optimum.method != "ml" or optimum.failure or optimum.unsettled or optimum.separation:
+        return False
+    curved = district.smooths or any(margin.curve for margin in district.margins)
+    return not (curved or district.structures or district.joints or _is_wide(optimum))
+
+
 def _may_matter(optimum: Optimum) -> bool:
     """Whether one step towards the accurate optimum leaves the question open."""
     district = replace(optimum.district, points=15)
@@ -86,8 +102,7 @@ def _may_matter(optimum: Optimum) -> bool:
     at = _around(district, optimum.theta)
     accurate = QuadratureLikelihood(at) if points_for(district) else PropagatedLikelihood(at, True)
     (value, slopes), (rough, own) = (f(np.zeros(at.size)) for f in (accurate, accurate.laplace))
-    wide = any(abs(optimum.theta[i]) > most / 2 for i, most in sd_limits(district).items())
-    if wide or not np.isfinite(value + rough):
+    if _is_wide(optimum) or not np.isfinite(value + rough):
         return True
     first = district.representative
     step = optimum.root @ (np.linalg.solve(at.basis[first].T, slopes - own) @ optimum.root[first])
@@ -151,14 +166,15 @@ def _switch_note(optimum: Optimum, found: Optimum, worst: int | None) -> Note:
     return Note(Kind.FALLBACK, district.name, text)
 
 
-def accurately(optimum: Optimum, fit: Callable[[District], Optimum]) -> Optimum:
-    """Laplace's `optimum`, or the accurate one if that differs enough. `fit` finds either."""
+def accurately(optimum: Optimum, fit: Callable[..., Optimum]) -> Optimum:
+    """Laplace's `optimum`, or the accurate one if that differs enough. `fit` is as `estimate`."""
     district = optimum.district
     with np.errstate(all="ignore"):
         if not is_exposed(optimum) or not (optimum.failure or _may_matter(optimum)):
             return optimum
+        known = optimum.by_key if _is_a_good_start(optimum) else None
         try:
-            found = _accurate_fit(district, fit)
+            found = _accurate_fit(district, partial(fit, known=known))
         except PsemError as error:
             found = replace(optimum, failure=Note(Kind.NO_CONVERGENCE, district.name, str(error)))
     if found.failure:

@@ -17,6 +17,13 @@ from bayes_psem.numerics.optimise import difference_information
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
+_PASS = 60_000
+
+
+def rows_per_pass(nodes: int) -> int:
+    """So many stay in the processor's cache, and memory does not grow as rows times nodes."""
+    return max(_PASS // nodes, 1)
+
 
 def gauss_hermite(points: int, dimensions: int) -> tuple[Array, Array]:
     """Nodes by dimensions, and their log weights, for a mean over standard normal values."""

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bayes_psem.likelihood.marginal.accurate import AccurateLikelihood, gauss_hermite
+from bayes_psem.likelihood.marginal.accurate import AccurateLikelihood, gauss_hermite, rows_per_pass
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array, Value
 from bayes_psem.numerics.factor import normal_with_precision
@@ -60,6 +60,8 @@ class PropagatedLikelihood(AccurateLikelihood):
         self._tolerance = 1e-3 if rough else 1e-8
         self._nodes, self._weights = _rule(len(self.laplace.random), not rough)
         self._jitter = np.diag(_JITTER * coordinates.units[self.laplace.random] ** 2)
+        rows, size = np.arange(self.laplace.rows.count), rows_per_pass(len(self._nodes))
+        self._passes = np.split(rows, rows[size::size])
         self._last: tuple[Array, list[Value]] | None = None
 
     def _start(self, x: Array, fixed: list[Value], warm: bool) -> Array | None:
@@ -79,12 +81,28 @@ class PropagatedLikelihood(AccurateLikelihood):
         )
         return np.concatenate([curvature, pull[..., None]], axis=2)
 
-    def _ratios(self, fixed: list[Value], curves: Array, b: Array) -> tuple[Array, Array]:
-        """log p(y | b) - log t(b) and the slopes of the first, for channels by nodes by rows."""
-        moved = dict(zip(self.laplace.random, b, strict=True))
-        density, slopes = self.laplace.rows.at_nodes(fixed, moved)
-        inner = curves[..., -1].T[:, None] - 0.5 * np.einsum("ncd,dsn->csn", curves[..., :-1], b)
-        return density - np.sum(inner * b, axis=0), slopes
+    def _ratios(
+        self, fixed: list[Value], curves: Array, b: Array, rows: Array
+    ) -> tuple[Array, Array]:
+        """log p(y | b) - log t(b) and the slopes of the first, for channels by nodes by `rows`."""
+        moved, own = dict(zip(self.laplace.random, b, strict=True)), curves[rows].T.copy()
+        density, slopes = self.laplace.rows.at_nodes(fixed, moved, rows)
+        inner = own[-1][:, None] - 0.5 * np.einsum("dcn,dsn->csn", own[:-1], b)
+        return density - np.einsum("csn,csn->sn", inner, b), slopes
+
+    def _tilted(
+        self, fixed: list[Value], curves: Array, mean: Array, root: Array, rows: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """By row: log E_q[p / t], and under those weights the means of z, z z' and the slopes."""
+        z = self._nodes
+        b = mean[:, None, rows] + np.einsum("cdn,sd->csn", root[rows].transpose(1, 2, 0).copy(), z)
+        ratios, slopes = self._ratios(fixed, curves, b, rows)
+        ratios += self._weights[:, None]
+        top = ratios.max(axis=0)
+        shares = np.exp(ratios - top)
+        shares /= (sums := shares.sum(axis=0))
+        squares = np.tensordot(shares.T, z[:, :, None] * z[:, None], 1)
+        return top + np.log(sums), shares.T @ z, squares, np.einsum("ksn,sn->nk", slopes, shares)
 
     def _sweep(self, fixed: list[Value], curves: Array) -> _Sweep | None:
         system, z = self.laplace.system, self._nodes
@@ -92,19 +110,9 @@ class PropagatedLikelihood(AccurateLikelihood):
             return None
         u = system.factor.solve(system.gather(curves[..., -1].T))
         mean, root = system.spread(u), np.linalg.cholesky(system.uncertainty()[0].T + self._jitter)
-        ratios, slopes = self._ratios(
-            fixed, curves, mean[:, None] + np.einsum("ncd,sd->csn", root, z)
-        )
-        ratios += self._weights[:, None]
-        top = ratios.max(axis=0)
-        shares = np.exp(ratios - top)
-        totals = top + np.log(shares.sum(axis=0))
-        shares /= shares.sum(axis=0)
-        centre = shares.T @ z
-        spread = (
-            np.tensordot(shares.T, z[:, :, None] * z[:, None], 1)
-            - centre[..., None] * centre[:, None]
-        )
+        each = (self._tilted(fixed, curves, mean, root, rows) for rows in self._passes)
+        totals, centre, squares, slopes = map(np.concatenate, zip(*each, strict=True))
+        spread = squares - centre[..., None] * centre[:, None]
         if not np.isfinite(totals).all() or np.linalg.det(spread).min() < 1e-12:
             return None
         precision, inverse = np.linalg.inv(spread), np.linalg.inv(root)
@@ -117,7 +125,7 @@ class PropagatedLikelihood(AccurateLikelihood):
             np.concatenate([sharper, pulled], 2),
             max(abs(excess).max(), abs(centre).max()),
         )
-        return _Sweep(u, mean, totals, np.sum(slopes * shares, axis=1), change, scale, misfit)
+        return _Sweep(u, mean, totals, slopes.T, change, scale, misfit)
 
     def _settle(self, fixed: list[Value], curves: Array) -> tuple[Array, _Sweep] | None:
         """Sweep all rows at once until their moments match, with Anderson's acceleration."""
@@ -181,7 +189,7 @@ class PropagatedLikelihood(AccurateLikelihood):
         noise = normal_with_precision(system.matrix(), z)
         u = sweep.u[:, None] + np.hstack([noise, -noise])
         b = np.einsum("cin,ins->csn", system.loadings, u[system.index])
-        ratios = self._ratios(fixed, curves, b)[0] - sweep.totals
+        ratios = self._ratios(fixed, curves, b, np.arange(count))[0] - sweep.totals
         sets = csgraph.connected_components(system.matrix(), directed=False)[1][system.index[0]]
         logs = (
             csr_array((np.ones(count), (np.unique(sets, return_inverse=True)[1], np.arange(count))))

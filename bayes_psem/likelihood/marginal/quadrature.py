@@ -24,15 +24,13 @@ import numpy as np
 from scipy import special
 
 from bayes_psem.compiler.district import District
-from bayes_psem.likelihood.marginal.accurate import AccurateLikelihood, gauss_hermite
+from bayes_psem.likelihood.marginal.accurate import AccurateLikelihood, gauss_hermite, rows_per_pass
 from bayes_psem.likelihood.marginal.laplace import Mode
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.numerics import Array, Value
 
 MOST_POINTS = {1: 100, 2: 15, 3: 7}
 """For each of a level's effects, by how many it has."""
-_PASS = 100_000
-"""Rows times nodes in one pass, so that memory does not grow with both."""
 
 
 def points_for(district: District) -> int:
@@ -75,7 +73,7 @@ class QuadratureLikelihood(AccurateLikelihood):
         self._a_row = np.unique(codes, return_index=True)[1]
         self._nodes, weights = gauss_hermite(points_for(district), len(self.laplace.system.index))
         self._weights = weights + 0.5 * np.sum(self._nodes**2, axis=1)
-        self._passes = list(_in_passes(codes, 1 + _PASS // len(weights)))
+        self._passes = list(_in_passes(codes, rows_per_pass(len(weights))))
 
     def _over_nodes(
         self, own: _Levels, etas: Sequence[Value], loadings: Array, u: Array

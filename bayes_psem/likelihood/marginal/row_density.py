@@ -170,9 +170,10 @@ class RowLikelihood:
         among = np.arange(self.count) if among is None else among
         shape = next(iter(shifts.values())).shape
         density, slopes = np.empty(np.prod(shape)), np.empty((len(self.active), np.prod(shape)))
+        repeated = np.tile(among, shape[0])
         flat = {channel: shift.ravel() for channel, shift in shifts.items()}  # this may copy
         for part in (slice(i, i + CHUNK) for i in range(0, len(density), CHUNK)):
-            rows = among.take(np.arange(*part.indices(len(density))) % len(among))
+            rows = repeated[part]
             local = [cut(eta, rows) for eta in etas]
             for channel, shift in flat.items():
                 local[channel] = local[channel] + shift[part]
@@ -183,10 +184,12 @@ class RowLikelihood:
             density[part], found = differentiate(partial(self._density, local, observed), inputs)
             for k, slope in enumerate(found):
                 slopes[k, part] = slope
-        outside = ~np.isfinite(density + slopes.sum(axis=0))
-        density[outside], slopes[:, outside] = -np.inf, 0.0
+        if not np.isfinite(density.sum() + slopes.sum()):
+            outside = ~np.isfinite(density + slopes.sum(axis=0))
+            density[outside], slopes[:, outside] = -np.inf, 0.0
+        own = density.reshape(shape), slopes.reshape(-1, *shape)
         weights = self.district.rows.weights[among]
-        return density.reshape(shape) * weights, slopes.reshape(-1, *shape) * weights
+        return own if np.all(weights == 1) else (own[0] * weights, own[1] * weights)
 
     def shifted(self, etas: Sequence[Value], shifts: dict[int, Value]) -> Array:
         """The slopes after moving some channels."""

@@ -117,8 +117,8 @@ class Dense(Structure):
         self, name: str, values: Sequence[Array], make: Callable[[], T], megabytes: int = 250
     ) -> T:
         """As many are kept as a gradient's differences need, if they fit in the `megabytes`."""
-        most = max(2, min(30, megabytes * 125_000 // int(self.blocks.sizes @ self.blocks.sizes)))
-        return self.latest(name, values, make, most)
+        room = megabytes * 125_000 // int(self.blocks.sizes @ self.blocks.sizes)
+        return self.latest(name, values, make, max(1 + self.symmetric, min(30, room)))
 
     def _each(self, make: Callable[[Array, int], T], values: Sequence[Array]) -> list[T]:
         if not np.isfinite(np.sum(entries := self.entries(values))):
@@ -141,8 +141,8 @@ class Dense(Structure):
 
     def _by_blocks(self, values: Sequence[Array]) -> roots.Root:
         points = [stack.points for stack in self._stacks]
-        # Fresh memory costs a third as much as a Cholesky root, so few large ones are kept.
-        name, most = ("symmetric", 250) if self.symmetric else ("triangular", 80)
+        # Fresh memory can cost as much as a Cholesky root, so few large ones are kept.
+        name, most = ("symmetric", 250) if self.symmetric else ("triangular", 40)
         return self._recent(name, values, lambda: roots.Root(points, self._parts(values)), most)
 
     def whitener(self, values: Sequence[Array]) -> Whitener:

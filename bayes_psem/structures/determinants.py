@@ -14,6 +14,7 @@ one point, and gives the traces nearby. The root's exact determinant there shows
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -63,18 +64,27 @@ def _dot(first: Array, second: Array) -> float:
     return float(np.einsum("ij,ij->i", first, second).sum(dtype=float))
 
 
+def _tiles(size: int) -> list[slice]:
+    return [slice(k, k + _TILE) for k in range(0, size, _TILE)]
+
+
+def _mirrored(lower: Array, like: Array) -> Array:
+    whole = np.empty_like(like)
+    for k, a in enumerate(_tiles(len(lower))):
+        whole[a, a] = lower[a, a] + np.tril(lower[a, a], -1).T + _TINY
+        whole[a, : k * _TILE] = lower[a, : k * _TILE] + _TINY
+        whole[: k * _TILE, a] = whole[a, : k * _TILE].T
+    return whole
+
+
 def _squared(inverse: Array, slope: Array) -> tuple[float, float]:
-    """tr(Q A Q A) and tr(Q A Q), from the two lower triangles."""
+    """tr(Q A Q A) and tr(Q A Q), from Q and A's lower triangle."""
     from scipy.linalg import get_blas_funcs
 
-    whole, tiles = np.empty_like(slope), [slice(k, k + _TILE) for k in range(0, len(slope), _TILE)]
-    for k, a in enumerate(tiles):
-        whole[a, a] = inverse[a, a] + np.tril(inverse[a, a], -1).T + _TINY
-        whole[a, : k * _TILE] = inverse[a, : k * _TILE] + _TINY
-        whole[: k * _TILE, a] = whole[a, : k * _TILE].T
-    turned = get_blas_funcs("symm", [slope])(1, slope.T, whole.T).T
-    squared = sum(_dot(turned[a, b], turned[b, a].T) for a in tiles for b in tiles)
-    return squared, _dot(whole, turned)
+    turned = get_blas_funcs("symm", [slope])(1, slope.T, inverse.T).T
+    pairs = combinations_with_replacement(_tiles(len(slope)), 2)
+    squared = sum((1 + (a != b)) * _dot(turned[a, b], turned[b, a].T) for a, b in pairs)
+    return squared, _dot(inverse, turned)
 
 
 def exactly(
@@ -89,8 +99,10 @@ def exactly(
         parts = in_range(apart[at])
         traces += [2 * _dot(inverse[at], part) for part in parts]
         slope[at] = parts[0] + _TINY
-    (by_r, crossed), diagonal = _squared(inverse, slope), inverse.diagonal()
+    diagonal = inverse.diagonal().copy()
     by_t = 2 * _dot(inverse, inverse) + np.sum(1 - diagonal * (2 + diagonal))
+    inverse = _mirrored(inverse, slope)  # which frees the triangle's memory for the product
+    by_r, crossed = _squared(inverse, slope)
     scales = np.array([1, 1 / (1 - nugget)])
     slopes = -0.5 * np.array([traces[0], np.sum(diagonal - 1)]) * scales
     bends = (

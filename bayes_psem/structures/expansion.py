@@ -9,6 +9,7 @@ directions j and k (Mardia & Marshall 1984):
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Expansion:
         def solved(x: Array, trans: int) -> Array:
             return np.asarray(lapack.dtrtrs(upper, x, trans=trans)[0])
 
-        self._centre, self._log_det = centre, log_det
+        self._centre, self._log_det, self._columns = centre, log_det, columns
         # With orthonormal columns, a large mean cannot drown the residuals in rounding.
         root = triangle(white := solved(columns, 1))
         self._root = (root * np.sign(root.diagonal())[:, None]).T
@@ -54,6 +55,22 @@ class Expansion:
         self._first, self._second = -pulls.T @ moves, 2 * np.einsum("jna,knb->jkab", white, white)
         self._second[0, 0] -= pulls.T @ half_bent + half_bent.T @ pulls
         self._second[[0, 1], [1, 0]] -= self._first[0] / (1 - centre[1])
+
+    def turned(self, columns: Array) -> Expansion | None:
+        """For other columns, if they are C T for a square T. Their products are T'C'Q C T."""
+        if columns.shape != self._columns.shape:
+            return None
+        sizes = np.linalg.norm(self._columns, axis=0)
+        mix = np.linalg.lstsq(self._columns / sizes, columns, rcond=None)[0] / sizes[:, None]
+        left = np.linalg.norm(self._columns @ mix - columns, axis=0)
+        if np.any(left > 1e-11 * np.linalg.norm(columns, axis=0)):
+            return None
+        turn, root = np.linalg.qr(self._root.T @ mix)
+        turn, root = turn * (signs := np.sign(root.diagonal())), root * signs[:, None]
+        found = copy(self)
+        found._columns, found._root = columns, root.T
+        found._first, found._second = turn.T @ self._first @ turn, turn.T @ self._second @ turn
+        return found
 
     def __call__(self, values: Sequence[Array]) -> tuple[float, Array]:
         """log det W, and the lower root of C'Q C."""

@@ -9,11 +9,12 @@ from scipy import sparse, spatial, stats
 import bayes_psem as bp
 from bayes_psem import limits
 from bayes_psem.likelihood.marginal.correlated import CorrelatedLikelihood, CorrelatedProfile
-from bayes_psem.likelihood.marginal.expanded import third_derivatives
+from bayes_psem.likelihood.marginal.expanded import ExpandedProfile, third_derivatives
 from bayes_psem.likelihood.search.coordinates import Coordinates
 from bayes_psem.likelihood.search.starts import find_start
 from bayes_psem.structures import arma, autoregressive, determinants, places
 from bayes_psem.structures import spatial as kernels
+from bayes_psem.structures.expansion import Expansion
 from bayes_psem.structures.nearest import Nearest, _earlier_neighbours
 
 
@@ -128,6 +129,31 @@ def test_third_derivatives_are_symmetric_and_give_back_the_hessians_change():
     assert_allclose(third @ step, change)
     for axes in ((1, 0, 2), (0, 2, 1)):
         assert_allclose(third.transpose(axes), third)
+
+
+def test_reml_goes_on_from_the_last_expansion_of_ml(monkeypatch):
+    taken, expand, turned = [], ExpandedProfile._expand, Expansion.turned
+
+    def watched(profile, variances, found=None):
+        taken.append(found is not None)
+        expand(profile, variances, found)
+
+    monkeypatch.setattr(ExpandedProfile, "_expand", watched)
+    tables = []
+    for seen in (turned, lambda *_: None):
+        monkeypatch.setattr(Expansion, "turned", seen)
+        tables.append(bp.Model("y ~ x + spatial(e, n)", mapped(520)).fit().coefs())
+        assert sum(taken) == 1
+    assert_allclose(*(own["df_adjusted"] for own in tables), rtol=0.01)
+
+
+def test_an_expansion_turns_with_its_columns():
+    data, centre = mapped(520), [np.array([8.0]), np.array([0.3])]
+    own, columns = district("y ~ spatial(e, n)", data).correlation, data[["x", "y"]].to_numpy()
+    first, mixed = own.expansion(centre, columns), columns @ [[-2.0, 0.5], [0.0, 30.0]]
+    nearby = [np.array([8.2]), np.array([0.29])]
+    assert_allclose(first.turned(mixed)(nearby)[1], own.expansion(centre, mixed)(nearby)[1])
+    assert first.turned(data[["x", "m"]].to_numpy()) is None
 
 
 def test_a_guide_with_fewer_neighbours_leads_to_the_same_peak(monkeypatch):

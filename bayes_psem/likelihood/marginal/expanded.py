@@ -12,6 +12,8 @@ The Hessian's change D over the last step d gives the third derivatives along d.
 
 is symmetric and has T d = D. With that cubic term, the last step may go on along the line of d.
 
+A REML fit that starts where ML ended goes on from that fit's last expansion.
+
 A fit with no standard errors may go farther, for as long as the cubic term that is left out of the
 log-likelihood stays under `_ERROR`.
 """
@@ -19,6 +21,7 @@ log-likelihood stays under `_ERROR`.
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +35,13 @@ _DRIFT, _NEAREST, _FARTHEST = 0.016, 4e-3, 2e-2
 _ERROR = 1e-4
 _STEADY = 0.5
 """The most that the Hessian may change over a step that gives third derivatives, as a share."""
+
+
+class _End(NamedTuple):
+    """A fit's last expansion, and the entries of theta for sigma and the structure there."""
+
+    expansion: Expansion
+    centre: Array
 
 
 def third_derivatives(step: Array, change: Array) -> Array:
@@ -48,6 +58,9 @@ class ExpandedProfile(CorrelatedProfile):
         super().__init__(coordinates, restricted)
         self._sigma = self.district.channels[self.district.margins[0].channels["sigma"]]
         self._offsets = self._sigma.offset + np.zeros(len(self._columns))
+        self._scaled = self._columns * np.exp(-self._offsets)[:, None]
+        self._own = [*self._sigma.index, *self._covariance.structure.index.ravel()]
+        self._may_resume = restricted and self._covariance.uniform
         self._expansion: Expansion | None = None
         self._without = self.tolerance, self.one_sided, self.hessian_cost
         self._centre = np.full(len(self.variance), np.inf)
@@ -73,11 +86,27 @@ class ExpandedProfile(CorrelatedProfile):
         error = abs(step @ self._information @ step) * length * _DRIFT / _NEAREST / 6
         return bool(length < _FARTHEST and error < _ERROR)
 
-    def _expand(self, variances: Array) -> None:
+    def _theta(self, variances: Array) -> Array:
+        return self.coordinates.theta(self._with_variances(self._straightened(variances)))
+
+    def _ml_end(self, variances: Array, own: _End | None = None) -> _End | None:
+        """That of the ML fit whose peak is here; or else `own`, which is kept as that."""
+        structure = self._covariance.structure
+        return structure.latest("ends", structure.values(self._theta(variances)), lambda: own, 50)
+
+    def _resume(self, variances: Array) -> None:
+        """Take over the last expansion of an ML fit of the same columns, if it ended here."""
+        if (end := self._ml_end(variances)) and (found := end.expansion.turned(self._scaled)):
+            theta = self._theta(variances)
+            theta[self._own] = end.centre
+            centre = self._straightened.inverse(self.coordinates.locate(theta)[self.variance])
+            if np.allclose(self._theta(centre)[self._own], end.centre, rtol=0, atol=1e-9):
+                self._expand(centre, found)
+
+    def _expand(self, variances: Array, found: Expansion | None = None) -> None:
         structure, self._expansion = self._covariance.structure, None
-        theta = self.coordinates.theta(self._with_variances(self._straightened(variances)))
-        scaled = self._columns * np.exp(-self._offsets)[:, None]
-        if found := structure.expansion(structure.values(theta), scaled):
+        values = structure.values(self._theta(variances))
+        if found := found or structure.expansion(values, self._scaled):
             series, every = partial(self._series, found), np.ones(len(variances), dtype=bool)
             self._value = series(variances)
             self._gradient = central_differences(series, variances, every, 1e-5)
@@ -99,6 +128,9 @@ class ExpandedProfile(CorrelatedProfile):
         self.tolerance, self.one_sided, self.hessian_cost = own
 
     def _evaluate(self, variances: Array) -> tuple[float, Array]:
+        if self._may_resume:
+            self._may_resume = False
+            self._resume(variances)
         if self._covariance.uniform and not self._is_near(variances):
             self._expand(variances)
         if not self._expansion:
@@ -108,6 +140,12 @@ class ExpandedProfile(CorrelatedProfile):
         fall, bend = self._information @ step, self._third @ step @ step
         value = self._value + step @ (self._gradient - fall / 2 - bend / 6)
         return float(value), self._gradient - fall - bend / 2
+
+    def sensitivities(self, variances: Array) -> tuple[Array, Array, Array]:
+        found = super().sensitivities(variances)
+        if self._expansion and not self.restricted:
+            self._ml_end(variances, _End(self._expansion, self._theta(self._centre)[self._own]))
+        return found
 
     def information(self, x: Array, rough: bool = False) -> Array:
         if np.isfinite(self(x)[0]) and self._expansion:

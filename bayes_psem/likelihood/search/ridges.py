@@ -79,6 +79,19 @@ class Straightened:
             found[self._own] = self._mapped(variances[self._own])
         return found
 
+    def inverse(self, kept: Array) -> Array:
+        """The search's coordinates."""
+        found = kept.copy()
+        if self._own and self._ridge:
+            log_sigma, log_range, angle = self._origin + self._scales * kept[self._own]
+            (power, extent), growth = self._ridge, math.exp(self._growth(log_range) - self._first)
+            fall = math.exp(min(2 * power * (extent - log_range), 200)) - LEAST
+            noise, rest = math.sin(angle), math.cos(angle) / growth
+            own = log_sigma + math.log(math.hypot(noise, rest)), 0.0, math.atan2(noise, rest)
+            found[self._own] = (own - self._origin) / self._scales
+            found[self._own[1]] = (self._w - math.asinh(math.sqrt(max(fall, 0)))) / power
+        return found
+
     def chained(self, variances: Array, gradient: Array) -> Array:
         """The gradient in the search's coordinates, from that in the kept ones."""
         found, own = gradient.copy(), variances[self._own]

@@ -6,12 +6,13 @@ REML, and the small-sample standard errors of `lm` and `lmer`.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Set
-from functools import partial
 from typing import NamedTuple
 
 from bayes_psem.compiler.district import District
 from bayes_psem.likelihood.features import FEATURES, features_of
+from bayes_psem.likelihood.marginal.correlated import CorrelatedProfile
 from bayes_psem.likelihood.marginal.expanded import ExpandedProfile
 from bayes_psem.likelihood.optimum import Optimum
 from bayes_psem.likelihood.search.least_squares import ordinary_least_squares
@@ -30,6 +31,17 @@ class Solver(NamedTuple):
     run: Callable[[District, Start, bool, bool], Optimum]
 
 
+def _generalised_least_squares(
+    district: District, start: Start, restricted: bool, with_errors: bool
+) -> Optimum:
+    """Along a very flat ridge, a large map's shortcuts can stall. Exact gradients then finish."""
+    found = maximise_profile(district, start, restricted, with_errors, ExpandedProfile)
+    if not (found.failure and district.coarse and math.isfinite(found.loglik)):
+        return found
+    onward = Start(found.theta, start.units)
+    return maximise_profile(district, onward, restricted, with_errors, CorrelatedProfile)
+
+
 _PLAIN = {"transform", "known precision"}
 _JOINED = {"several responses", "Gaussian copula"}
 _LINEAR_MIXED = _PLAIN | {"varying dispersion", "fixed or tied parameters", "random effects"}
@@ -41,8 +53,7 @@ SOLVERS = {
     ),
     "Gaussian profile": Solver(_LINEAR_MIXED | _JOINED | {"weights"}, maximise_profile),
     "generalised least squares": Solver(
-        _LINEAR_MIXED | {"known correlation", "correlated rows"},
-        partial(maximise_profile, kind=ExpandedProfile),
+        _LINEAR_MIXED | {"known correlation", "correlated rows"}, _generalised_least_squares
     ),
     "whitened profile": Solver(
         _JOINED

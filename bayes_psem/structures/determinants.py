@@ -32,6 +32,8 @@ _TINY = 1e-15
 _STEP = 1e-3
 _FARTHEST = 1.0
 """From an anchor, in standard errors."""
+_MOST_RATIO = 2.0
+"""Of a range or a nugget to an anchor's, along a ridge."""
 _MOST_DRIFT = 0.05
 """The share of the information by which an anchor may be off, before that is corrected."""
 
@@ -53,6 +55,13 @@ class Quadratic(NamedTuple):
         return Quadratic(
             self.value + (self.slopes + turn / 2) @ change, self.slopes + turn, self.bends
         )
+
+    def in_log(self, nugget: float, back: bool = False) -> Quadratic:
+        """With the nugget's log in its place, by the chain rule; or `back` from that."""
+        first, second = (1 / nugget, -1 / nugget**2) if back else (nugget, nugget)
+        scales = np.array([1, first])
+        bends = self.bends * np.outer(scales, scales) + np.diag([0, second * self.slopes[1]])
+        return Quadratic(self.value, self.slopes * scales, bends)
 
 
 def change_from(centre: Sequence[float], values: Sequence[float] | Array) -> Array:
@@ -138,8 +147,21 @@ class Anchor(NamedTuple):
     information: Array
 
     def nearby(self, centre: Sequence[float], rough: Quadratic, value: float) -> Quadratic | None:
-        """At another centre, from the approximation and the exact `value`. None if too far."""
-        change = change_from(self.centre, centre)
+        """At another centre, from the approximation and the exact `value`. None if too far.
+
+        A long range makes a ridge, which is straight in the logs of the range and the nugget.
+        """
+        found = self._moved(change_from(self.centre, centre), rough, value)
+        if found or not min(nugget := self.centre[1], centre[1]) > 0:
+            return found
+        if np.abs(change := np.log(np.divide(centre, self.centre))).max() > np.log(_MOST_RATIO):
+            return None
+        scales = np.outer([1, nugget], [1, nugget])
+        logged = Anchor(self.centre, self.missed.in_log(nugget), self.information * scales)
+        found = logged._moved(change, rough.in_log(centre[1]), value)
+        return found and found.in_log(centre[1], back=True)
+
+    def _moved(self, change: Array, rough: Quadratic, value: float) -> Quadratic | None:
         found = rough.plus(self.missed.moved(change))
         if (squared := float(change @ (pull := self.information @ change))) < 1e-6:
             return found._replace(value=value) if np.abs(change).max() < _STEP else None

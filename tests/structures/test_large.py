@@ -100,7 +100,13 @@ def test_an_anchor_gives_the_determinants_slopes_nearby_and_no_farther(monkeypat
         matrix = (1 - nugget) * np.exp(-apart / reach) + nugget * np.eye(300)
         return -np.linalg.slogdet(matrix)[1] / 2
 
-    for centre, anchors in [((8.0, 0.3), 1), ((8.8, 0.28), 1), ((30.0, 0.05), 2)]:
+    for centre, anchors in [
+        ((8.0, 0.3), 1),
+        ((8.8, 0.28), 1),
+        ((30.0, 0.05), 2),
+        ((400.0, 0.02), 3),
+        ((720.0, 0.011), 3),
+    ]:
         found = own.expansion([np.array([x]) for x in centre], data[["y"]].to_numpy())._log_det
         right = determinants.by_differences(np.vectorize(whole), centre, centre[1])
         assert len(own._store["anchors"]) == anchors
@@ -145,6 +151,20 @@ def test_reml_goes_on_from_the_last_expansion_of_ml(monkeypatch):
         tables.append(bp.Model("y ~ x + spatial(e, n)", mapped(520)).fit().coefs())
         assert sum(taken) == 1
     assert_allclose(*(own["df_adjusted"] for own in tables), rtol=0.01)
+
+
+def test_exact_gradients_finish_a_search_whose_shortcuts_stall(monkeypatch):
+    text, evaluate = "y ~ x + spatial(e, n)", ExpandedProfile._evaluate
+    sound = bp.Model(text, mapped(520)).fit()
+
+    def misled(profile, variances):
+        value, gradient = evaluate(profile, variances)
+        return value, gradient + 2.0 * bool(profile._expansion)
+
+    monkeypatch.setattr(ExpandedProfile, "_evaluate", misled)
+    found = bp.Model(text, mapped(520)).fit()
+    assert found.loglik == pytest.approx(sound.loglik, abs=1e-4)
+    assert_allclose(found.coefs().se, sound.coefs().se, rtol=5e-3)
 
 
 def test_an_expansion_turns_with_its_columns():

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import interpolate, optimize, special
+from scipy import special
 
 from bayes_psem.compiler.labels import Labels
 from bayes_psem.data.pieces import Column
@@ -229,6 +229,8 @@ class _Path:
 
     def by_refits(self) -> Confounding:
         """With the correlation of whichever sign takes the estimate towards 0."""
+        from scipy import interpolate, optimize
+
         refit, sign = self._refitter(), np.sign(self.row["estimate"])
         way = -sign * np.sign(refit(0.05)["estimate"] - refit(0.0)["estimate"])
 

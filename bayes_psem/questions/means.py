@@ -14,7 +14,6 @@ from itertools import combinations, product
 from string import ascii_letters
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -158,6 +157,8 @@ class _Family:
 
     def letters(self, rows: list[Row], level: float) -> list[str]:
         """Means share a letter unless they differ clearly. Letters rise with the means."""
+        import networkx as nx
+
         alike = nx.empty_graph([k for k, row in enumerate(rows) if np.isfinite(row["estimate"])])
         unclear = (r["pair"] for r in self.pairs("tukey") if not r["p_adjusted"] < 1 - level)
         alike.add_edges_from(pair for pair in unclear if all(k in alike for k in pair))

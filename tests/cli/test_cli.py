@@ -98,7 +98,10 @@ def test_files_are_written_though_the_reader_of_the_results_has_gone(tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "absent"),
-    [(["--help"], ["numpy", "pandas"]), (["fit", *MEADOW], ["pymc", "arviz", "pytensor"])],
+    [
+        (["--help"], ["numpy", "pandas"]),
+        (["fit", *MEADOW], ["pymc", "arviz", "networkx", "pytensor"]),
+    ],
 )
 def test_heavy_packages_stay_unloaded(arguments, absent):
     command = [sys.executable, "-X", "importtime", "-m", "bayes_psem", *arguments]

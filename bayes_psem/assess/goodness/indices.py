@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from bayes_psem.assess.goodness.chi_square import ChiSquare
 from bayes_psem.assess.goodness.saturated import is_linear_normal, saturate, without_latents
@@ -92,6 +92,8 @@ def _srmr(problem: Problem, optima: Sequence[Optimum], observed: Problem) -> flo
 
 def _noncentrality(statistic: float, df: float, share: float) -> float:
     """That under which the statistic has this share of the distribution below it."""
+    from scipy import optimize
+
     if special.chdtr(df, statistic) <= share:
         return 0.0
     top = statistic + 10 * np.sqrt(statistic) + 50

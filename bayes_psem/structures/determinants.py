@@ -151,17 +151,18 @@ class Anchor(NamedTuple):
 
         A long range makes a ridge, which is straight in the logs of the range and the nugget.
         """
-        found = self._moved(change_from(self.centre, centre), rough, value)
+        found = self.at(change_from(self.centre, centre), rough, value)
         if found or not min(nugget := self.centre[1], centre[1]) > 0:
             return found
         if np.abs(change := np.log(np.divide(centre, self.centre))).max() > np.log(_MOST_RATIO):
             return None
         scales = np.outer([1, nugget], [1, nugget])
         logged = Anchor(self.centre, self.missed.in_log(nugget), self.information * scales)
-        found = logged._moved(change, rough.in_log(centre[1]), value)
+        found = logged.at(change, rough.in_log(centre[1]), value)
         return found and found.in_log(centre[1], back=True)
 
-    def _moved(self, change: Array, rough: Quadratic, value: float) -> Quadratic | None:
+    def at(self, change: Array, rough: Quadratic, value: float) -> Quadratic | None:
+        """The same, a `change` away in the coordinates that `missed` has."""
         found = rough.plus(self.missed.moved(change))
         if (squared := float(change @ (pull := self.information @ change))) < 1e-6:
             return found._replace(value=value) if np.abs(change).max() < _STEP else None

@@ -20,7 +20,7 @@ import bayes_psem as bp
 
 def field(rng, places, reach, nugget=0.3):
     """Normal values with exponential correlation."""
-    kernel = (1 - nugget) * np.exp(-spatial.distance_matrix(places, places) / reach)
+    kernel = (1 - nugget) * np.exp(-spatial.distance.cdist(places, places) / reach)
     np.fill_diagonal(kernel, 1.0)
     return np.linalg.cholesky(kernel) @ rng.normal(size=len(places))
 

@@ -21,7 +21,7 @@ from bayes_psem.structures.nearest import Nearest, _earlier_neighbours
 def mapped(count, nugget=0.3, seed=0):
     rng = np.random.default_rng(seed)
     places, x = rng.uniform(0, 50, (count, 2)), rng.normal(size=count)
-    kernel = (1 - nugget) * np.exp(-spatial.distance_matrix(places, places) / 8)
+    kernel = (1 - nugget) * np.exp(-spatial.distance.cdist(places, places) / 8)
     m, y = (np.linalg.cholesky(kernel + nugget * np.eye(count)) @ rng.normal(size=(count, 2))).T
     return pd.DataFrame(
         {"e": places[:, 0], "n": places[:, 1], "x": x, "m": 100 + x + m, "y": 0.5 * m + y}
@@ -94,7 +94,7 @@ def test_a_kernels_derivatives_are_its_slopes(kernel):
 def test_an_anchor_gives_the_determinants_slopes_nearby_and_no_farther(monkeypatch):
     monkeypatch.setattr(kernels, "_COARSE_FROM", 100)
     own = district("y ~ spatial(e, n)", data := mapped(300, seed=5)).correlation
-    apart = spatial.distance_matrix(*[data[["e", "n"]]] * 2)
+    apart = spatial.distance.cdist(*[data[["e", "n"]]] * 2)
 
     def whole(reach, nugget):
         matrix = (1 - nugget) * np.exp(-apart / reach) + nugget * np.eye(300)
@@ -119,7 +119,7 @@ def test_an_anchor_gives_the_determinants_slopes_nearby_and_no_farther(monkeypat
 def test_one_reduction_serves_every_nugget(kernel):
     data = mapped(170).iloc[[*range(170), 3]]
     own = district(f"y ~ spatial(e, n, kernel={kernel})", data).correlation
-    apart, columns = spatial.distance_matrix(*[data[["e", "n"]]] * 2), data[["x", "m"]].to_numpy()
+    apart, columns = spatial.distance.cdist(*[data[["e", "n"]]] * 2), data[["x", "m"]].to_numpy()
     for products in (own.products(columns), own.products(columns, on_grid=True)):
         for reach, nugget in [(8.0, 0.3), (30.0, 1e-4), (8.0, 1.0)]:
             matrix = places.correlation(kernel, apart, 1.0, [reach, nugget]) + nugget * np.eye(171)

@@ -68,7 +68,7 @@ def many_groups() -> Verdict:
         f"180,000 rows take {laplace:.1f} times as long as 18,000 by Laplace's method, "
         f"{accurate:.1f} by quadrature and {default:.1f} by default, in {peak_gb():.2f} GB"
     )
-    return text, max(laplace, accurate) < 12 and peak_gb() < 1
+    return text, max(laplace, accurate, default) < 12 and peak_gb() < 1
 
 
 def food_web() -> Verdict:

@@ -11,7 +11,7 @@ from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.rows import unit_rows, weights_of
 from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.passes import replicates, with_derived
-from bayes_psem.effects.prediction import as_observed
+from bayes_psem.effects.simulated_data import as_observed
 from bayes_psem.errors import DataError, FitError, SpecError
 from bayes_psem.numerics import Array
 

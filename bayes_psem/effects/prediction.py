@@ -1,4 +1,4 @@
-"""Predictions and simulated data, for new rows and under interventions.
+"""Predictions for new rows and under interventions.
 
 A prediction is the g-formula (Robins 1986), as a mean over `copies` of the row:
 
@@ -12,132 +12,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayes_psem import progress
 from bayes_psem.compiler.district import District
-from bayes_psem.compiler.known import as_recorded
-from bayes_psem.compiler.levels import check_constant
-from bayes_psem.compiler.problem import Problem
 from bayes_psem.compiler.row_parts import Margin
-from bayes_psem.data.arithmetic import Values
-from bayes_psem.data.new_rows import decoded
-from bayes_psem.data.series import STEP
 from bayes_psem.data.table import Table
 from bayes_psem.draws import Draws
 from bayes_psem.effects.estimator import MISSING, PENALISED, Estimator
-from bayes_psem.effects.forward.generation import EquationSystem, before_intervention
+from bayes_psem.effects.forward.generation import EquationSystem
 from bayes_psem.effects.forward.passes import is_linked, replicates, warn_undefined
 from bayes_psem.effects.linked_means import linked_means
 from bayes_psem.effects.mediation import extremes, simulation
-from bayes_psem.effects.mediation.decomposition import check_variables
 from bayes_psem.effects.mediation.g_computation import expected
 from bayes_psem.effects.mediation.population import Population
-from bayes_psem.errors import DataError, SpecError, listed, warn
+from bayes_psem.errors import warn
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.numerics import Array, Value
 from bayes_psem.spec.measurement import Record
-from bayes_psem.spec.statements import Role, names_in
-
-T = TypeVar("T")
-
-
-def read_do(do: object) -> Mapping[str, Any]:
-    """The option `do`, which may be None."""
-    if not isinstance(do := do or {}, Mapping):
-        raise SpecError("do maps variables to values, as in do={'x': 0}.")
-    return do
-
-
-def intervened(
-    problem: Problem, frame: pd.DataFrame, do: Mapping[str, ArrayLike] | None
-) -> pd.DataFrame:
-    """The frame with the variables of `do` set."""
-    do = read_do(do)
-    check_variables(problem, "do", do, lagged=True)
-    frame = frame.copy()
-    for name, value in do.items():
-        if np.shape(value) not in ((), (len(frame),)):
-            raise DataError(
-                f"do: '{name}' needs one value, or one for each of the {len(frame)} rows."
-            )
-        if np.any(pd.isna(value)):
-            raise DataError(f"do: '{name}' cannot be set to a missing value.")
-        frame[name] = np.asarray(value) if np.ndim(value) else value
-    if not len(frame):
-        raise DataError("The new data have no rows.")
-    return frame
-
-
-def replaced(problem: Problem, frame: pd.DataFrame, held: Collection[str]) -> Values:
-    """Those of the `held` columns that a promoted variable is regressed on, as they were."""
-    equations = (spec.equation_of[n] for spec in problem.specs.values() for n in spec.promoted)
-    names = {name for e in equations for name in e.predictors if name in held and name in frame}
-    values = problem.recode(frame, sorted(names)).values if names else {}
-    return {before_intervention(name): column for name, column in values.items()}
-
-
-def _stored(problem: Problem, held: Collection[str]) -> Values:
-    """The fitted rows' lags, and those of their means that an intervention leaves alone."""
-    lags = problem.derived.lags
-    changed = {*held, *(lag for lag, own in lags.items() if own.variable in held)}
-    means = (k for k, mean in problem.derived.means.items() if changed.isdisjoint(mean.inner.names))
-    return {name: problem.table.values[name] for name in (*lags, *means)}
-
-
-def inputs(
-    problem: Problem,
-    frame: pd.DataFrame,
-    held: Collection[str],
-    groups: str,
-    forward: bool,
-    drawing: bool = True,
-    fitted: bool = False,
-) -> Table:
-    """The columns that generating the other variables needs. `fitted` rows are the model's own."""
-    names = [*filter(None, [problem.group]), *(n for n in held if n in problem.table.values)]
-    modelled = problem.first.equation_of
-    typical: list[str] = []
-    for e in (e for spec in problem.specs.values() for e in spec.equations):
-        read = [*e.predictors, *names_in(x for f in e.formulas for x in f.offsets)]
-        if e.role is Role.RECORD:
-            typical += [name for name in read if name not in (*frame.columns, *modelled)]
-            read = [name for name in read if name not in typical]
-        read += [*problem.derived.means_of(e.means), *e.units[len(e.level) :]]
-        read += [name for name in e.level if drawing or name in frame.columns]
-        read += names_in(filter(None, (e.trials, e.failures)))
-        names += [name for name in read if not (forward and name in modelled)]
-        names += [name for name in e.grouping if groups == "existing" or name in frame.columns]
-        names += [name for name in e.places if drawing or name in frame.columns]
-        names += [e.node] * bool(e.failures)
-        for word, expr in e.known:
-            names += [n for n in (*expr.names, *[e.node] * (word == "cens")) if n in frame.columns]
-            typical += [n for n in expr.names if n not in frame.columns and word != "cens"]
-    if forward and problem.derived.lags:
-        names += [STEP, *(name for name in modelled if name in frame.columns)]
-    if forward and problem.derived.means:
-        own = (
-            m.level or (m.weight.names if m.weight else ()) for m in problem.derived.means.values()
-        )
-        names += [name for columns in own for name in columns if name in frame.columns]
-    stored = _stored(problem, held) if fitted else {}
-    table = problem.recode(frame, list(dict.fromkeys(names)), stored)
-    for spec in problem.specs.values():
-        unused = {
-            name: x
-            for name, x in table.values.items()
-            if name in held or not (forward and name in modelled)
-        }
-        check_constant(spec, replace(table, values=unused), problem.group)
-    filled = {n: np.full(len(table), np.nanmedian(problem.table.values[n])) for n in typical}
-    if drawing and filled:
-        warn(f"The data lack {listed(filled)}, so each row gets the median of the fitted rows.")
-    return replace(table, values={**filled, **table.values})
 
 
 def _forward(
@@ -340,73 +233,6 @@ def _is_linear(district: District) -> bool:
     sloped = any(effect.column.pieces for term in district.random for effect in term.effects)
     offset = any(channel.offsets for channel in district.channels)
     return plain and not (sloped or offset) and all(margin.additive for margin in district.margins)
-
-
-def simulate(
-    problem: Problem,
-    draw: Sequence[Draws],
-    frame: pd.DataFrame,
-    held: Collection[str],
-    groups: str,
-    rng: np.random.Generator,
-    inference: Estimator | None = None,
-    before: Values | None = None,
-    fitted: bool = False,
-) -> pd.DataFrame:
-    """The frame with every modelled variable that is not `held` drawn anew.
-
-    With `inference`, a value that needs an aliased coefficient is missing. `before` is what
-    `replaced` gives.
-    """
-    table = inputs(problem, frame, held, groups, forward=True, fitted=fitted)
-    table = replace(table, values={**table.values, **(before or {})})
-    replicated = replicates(problem, draw, table, rng, groups, True, held)
-    drawn = {node: x[0] for node, x in replicated.items()}
-    warn_undefined(drawn, table, _made(problem, held))
-    if fitted and problem.nesting:
-        drawn = _without_stand_ins(problem, drawn)
-    if inference:
-        for node, rows in unknown_rows(inference, table, held, groups, True).items():
-            drawn[node] = np.where(rows, np.nan, drawn[node])
-    margins = {margin.node: margin for draws in draw for margin in draws.district.margins}
-    for node, values in as_columns(problem, as_observed(problem, table, drawn)).items():
-        whole = (node not in margins or margins[node].family.discrete) and not np.any(values % 1)
-        column = values.astype(np.int64) if whole else values
-        frame[node] = decoded(problem.table, node, column)
-    return frame
-
-
-def _made(problem: Problem, held: Collection[str]) -> set[str]:
-    """The columns whose gaps are no excuse for an undefined value, since a pass fills them in."""
-    nodes = problem.first.equation_of.keys() - {*held}
-    return {*nodes, *problem.derived.means} if is_linked(problem, nodes) else set()
-
-
-def _without_stand_ins(problem: Problem, drawn: Mapping[str, Array]) -> dict[str, Array]:
-    """Blank in the rows that only hold a coarser unit, as the fitted rows are."""
-    found, equations = dict(drawn), problem.first.equations
-    for node in drawn:
-        alike = [e.node for e in equations if e.level == problem.first.equation_of[node].level]
-        blank = np.isnan([problem.table.values[name] for name in alike]).all(axis=0)
-        found[node] = np.where(blank, np.nan, drawn[node])
-    return found
-
-
-def as_observed(problem: Problem, table: Table, drawn: Mapping[str, Array]) -> dict[str, Array]:
-    """The drawn variables as a study records them: with their failures, and censored."""
-    found = dict(drawn)
-    for e in problem.first.equations:
-        found |= as_recorded(e, problem.table, table.values, drawn)
-        if e.node in drawn and e.failures and e.failures.kind == "name":
-            trials = table.values[e.failures.head] + table.values[e.node]
-            found[e.failures.head] = trials - drawn[e.node]
-    return found
-
-
-def as_columns(problem: Problem, drawn: Mapping[str, T]) -> dict[str, T]:
-    """What a data set would hold of some variables: no latents, and a record for a true value."""
-    own = (name for name in drawn if name not in problem.first.hidden)
-    return {name.variable if isinstance(name, Record) else name: drawn[name] for name in own}
 
 
 def response_curve(

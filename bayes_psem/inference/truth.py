@@ -12,7 +12,7 @@ from bayes_psem.compiler.margins import family_of
 from bayes_psem.compiler.prepare import Options
 from bayes_psem.data.frames import own_frame
 from bayes_psem.draws import Draws
-from bayes_psem.effects.prediction import simulate
+from bayes_psem.effects.simulated_data import simulate
 from bayes_psem.errors import DataError, SpecError, listed
 from bayes_psem.families.links import LINKS, Linked
 from bayes_psem.inference.optima import Optima, find_optima

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_psem.effects.mediation.decomposition import read_at
-from bayes_psem.effects.prediction import read_do
+from bayes_psem.effects.scenarios import read_do
 from bayes_psem.errors import DataError, SpecError, choose, listed, suggest, warn
 from bayes_psem.inference.fitted import Fitted
 from bayes_psem.numerics import Array

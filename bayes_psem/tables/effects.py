@@ -14,7 +14,7 @@ from bayes_psem.compiler.derived import earlier_rows
 from bayes_psem.data.arithmetic import Values
 from bayes_psem.data.days import SavedRules
 from bayes_psem.data.joins import joined
-from bayes_psem.effects import prediction, pulses
+from bayes_psem.effects import prediction, pulses, scenarios, simulated_data
 from bayes_psem.effects.forward.noise import GROUPS, KINDS
 from bayes_psem.effects.measurement import moments
 from bayes_psem.effects.mediation import decomposition
@@ -95,8 +95,8 @@ def _rows(
     frame = (
         fitted.model.frame.iloc[fitted.problem.table.rows] if data is None else _frame(fitted, data)
     )
-    changed = SavedRules.removed(prediction.intervened(fitted.problem, frame, do))
-    return changed, prediction.replaced(fitted.problem, SavedRules.removed(frame.copy()), do or ())
+    changed = SavedRules.removed(scenarios.intervened(fitted.problem, frame, do))
+    return changed, scenarios.replaced(fitted.problem, SavedRules.removed(frame.copy()), do or ())
 
 
 def _with_scores(
@@ -131,7 +131,7 @@ def predict(
     single = choose("interval", interval, ("mean", "observation")) == "observation"
     if not forward:
         frame = _with_scores(fitted, frame, do or (), data is None)
-    table = prediction.inputs(
+    table = scenarios.inputs(
         fitted.problem,
         frame,
         do or (),
@@ -165,7 +165,9 @@ def simulate(
     groups, estimator = choose("groups", groups, GROUPS), fitted.estimator(0.95)
     _warn_if_unstable(fitted)
     problem, own = fitted.problem, data is None
-    found = prediction.simulate(problem, draw, frame, do or (), groups, rng, estimator, before, own)
+    found = simulated_data.simulate(
+        problem, draw, frame, do or (), groups, rng, estimator, before, own
+    )
     return _with_starts(fitted, found) if own and problem.derived.lags else found
 
 

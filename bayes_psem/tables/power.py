@@ -23,7 +23,7 @@ from bayes_psem.data.frames import group_labels
 from bayes_psem.data.joins import Joins
 from bayes_psem.data.new_rows import decoded
 from bayes_psem.draws import Draws
-from bayes_psem.effects.prediction import as_columns
+from bayes_psem.effects.simulated_data import as_columns
 from bayes_psem.errors import PsemError, PsemWarning, SpecError, warn, whole
 from bayes_psem.inference.goodness import chi_square_result
 from bayes_psem.inference.optima import find_optima

@@ -32,7 +32,7 @@ from bayes_psem.draws import Draws
 from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import balanced, draw_noise
 from bayes_psem.effects.forward.row_keys import row_keys
-from bayes_psem.effects.prediction import as_observed
+from bayes_psem.effects.simulated_data import as_observed
 from bayes_psem.errors import FitError, SpecError
 from bayes_psem.graph.dag import components
 from bayes_psem.likelihood.marginal.effect_system import RandomSystem

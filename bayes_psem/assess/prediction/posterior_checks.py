@@ -22,8 +22,8 @@ from bayes_psem.effects.forward.generation import group_systems
 from bayes_psem.effects.forward.noise import draw_noise, independent
 from bayes_psem.effects.forward.passes import replicates
 from bayes_psem.effects.measurement import with_hidden
-from bayes_psem.effects.prediction import as_columns, as_observed
 from bayes_psem.effects.residuals import normal_scores
+from bayes_psem.effects.simulated_data import as_columns, as_observed
 from bayes_psem.errors import SpecError
 from bayes_psem.likelihood.hidden.values import restored
 from bayes_psem.numerics import Array
